@@ -1,0 +1,137 @@
+"""Check jaxset on public problems: robotics, Maros-Meszaros and the awkward cases.
+
+The folder holds robotics/*.npz, maros_meszaros/*.npz and awkward_cases.json. The exit status is
+non-zero if a check fails.
+"""
+
+import argparse
+import json
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxset
+from jaxset import Status
+from tests import planted
+
+Line = tuple[bool, str]
+
+
+def _files(folder: Path) -> Iterator[tuple[str, dict]]:
+    paths = sorted(folder.glob("*.npz"))
+    if not paths:
+        raise SystemExit(f"There are no .npz files in {folder}.")
+    for path in paths:
+        yield path.stem, dict(np.load(path))
+
+
+def _counts(solution: jaxset.Solution) -> str:
+    statuses, counts = np.unique(solution.status, return_counts=True)
+    return ", ".join(f"{count} {Status(s).name}" for s, count in zip(statuses, counts, strict=True))
+
+
+def robotics(folder: Path) -> Iterator[Line]:
+    for name, problem in _files(folder / "robotics"):
+        solution = planted.solve(problem)
+        violation = planted.region_of(problem).violation(solution.x).max()
+        wanted = problem["objective"]
+        error = np.max(np.abs(solution.value - wanted) / np.where(wanted == 0, 1, np.abs(wanted)))
+        good = solution.ok.all() and violation <= 1e-9 and error <= 1e-8
+        yield (
+            good,
+            f"{name}: {_counts(solution)}; violation {violation:.0e}, objective error {error:.0e}",
+        )
+
+
+def robotics_float32(folder: Path) -> Iterator[Line]:
+    with jax.enable_x64(False):
+        for name, problem in _files(folder / "robotics"):
+            solution = planted.solve(problem)
+            yield (solution.ok | planted.undecided(solution)).all(), f"{name}: {_counts(solution)}"
+
+
+def warm_starts(folder: Path) -> Iterator[Line]:
+    totals = np.zeros(2, int)
+    for name, problem in _files(folder / "robotics"):
+        cold = planted.solve(problem)
+        warm = planted.solve(problem, warm_start=jax.tree.map(lambda a: np.roll(a, 1, 0), cold))
+        steps = np.array([s.stats.steps[1:].sum() for s in (warm, cold)])
+        totals += steps
+        same = warm.ok.all() and np.allclose(warm.value, cold.value, rtol=1e-8, atol=0)
+        yield same, f"{name}: {steps[0]} steps warm, {steps[1]} cold"
+    yield totals[0] < totals[1], f"in all: {totals[0]} steps warm, {totals[1]} cold"
+
+
+def gradients(folder: Path) -> Iterator[Line]:
+    def loss(problem: dict) -> jax.Array:
+        solution = planted.solve(problem)
+        return solution.x.sum() + solution.value.sum() + solution.duals.ineq.sum()
+
+    for name, problem in _files(folder / "robotics"):
+        finite = all(np.isfinite(g).all() for g in jax.jit(jax.grad(loss))(problem).values())
+        yield finite, f"{name}: gradients are {'finite' if finite else 'not finite'}"
+
+
+def maros_meszaros(folder: Path) -> Iterator[Line]:
+    solved = count = 0
+    for name, problem in _files(folder / "maros_meszaros"):
+        solution = planted.solve(problem)
+        x, wanted = np.asarray(solution.x), problem["objective"]
+        error = abs(solution.value + problem["offset"] - wanted) / max(1, abs(wanted))
+        C, h, low, _ = planted.as_rows(problem, ())
+        excess = np.where(low < 0, np.abs(C @ x - h), C @ x - h)
+        violation = np.max(excess / (1 + np.abs(C) @ np.abs(x)))
+        right = solution.ok and error <= 1e-6 and violation <= 1e-7
+        fair = planted.undecided(solution) or (
+            name == "VALUES" and solution.status == Status.NONCONVEX
+        )
+        solved, count = solved + bool(right), count + 1
+        figures = (
+            f"{solution.stats.steps} steps, objective error {error:.0e}, violation {violation:.0e}"
+        )
+        yield right or fair, f"{name}: {Status(int(solution.status)).name}; {figures}"
+    yield solved >= count - 2, f"in all: {solved} of {count} OPTIMAL"
+
+
+def awkward_cases(folder: Path) -> Iterator[Line]:
+    for case in json.loads(
+        (folder / "awkward_cases.json")
+        .read_text()
+        .replace('"inf"', "Infinity")
+        .replace('"-inf"', "-Infinity")
+    ):
+        for method in ("greedy", "layers"):
+            solution = planted.solve(case, method=method)
+            status = Status(int(solution.status)).name
+            good = status == case["status"] or ("note" in case and status == "INACCURATE")
+            for key, got in (("x", solution.x), ("objective", solution.value)):
+                good &= key not in case or np.allclose(got, case[key], rtol=0, atol=1e-9)
+            yield good, f"{case['kind']} ({method}): {status}"
+
+
+CHECKS = {
+    check.__name__: check
+    for check in (robotics, robotics_float32, warm_starts, gradients, maros_meszaros, awkward_cases)
+}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--only", nargs="+", choices=CHECKS, default=list(CHECKS))
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    failures = 0
+    for name in options.only:
+        print(name)
+        for good, text in CHECKS[name](options.folder):
+            failures += not good
+            print(" ", "ok    " if good else "FAILED", text, flush=True)
+        jax.clear_caches()
+    return 1 if failures else 0
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -1,0 +1,20 @@
+"""Exact, batched, differentiable minimisation over polyhedra, in JAX."""
+
+from jaxset._adapters import keep_feasible, projection_polyhedron
+from jaxset._dual import project_gram
+from jaxset._optimal_set import optimal_set
+from jaxset._regions.polyhedron import Polyhedron
+from jaxset._solution import Solution, Status
+from jaxset._verbs import project, solve_qp
+
+__all__ = [
+    "Polyhedron",
+    "Solution",
+    "Status",
+    "keep_feasible",
+    "optimal_set",
+    "project",
+    "project_gram",
+    "projection_polyhedron",
+    "solve_qp",
+]

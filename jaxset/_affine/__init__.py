@@ -1,0 +1,1 @@
+"""Black boxes: minimisation on an affine space."""

@@ -1,0 +1,95 @@
+"""The change of variables x = W'u that turns a quadratic objective into a squared distance.
+
+W'W is the inverse of P / |P| + E. The diagonal E is zero unless P is singular; then a minimisation
+in this metric is one proximal step, and the steps converge to a minimiser with no E left in it.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxset import _lanes as lanes
+from jaxset._tolerances import eps, least_curvature
+
+
+class Metric(NamedTuple):
+    W: Array
+    stretch: Array  # the norm of each column of W
+    size: Array  # |P|, its largest absolute row sum
+    singular: Array
+    convex: Array
+
+
+class Elimination(NamedTuple):
+    """W (S + E) W' = I, where E is zero except on the diagonal at the `flat` pivots."""
+
+    W: Array
+    flat: Array
+
+
+def eliminate(S: Array, least: Array, lift: Array | float) -> Elimination:
+    """Invert the Cholesky factor of S, taking the largest pivot first.
+
+    A pivot not above its entry of `least` is flat, and is replaced by `lift` plus its magnitude.
+    The work array holds rows of W in the finished columns and the Schur complement in the others.
+    """
+    n = S.shape[0]
+
+    def pivot(_: Array, state: tuple[Array, Array, Array, Array]) -> tuple[Array, ...]:
+        work, diagonal, done, flat = state
+        order = jnp.where(done, 0, jnp.where(diagonal > 0, diagonal, 0) + jnp.finfo(S.dtype).tiny)
+        index = lanes.best(order)
+        here = lanes.positions(diagonal) == index
+        row = lanes.take(work, index)
+        value = lanes.total(jnp.where(here, row, 0))
+        small = ~(value > lanes.total(jnp.where(here, least, 0)))
+        value = jnp.where(small, jnp.abs(value) + lift, value)
+        done = done | here
+        factors = jnp.where(done, 0, row / value)
+        row = jnp.where(here, 1, row)
+        finished = jnp.where(done, row * lax.rsqrt(value), 0)
+        updated = jnp.where(here[None], 0, work) - factors[:, None] * row[None]
+        work = jnp.where(here[:, None], finished[None], updated)
+        return work, diagonal - factors * row, done, flat | (here & small)
+
+    diagonal = diagonal_of(S)
+    nothing = jnp.zeros_like(diagonal, bool)
+    W, _, _, flat = lax.fori_loop(0, n, pivot, (S, diagonal, nothing, nothing))
+    return Elimination(W, flat)
+
+
+def diagonal_of(S: Array) -> Array:
+    return lanes.total(jnp.where(jnp.eye(S.shape[0], dtype=bool)[:, :, None], S, 0))
+
+
+def rounding_of_pivots(diagonal: Array) -> Array:
+    """The pivots that rounding alone could produce, for a matrix of norm 1 with this diagonal."""
+    n, dtype = diagonal.shape[0], diagonal.dtype
+    return jnp.maximum(16 * (n + 4) * eps(dtype) * diagonal, least_curvature(dtype))
+
+
+def factor(P: Array) -> Metric:
+    n, dtype = P.shape[0], P.dtype
+    size = lanes.largest(lanes.total(jnp.abs(P), 1))
+    scaled = P / jnp.where(size > 0, size, 1)
+    lift = jnp.where(size > 0, eps(dtype) ** 0.5, 1).astype(dtype)
+    W, flat = eliminate(scaled, rounding_of_pivots(diagonal_of(scaled)), lift)
+    singular = ~lanes.every(~flat)
+
+    def semidefinite() -> Array:
+        shifted = scaled + (n + 2) * eps(dtype) * jnp.eye(n, dtype=dtype)[:, :, None]
+        return ~singular | lanes.every(~eliminate(shifted, jnp.zeros_like(P[0]), 1.0).flat)
+
+    convex = lax.cond(singular.any(), semidefinite, lambda: ~singular)
+    return Metric(W, jnp.sqrt(lanes.total(W * W)), size, singular, convex)
+
+
+def to_distance(metric: Metric | None, normal: Array) -> Array:
+    """A row or a gradient, in the variables u."""
+    return normal if metric is None else lanes.matvec(metric.W, normal)
+
+
+def from_distance(metric: Metric | None, step: Array) -> Array:
+    """A step in u, as a step in x."""
+    return step if metric is None else lanes.vecmat(step, metric.W)

@@ -1,0 +1,46 @@
+"""The factors that depend on P and A alone, computed once for all the problems that share them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxset import _lanes as lanes
+from jaxset._affine import table as tables
+from jaxset._affine.metric import Metric, factor
+from jaxset._affine.table import Table
+from jaxset._problem import Problem
+from jaxset._rows import Layout, stack
+
+
+class Setup(NamedTuple):
+    metric: Metric | None
+    base: Table | None  # the table that holds the equalities
+
+    def table(self, like: Array) -> Table:
+        base = tables.empty(like, self.metric) if self.base is None else self.base
+        return lanes.widen(base, like.shape[-1])
+
+
+def prepare(P: Array | None, A: Array | None, layout: Layout) -> Setup:
+    metric = None if P is None else factor(P)
+    if A is None:
+        return Setup(metric, None)
+    like = jnp.zeros_like(A[0]) if P is None else jnp.zeros_like(A[0] + P[0])
+    unit = stack(Problem(like, A=A, b=A[:, 0])).unit
+    base = tables.load(tables.empty(like, metric), metric, unit, jnp.ones_like(A[:, 0], bool))
+    return Setup(metric, base._replace(rows=jnp.where(base.free, -1, base.rows + layout.ineq)))
+
+
+def gain(problem: Problem, metric: Metric | None, length: Array | float) -> Array | float:
+    """The factor on the objective that makes it the metric's own.
+
+    A linear objective has no length of its own, and gets one well beyond `length`, so that its
+    proximal step usually ends at the answer.
+    """
+    if metric is None:
+        return 1.0
+    slope = lanes.largest(problem.q)
+    return jnp.where(
+        metric.size > 0, 1 / metric.size, 256 * length / jnp.where(slope > 0, slope, 1)
+    )

@@ -1,0 +1,171 @@
+"""The black box for quadratics: a table that follows an affine space as rows come and go.
+
+The table has n slots, each a vector in the variables u of the metric. With N the rows now held as
+equalities, a held slot is the matching row of N's pseudo-inverse, and the free slots are an
+orthonormal basis of N's null space. Adding or dropping a row is one update of rank two at most.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxset import _lanes as lanes
+from jaxset._affine.metric import Metric, from_distance, to_distance
+from jaxset._tolerances import dependence
+
+
+class Table(NamedTuple):
+    slots: Array  # (n, n, lanes)
+    rows: Array  # the row that each slot holds, or -1
+    sizes: Array | None  # a bound on each held row's length in u; without a metric they are all 1
+
+    @property
+    def free(self) -> Array:
+        return self.rows < 0
+
+
+class Probe(NamedTuple):
+    """A row, split into a combination of the held rows and a remainder normal to them."""
+
+    coordinates: Array  # the combination in held slots, the remainder's coordinates in free ones
+    remainder: Array
+    remainder2: Array  # its squared length
+    rounding: Array  # the error to expect in that length
+    size: Array | None
+
+    @property
+    def independent(self) -> Array:
+        return self.remainder2 > self.rounding**2
+
+
+class Pivot(NamedTuple):
+    """The slot that an update fills or frees."""
+
+    here: Array  # a mask over the slots; empty in lanes that do not change
+    vector: Array
+    overlaps: Array  # its inner product with every slot
+    length2: Array
+
+
+def empty(like: Array, metric: Metric | None) -> Table:
+    """The table of the whole space, for points shaped like `like`."""
+    slots = jnp.eye(like.shape[0], dtype=like.dtype)[:, :, None] + jnp.zeros_like(like)[None]
+    rows = jnp.full_like(like, -1, lanes.index_dtype(like))
+    return Table(slots, rows, None if metric is None else jnp.zeros_like(like))
+
+
+def probe(table: Table, metric: Metric | None, unit_row: Array) -> Probe:
+    coordinates = lanes.matvec(table.slots, to_distance(metric, unit_row))
+    outside = jnp.where(table.free, coordinates, 0)
+    inside = jnp.where(table.free, 0, coordinates)
+    if metric is None or table.sizes is None:
+        size, spread2 = None, 1 + lanes.dot(inside, inside)
+    else:
+        size = lanes.dot(metric.stretch, jnp.abs(unit_row))
+        spread2 = size**2 + lanes.total((inside * table.sizes) ** 2)
+    rounding = dependence(unit_row.dtype) * jnp.sqrt(spread2)
+    remainder = lanes.vecmat(outside, table.slots)
+    return Probe(coordinates, remainder, lanes.dot(outside, outside), rounding, size)
+
+
+def free_slot(table: Table) -> Array:
+    return lanes.last_true(table.free, table.rows.dtype)
+
+
+def pivot(table: Table, slot: Array) -> Pivot:
+    """Read a slot; -1 for none."""
+    here = lanes.positions(table.rows) == slot
+    if slot.shape[-1] == 1:
+        vector = lanes.take(table.slots, slot)
+    else:
+        vector = lanes.total(jnp.where(here[:, None], table.slots, 0))
+    return Pivot(here, vector, lanes.matvec(table.slots, vector), lanes.dot(vector, vector))
+
+
+def _add_weights(table: Table, at: Pivot, entering: Probe) -> tuple[Array, Array]:
+    """What each slot gains of the remainder and of the pivot's vector, when the pivot is filled.
+
+    A Householder reflection turns the free slots so that the pivot alone meets the new row.
+    """
+    own = lanes.total(jnp.where(at.here, entering.coordinates, 0))
+    length = jnp.where(own < 0, -1, 1) * jnp.sqrt(entering.remainder2)
+    turn, inverse = 1 / (length * (length + own)), 1 / entering.remainder2
+    of_remainder = -entering.coordinates * jnp.where(table.free, turn, inverse)
+    of_pivot = jnp.where(table.free & ~at.here, of_remainder * length, 0)
+    return jnp.where(at.here, inverse, of_remainder), of_pivot
+
+
+def _drop_weights(table: Table, at: Pivot) -> Array:
+    """What each slot gains of the pivot's vector, when that becomes a free direction."""
+    scale = lax.rsqrt(at.length2)
+    return jnp.where(at.here, scale, jnp.where(table.free, 0, -at.overlaps * (scale * scale)))
+
+
+def exchange(
+    table: Table, at: Pivot, entering: Probe, row: Array, add: Array, drop: Array | None = None
+) -> Table:
+    """Put `row` in the pivot's slot in the lanes marked `add`, and free it in those marked `drop`."""
+    of_remainder, of_pivot = (jnp.where(add, w, 0) for w in _add_weights(table, at, entering))
+    if drop is not None:
+        of_pivot = jnp.where(drop, _drop_weights(table, at), of_pivot)
+    slots = jnp.where(at.here[:, None], 0, table.slots) + of_pivot[:, None] * at.vector[None]
+    slots = slots + of_remainder[:, None] * entering.remainder[None]
+    rows = jnp.where(at.here, jnp.where(add, row, -1), table.rows)
+    return Table(slots, rows, lanes.choose(at.here, entering.size, table.sizes))
+
+
+def release(table: Table, at: Pivot) -> Table:
+    """Free the pivot's slot."""
+    weights = jnp.where(at.length2 > 0, _drop_weights(table, at), 0)
+    slots = jnp.where(at.here[:, None], 0, table.slots) + weights[:, None] * at.vector[None]
+    return Table(slots, jnp.where(at.here, -1, table.rows), table.sizes)
+
+
+def load(table: Table, metric: Metric | None, unit_rows: Array, wanted: Array) -> Table:
+    """Add the `wanted` rows, last first, passing over any that depend on those already held."""
+    dtype = table.rows.dtype
+    indices = lax.broadcasted_iota(dtype, wanted.shape, 0)
+
+    def add_next(state: tuple[Table, Array]) -> tuple[Table, Array]:
+        table, row = state
+        entering = probe(table, metric, lanes.take(unit_rows, row))
+        add = (row >= 0) & entering.independent
+        at = pivot(table, jnp.where(add, free_slot(table), -1))
+        return exchange(table, at, entering, row, add), lanes.last_true(
+            wanted & (indices < row), dtype
+        )
+
+    first = lanes.last_true(wanted, dtype)
+    state = lanes.widen((table, first), max(first.shape[-1], table.rows.shape[-1]))
+    return lax.while_loop(lambda state: (state[1] >= 0).any(), add_next, state)[0]
+
+
+def gather(table: Table, per_row: Array) -> Array:
+    """Each slot's entry of an array over the rows; 0 in free slots."""
+    width = max(table.rows.shape[-1], per_row.shape[-1])
+    return jnp.where(table.free, 0, lanes.take(per_row, lanes.widen(table.rows, width)))
+
+
+def scatter(table: Table, per_slot: Array, count: int) -> Array:
+    """Each row's entry of an array over the slots; 0 for rows not held."""
+    rows = lax.broadcasted_iota(table.rows.dtype, (1, count, 1), 1)
+    return lanes.total(jnp.where(table.rows[:, None] == rows, per_slot[:, None], 0))
+
+
+def descend(table: Table, metric: Metric | None, gradient: Array) -> tuple[Array, Array]:
+    """The step in u that minimises along the affine space, and the multipliers' change."""
+    coordinates = lanes.matvec(table.slots, to_distance(metric, gradient))
+    step = -lanes.vecmat(jnp.where(table.free, coordinates, 0), table.slots)
+    return step, jnp.where(table.free, 0, -coordinates)
+
+
+def restore(table: Table, excess: Array) -> tuple[Array, Array]:
+    """The shortest step in u that cancels the held rows' excess, and the multipliers' change."""
+    back = lanes.vecmat(excess, table.slots)
+    return -back, jnp.where(table.free, 0, lanes.matvec(table.slots, back))
+
+
+def steepest(table: Table, metric: Metric | None, gradient: Array) -> Array:
+    """The step of `descend`, in x."""
+    return from_distance(metric, descend(table, metric, gradient)[0])

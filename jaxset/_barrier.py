@@ -1,0 +1,134 @@
+"""The Lagrangian that the derivative rule differentiates, and its smoothed stationary point."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxset import _stacked as stacked
+from jaxset._affine import kkt
+from jaxset._problem import Problem
+from jaxset._rows import Layout
+from jaxset._tolerances import eps
+
+_MOST_NEWTON_STEPS = 60
+
+
+class Barrier(NamedTuple):
+    weight: Array
+    rows: Array  # the rows with a term in log y
+    soft: Array  # those with one in log(penalty - y) too
+
+
+class Sets(NamedTuple):
+    """The part that each of the stacked rows plays. No row plays one in a failed problem."""
+
+    ok: Array
+    used: Array  # rows with a multiplier that is free to change
+    held: Array  # the active set and the equalities
+    saturated: Array | None
+    barrier: Barrier | None = None
+
+
+def _penalties(problem: Problem, where: Array) -> Array:
+    return jnp.where(where, stacked.penalties(problem), 0)
+
+
+def _gaps(problem: Problem, barrier: Barrier, y: Array) -> tuple[Array, Array]:
+    """How far the multipliers are from the two ends of their range; 1 where there is no end."""
+    above = _penalties(problem, barrier.soft) - y
+    return jnp.where(barrier.rows, y, 1), jnp.where(barrier.soft, above, 1)
+
+
+def lagrangian(problem: Problem, sets: Sets, x: Array, y: Array) -> Array:
+    price = jnp.zeros_like(y) if sets.saturated is None else _penalties(problem, sets.saturated)
+    terms = jnp.where(sets.used, y, price) * stacked.excess(problem, x)
+    terms -= jnp.where(sets.used, 0, jnp.square(y - price) / 2)
+    if sets.barrier is not None:
+        terms += sets.barrier.weight * sum(map(jnp.log, _gaps(problem, sets.barrier, y)))
+    return stacked.objective(problem, x) + terms.sum(-1)
+
+
+def compliance(problem: Problem, sets: Sets, y: Array) -> Array | None:
+    """Minus the Lagrangian's second derivative in each used multiplier."""
+    if sets.barrier is None:
+        return None
+    weight, rows, soft = sets.barrier
+    below, above = _gaps(problem, sets.barrier, y)
+    return jnp.where(rows, weight / below / below, 0) + jnp.where(soft, weight / above / above, 0)
+
+
+class _Iterate(NamedTuple):
+    x: Array
+    y: Array
+    slack: Array  # excess = overshoot - slack, and both stay positive
+    overshoot: Array
+    moving: Array
+    count: Array
+
+
+def _start(problem: Problem, barrier: Barrier, x: Array, y: Array, moving: Array) -> _Iterate:
+    """Smooth each row by itself, as if the curvature across it were 1."""
+    weight, excess = barrier.weight, stacked.excess(problem, x)
+    slack, overshoot = jnp.maximum(-excess, 0), jnp.maximum(excess, 0)
+    penalty = jnp.where(barrier.soft, stacked.penalties(problem), jnp.inf)
+    least = jnp.sqrt(weight) * stacked.norms(problem)
+    low = jnp.minimum(weight / (slack + least), penalty / 2)
+    high = jnp.minimum(weight / (overshoot + least), penalty / 2)
+    y = jnp.where(barrier.rows, _inside(jnp.clip(y, low, penalty - high), penalty), y)
+    below, above = _gaps(problem, barrier, y)
+    return _Iterate(x, y, weight / below, weight / above, moving, jnp.zeros((), jnp.int32))
+
+
+def _inside(y: Array, penalty: Array) -> Array:
+    return jnp.minimum(y, penalty * (1 - 2 * eps(y.dtype)))
+
+
+def central_point(
+    given: Problem, problem: Problem, sets: Sets, x: Array, y: Array, weight: Array
+) -> tuple[Array, Array, Sets]:
+    """The log barrier's minimiser, by primal-dual Newton steps from the exact solution.
+
+    `problem` is `given` with zeros for its infinities. Where rows leave no interior between them,
+    their multipliers grow until the rows act as equalities, and the steps stop there.
+    """
+    layout, penalty = Layout.of(given, -1), stacked.penalties(given)
+    equality, on = stacked.is_equality(layout, y), sets.ok & (weight > 0)
+    rows = on[..., None] & ~equality & jnp.isfinite(stacked.sides(given))
+    rows &= (stacked.norms(given) > 0) & (penalty > 0)
+    barrier = Barrier(weight, rows, rows & (penalty < jnp.inf))
+    saturated = None if sets.saturated is None else sets.saturated & ~rows
+    sets = Sets(sets.ok, sets.used | rows, sets.held, saturated, barrier)
+    precision = eps(x.dtype)
+
+    def newton(now: _Iterate) -> _Iterate:
+        below, above = _gaps(problem, barrier, now.y)
+        top, bottom = jax.grad(lambda z: -lagrangian(problem, sets, *z).sum())(now[:2])
+        D = jnp.where(rows, now.slack / below, 0) + jnp.where(
+            barrier.soft, now.overshoot / above, 0
+        )
+        dx, dy = kkt.solve(kkt.System(problem, sets.used, sets.held, D, top, bottom))
+        dslack = jnp.where(rows, (weight - now.slack * (below + dy)) / below, 0)
+        dover = jnp.where(barrier.soft, (weight - now.overshoot * (above - dy)) / above, 0)
+        rates = [dslack / now.slack, dover / now.overshoot]
+        rates += [jnp.where(rows, dy / below, 0), jnp.where(barrier.soft, -dy / above, 0)]
+        rate = jnp.concatenate(rates, -1)
+        t = 0.95 / jnp.maximum(-rate.min(-1, keepdims=True), 0.95)
+        y = now.y + t * dy
+        y = jnp.where(barrier.soft, _inside(y, penalty), y)
+        new = (now.x + t * dx, y, now.slack + t * dslack, now.overshoot + t * dover)
+        accept = now.moving & jnp.isfinite(jnp.concatenate(new, -1)).all(-1)
+        # A slack that has shrunk to rounding means that there is no interior to reach.
+        squeezed = rows & (new[2] < precision**0.75 * first.slack)
+        moving = accept & (jnp.abs(rate).max(-1) > precision**0.5) & ~squeezed.any(-1)
+        x, y, slack, over = (
+            jnp.where(accept[..., None], *pair) for pair in zip(new, now[:4], strict=True)
+        )
+        return _Iterate(x, y, slack, over, moving, now.count + 1)
+
+    first = _start(problem, barrier, x, y, on)
+    last = lax.while_loop(
+        lambda now: now.moving.any() & (now.count < _MOST_NEWTON_STEPS), newton, first
+    )
+    return last.x, last.y, sets

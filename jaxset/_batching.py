@@ -1,0 +1,76 @@
+"""From a broadcast batch to tiles and back, without copying what the batch shares."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxset import _lanes as lanes
+
+In = TypeVar("In")
+Out = TypeVar("Out")
+
+
+def batch_shape(tree: Any, rank: int) -> tuple[int, ...]:
+    return jnp.broadcast_shapes(*(leaf.shape[:rank] for leaf in jax.tree.leaves(tree)))
+
+
+def absorb_vmap(function: Callable[[In], Out]) -> Callable[[In], Out]:
+    """Make `jax.vmap` reach a function that broadcasts, as one more leading axis of every leaf."""
+    wrapped = jax.custom_batching.custom_vmap(function)
+
+    @wrapped.def_vmap
+    def rule(size: int, mapped: list[Any], inputs: In) -> tuple[Out, Any]:
+        inputs = jax.tree.map(lambda a, has_axis: a if has_axis else a[None], inputs, mapped[0])
+        # Calling the wrapper again catches any vmap further out.
+        outputs = jax.tree.map(lambda a: jnp.broadcast_to(a, (size, *a.shape[1:])), wrapped(inputs))
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return wrapped
+
+
+def _cut(leaf: Array, batch: tuple[int, ...], start: Array | int, width: int) -> Array:
+    """One tile of a leaf, lanes last."""
+    own = leaf.shape[: len(batch)]
+    flat = leaf.reshape(math.prod(own), *leaf.shape[len(batch) :])
+    if own == batch:
+        flat = lax.dynamic_slice_in_dim(flat, start, width)
+    elif flat.shape[0] > 1:
+        index = jnp.unravel_index(start + jnp.arange(width), batch)
+        flat = flat[jnp.ravel_multi_index(index, own, mode="clip")]
+    return jnp.moveaxis(flat, 0, -1)
+
+
+def map_tiles(kernel: Callable[[In], Out], inputs: In, rank: int, width: int) -> Out:
+    """Apply a kernel on tiles to inputs with `rank` leading batch axes, which broadcast."""
+    batch = batch_shape(inputs, rank)
+    size = math.prod(batch)
+    if size == 0:
+        one = jax.tree.map(lambda a: jnp.zeros((*a.shape[rank:], 1), a.dtype), inputs)
+        shapes = jax.eval_shape(kernel, one)
+        return jax.tree.map(lambda a: jnp.zeros(batch + a.shape[:-1], a.dtype), shapes)
+    width = min(width, size)
+
+    @jax.jit  # so that the kernel is traced once, for its shapes and for the loop
+    def tile(inputs: In, start: Array | int) -> Out:
+        outputs = kernel(jax.tree.map(lambda leaf: _cut(leaf, batch, start, width), inputs))
+        return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), lanes.widen(outputs, width))
+
+    def write(index: Array, outputs: Out) -> Out:
+        start = jnp.minimum(index * width, size - width)  # the last tile overlaps; none is padded
+        return jax.tree.map(
+            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0),
+            outputs,
+            tile(inputs, start),
+        )
+
+    if width == size:
+        outputs = tile(inputs, 0)
+    else:
+        shapes = tile.eval_shape(inputs, jnp.int32(0))
+        outputs = jax.tree.map(lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), shapes)
+        outputs = lax.fori_loop(jnp.int32(0), jnp.int32(-(-size // width)), write, outputs)
+    return jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), outputs)

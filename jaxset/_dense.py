@@ -1,0 +1,47 @@
+"""The general route: an n-by-n table for each problem, then the derivative rule."""
+
+import dataclasses
+
+from jax import lax
+
+from jaxset import _quadratic as quadratic
+from jaxset import _stacked as stacked
+from jaxset._derivative import attach
+from jaxset._options import Options, limits_for, warm_for
+from jaxset._problem import Problem
+from jaxset._regions.blocks import Argument
+from jaxset._rows import Layout
+from jaxset._solution import Solution
+
+MOST_VARIABLES = 1024
+MOST_ENTRIES = 2**24
+
+
+def fits(problem: Problem) -> bool:
+    n = problem.q.shape[-1]
+    return n <= MOST_VARIABLES and n * sum(Layout.of(problem, -1)) <= MOST_ENTRIES
+
+
+def check_size(problem: Problem) -> None:
+    if not fits(problem):
+        raise ValueError(
+            f"A problem may have at most {MOST_VARIABLES} variables and {MOST_ENTRIES:,} entries in its "
+            f"rows, bounds included, but this one has {problem.q.shape[-1]} variables and "
+            f"{sum(Layout.of(problem, -1))} rows. Only project goes further, with at most "
+            f"{MOST_VARIABLES} rows in G and A, and without bounds if it has inner= or smoothing=. "
+            "For other large problems use a sparse solver, such as OSQP or Clarabel."
+        )
+
+
+def solve_dense(problem: Problem, options: Options, point: Argument) -> Solution:
+    check_size(problem)
+    if problem.P is not None:
+        problem = problem._replace(P=problem.P / 2 + problem.P.mT / 2)
+    data = lax.stop_gradient(problem)
+    solution = quadratic.solve(
+        data, limits_for(options, data), warm_for(options, data, point), options.method
+    )
+    value = stacked.objective(data, solution.x) + stacked.penalty_paid(
+        data, solution.x, solution.active
+    )
+    return attach(problem, dataclasses.replace(solution, value=value), options.smoothing)

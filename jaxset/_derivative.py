@@ -1,0 +1,117 @@
+"""The one derivative rule: implicit differentiation of the optimality conditions.
+
+Let z = (x, y) be a solution with its multipliers, and e = Cx - h the rows' excess. Then z is a
+stationary point of
+
+    L(data, z) = f(x) + sum over the rows of
+                     y e                                    a held row or an equality
+                     -y^2 / 2                               an inactive row
+                     penalty e - (y - penalty)^2 / 2        a saturated soft row
+
+and L there is the optimal value. With smoothing, every inequality has instead the term
+y e + mu log y, plus mu log(penalty - y) if it is soft. That z is the minimiser of the log barrier,
+and L is its value up to a constant. Differentiating dL/dz = 0 gives
+
+    (d2L / dz2) dz = -(d2L / dz ddata) ddata,        dvalue = (dL / ddata) ddata.
+
+The search is never differentiated: it only supplies z and the sets. The rule calls itself for z and
+solves with `custom_linear_solve`, so it holds at every order and in both modes.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxset import _stacked as stacked
+from jaxset._affine import kkt
+from jaxset._barrier import Sets, central_point, compliance, lagrangian
+from jaxset._problem import Problem
+from jaxset._rows import Layout
+from jaxset._solution import Solution, per_problem
+
+
+class Optimum(NamedTuple):
+    x: Array
+    multipliers: Array
+    value: Array
+
+
+def only(ok: Array, tree: Any) -> Any:
+    return jax.tree.map(lambda a: jnp.where(per_problem(ok, a), a, 0), tree)
+
+
+def finite(data: Any) -> Any:
+    """Non-finite data belong to failed problems or idle rows, and must not spread by 0 * inf."""
+    return jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), data)
+
+
+@jax.custom_jvp
+def _implicit(problem: Problem, optimum: Optimum, sets: Sets) -> Optimum:
+    return optimum
+
+
+@_implicit.defjvp
+def _implicit_jvp(primals: tuple[Problem, Optimum, Sets], tangents: Any) -> tuple[Optimum, Optimum]:
+    problem, _, sets = primals
+    optimum = _implicit(*primals)
+    z = only(sets.ok, optimum[:2])
+
+    def conditions(problem: Problem, z: tuple[Array, Array]) -> tuple[Any, Array]:
+        def summed(z: tuple[Array, Array]) -> tuple[Array, Array]:
+            values = lagrangian(finite(problem), sets, *z)
+            return values.sum(), values
+
+        return jax.grad(summed, has_aux=True)(z)
+
+    def hessian(dz: tuple[Array, Array]) -> tuple[Array, Array]:
+        return jax.jvp(lambda z: conditions(problem, z)[0], (z,), (dz,))[1]
+
+    def solve(_: Any, right: tuple[Array, Array]) -> tuple[Array, Array]:
+        data, (top, bottom) = finite(problem), only(sets.ok, right)
+        D = compliance(data, sets, z[1])
+        dx, dy = kkt.solve(kkt.System(data, sets.used, sets.held, D, top, bottom))
+        return only(sets.ok, (dx, jnp.where(sets.used, dy, -bottom)))
+
+    _, (change, dvalue) = jax.jvp(lambda problem: conditions(problem, z), (problem,), tangents[:1])
+    dz = lax.custom_linear_solve(hessian, jax.tree.map(jnp.negative, change), solve, symmetric=True)
+    return optimum, Optimum(*only(sets.ok, (*dz, dvalue)))
+
+
+@jax.custom_jvp
+def _smoothed(problem: Problem, optimum: Optimum, sets: Sets, smoothing: Array) -> Optimum:
+    return optimum
+
+
+@_smoothed.defjvp
+def _smoothed_jvp(
+    primals: tuple[Problem, Optimum, Sets, Array], tangents: Any
+) -> tuple[Optimum, Optimum]:
+    problem, optimum, sets, smoothing = primals
+    data, z, smoothing = lax.stop_gradient((problem, only(sets.ok, optimum[:2]), smoothing))
+    x, multipliers, sets = central_point(data, finite(data), sets, *z, smoothing)
+    centre = Optimum(x, multipliers, lax.stop_gradient(optimum.value))
+    _, tangent = jax.jvp(lambda problem: _implicit(problem, centre, sets), (problem,), tangents[:1])
+    return _smoothed(*primals), tangent
+
+
+def attach(problem: Problem, solution: Solution, smoothing: Any) -> Solution:
+    """Give a solution, found under `stop_gradient`, its derivatives in the problem's data."""
+    layout, ok = Layout.of(problem, -1), solution.ok
+    multipliers = stacked.join(solution.duals)
+    held = stacked.join_active(layout, solution.active) & ok[..., None]
+    saturated = None
+    if problem.penalty is not None:
+        penalty = lax.stop_gradient(stacked.penalties(problem))
+        violated = stacked.excess(problem, solution.x) > 0
+        saturated = ~held & ok[..., None] & jnp.where(penalty > 0, multipliers >= penalty, violated)
+    optimum = Optimum(solution.x, multipliers, solution.value)
+    sets = Sets(ok, held, held, saturated)
+    if smoothing is None or not layout.inequalities:
+        optimum = _implicit(problem, optimum, sets)
+    else:
+        optimum = _smoothed(problem, optimum, sets, jnp.asarray(smoothing, solution.x.dtype))
+    duals = stacked.split(layout, optimum.multipliers)
+    return dataclasses.replace(solution, x=optimum.x, duals=duals, value=optimum.value)

@@ -1,0 +1,30 @@
+"""A checked problem, as the solver's inner parts see it."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+
+class Problem(NamedTuple):
+    """min x'Px/2 + q'x over a polyhedron. `P=None` is the identity; other `None`s are absent.
+
+    All arrays have one dtype and equally many leading batch axes, of length 1 where they are
+    shared. Scalars have been expanded and P is symmetric. Inside a tile the batch is the last axis.
+    """
+
+    q: Array
+    P: Array | None = None
+    G: Array | None = None
+    h: Array | None = None
+    A: Array | None = None
+    b: Array | None = None
+    lb: Array | None = None
+    ub: Array | None = None
+    penalty: Array | None = None
+
+
+class Limits(NamedTuple):
+    """When a search may stop, with the problem's batch axes."""
+
+    tol: Array
+    max_steps: Array

@@ -1,0 +1,107 @@
+"""Solve a batch of quadratic problems: factor what is shared, then search tile by tile."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxset import _lanes as lanes
+from jaxset._affine.setup import Setup, prepare
+from jaxset._affine.subsets import inequality_rows, quadratic_black_box
+from jaxset._batching import absorb_vmap, batch_shape, map_tiles
+from jaxset._problem import Limits, Problem
+from jaxset._rounds import Start, solve_tile
+from jaxset._rows import Layout, stack
+from jaxset._search import layers
+from jaxset._solution import Active, Solution, Stats, has_point
+from jaxset._tuning import Widths, on_platform
+
+
+class Warm(NamedTuple):
+    """What is kept of an earlier solution."""
+
+    active: Active
+    saturated: Array  # rows of G
+
+
+class _Job(NamedTuple):
+    problem: Problem
+    limits: Limits
+    warm: Warm | None
+    setup: Setup | None = None  # where it is shared
+    verdict: layers.Verdict | None = None
+
+
+def _setup(job: _Job) -> Setup:
+    return job.setup or prepare(job.problem.P, job.problem.A, Layout.of(job.problem, 0))
+
+
+def _run_layers(job: _Job, chunk: int) -> layers.Verdict:
+    """Algorithm 1 on a tile of one problem."""
+    rows = stack(job.problem)
+    black_box = quadratic_black_box(job.problem, _setup(job), rows, job.limits.tol)
+    n, chosen = job.problem.q.shape[0], inequality_rows(rows)
+    verdict = layers.search(black_box, n, len(chosen), job.limits.max_steps[0], chunk)
+    members = jnp.zeros(rows.h.shape[0], bool).at[chosen].set(verdict.members)
+    return jax.tree.map(lambda a: a[..., None], verdict._replace(members=members))
+
+
+def _finish(job: _Job) -> Solution:
+    """The greedy order on a tile, from whatever set is known, and the final check."""
+    problem, limits, warm, _, verdict = job
+    layout = Layout.of(problem, 0)
+    width = max(leaf.shape[-1] for leaf in jax.tree.leaves(job))
+    start = None
+    if warm is not None:
+        active, saturated = lanes.widen(warm, width)
+        held = layout.stack_active(active)
+        start = Start(held, jnp.pad(saturated, ((0, len(held) - len(saturated)), (0, 0))))
+    elif verdict is not None:
+        start = Start(verdict.members)
+        limits = limits._replace(max_steps=limits.max_steps - verdict.layers)
+    problem = problem._replace(q=lanes.widen(problem.q, width))
+    point, status, steps, certificate, ray = solve_tile(problem, limits, _setup(job), start)
+
+    stats = Stats(steps, 1 + steps, jnp.zeros_like(steps))
+    if verdict is not None:
+        solves = verdict.solves + steps
+        stats = Stats(verdict.layers + steps, solves, jnp.maximum(verdict.sets - solves, 0))
+    exists = has_point(status)
+    active = layout.split(point.active & exists)
+    return Solution(
+        x=jnp.where(exists, point.x, jnp.nan),
+        value=jnp.zeros_like(point.x[0]),  # filled in where its derivative can be taken
+        status=status,
+        duals=layout.split(jnp.where(exists, point.multipliers, 0)),
+        active=Active(active.ineq, active.lb, active.ub),
+        certificate=layout.split(certificate),
+        ray=ray,
+        stats=stats,
+    )
+
+
+def _solve_with(job: _Job, method: str, widths: Widths) -> Solution:
+    problem, rank = job.problem, job.problem.q.ndim - 1
+    layout, factors = Layout.of(problem, -1), (problem.P, problem.A)
+    if math.prod(batch_shape(factors, rank)) < math.prod(batch_shape(job, rank)):
+        shared = lambda factors: prepare(*factors, layout)  # noqa: E731
+        if any(factor is not None for factor in factors):
+            job = job._replace(setup=map_tiles(shared, factors, rank, widths.problems))
+    if method == "layers" and job.warm is None and layout.inequalities:
+        run = functools.partial(_run_layers, chunk=widths.sets)
+        job = job._replace(verdict=map_tiles(run, job, rank, 1))
+    return map_tiles(_finish, job, rank, widths.problems)
+
+
+def solve(problem: Problem, limits: Limits, warm: Warm | None, method: str) -> Solution:
+    """The solution without `value` and without derivatives."""
+    if method == "layers":
+        layers.check_size(problem.q.shape[-1], Layout.of(problem, -1).inequalities)
+
+    def run(job: _Job) -> Solution:
+        return on_platform(functools.partial(_solve_with, job, method), job.problem)
+
+    return absorb_vmap(run)(lax.stop_gradient(_Job(problem, limits, warm)))

@@ -1,0 +1,185 @@
+"""A convex polyhedron, given by inequalities, equalities and bounds."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxset import _stacked as stacked
+from jaxset._arrays import (
+    as_array,
+    as_tree,
+    broadcast_batches,
+    check_trailing,
+    is_typed,
+    working_dtype,
+)
+from jaxset._regions.blocks import FIELDS, Argument, Blocks, assemble, read_point
+from jaxset._rows import Layout
+from jaxset._tolerances import default_tol
+
+
+class _Spelling(NamedTuple):
+    """How the arguments were written, which their leaves no longer show after `jit` or `vmap`."""
+
+    scalars: frozenset[str]
+    untyped: frozenset[str]
+
+
+def _has_no_rows(matrix: Any) -> bool:
+    if isinstance(matrix, Array):
+        return 0 in matrix.shape[-2:]
+    return all(leaf.shape[:1] == (0,) for leaf in jax.tree.leaves(matrix))
+
+
+def _read_rows(name: str, matrix: Any, sides: dict[str, Any]) -> dict[str, Any]:
+    """A matrix and the arguments that have an entry for each of its rows; the first is required."""
+    given = {key: as_array(key, side) for key, side in sides.items() if side is not None}
+    matrix = None if matrix is None else as_tree(name, matrix)
+    if matrix is None or _has_no_rows(matrix):
+        for key, side in given.items():
+            if side.size and (side.ndim or (matrix is None and key != "penalty")):
+                raise ValueError(
+                    f"{key} has shape {side.shape}, but {name} has no rows to go with it."
+                )
+        return {}
+    required = next(iter(sides))
+    if required not in given:
+        raise ValueError(f"{name} needs a right-hand side, but {required} is missing.")
+    if isinstance(matrix, Array):
+        if matrix.ndim == 0:
+            raise ValueError(
+                f"{name} is a scalar, but needs shape (..., rows, n), or (n,) for one row."
+            )
+        matrix = jnp.atleast_2d(matrix)
+        count, batches = matrix.shape[-2], {name: matrix.shape[:-2]}
+    else:
+        counts = {leaf.shape[:1] for leaf in jax.tree.leaves(matrix)}
+        if len(counts) != 1 or () in counts:
+            shapes = [leaf.shape for leaf in jax.tree.leaves(matrix)]
+            raise ValueError(
+                f"{name} is a pytree, so its leaves need one leading row axis, but got shapes {shapes}."
+            )
+        (count,), batches = counts.pop(), {}
+    for key, side in given.items():
+        if side.ndim:
+            check_trailing(key, side, (count,), f"to match the {count} rows of {name}, or a scalar")
+        batches[key] = side.shape[:-1]
+    broadcast_batches(batches)
+    return {name: matrix, **given}
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Polyhedron:
+    """The set `{x : Gx <= h, Ax = b, lb <= x <= ub}`: an immutable pytree.
+
+    All arguments are optional. Leading axes are batch axes and broadcast; the last ones (rows and
+    n) must match exactly. A 1-D `G` or `A` is one row. `h`, `b`, `lb`, `ub` and `penalty` may be
+    scalars, and all but `b` may be infinite. For a pytree point, `G` and `A` are matching pytrees
+    with a leading row axis, and each bound is a scalar or a matching pytree.
+
+    With `penalty`, the rows of `G` are soft: they add `penalty * max(Gx - h, 0)` to the objective.
+    An infinite penalty keeps its row hard.
+
+    >>> simplex = jaxset.Polyhedron(A=[1, 1, 1], b=1, lb=0)
+    >>> print(simplex.contains([[0.5, 0.5, 0.0], [1.0, 1.0, 0.0]]))
+    [ True False]
+    """
+
+    G: Any
+    h: Array | None
+    A: Any
+    b: Array | None
+    lb: Any
+    ub: Any
+    penalty: Array | None
+    _spelling: _Spelling
+
+    def __init__(
+        self,
+        *,
+        G: Any = None,
+        h: Any = None,
+        A: Any = None,
+        b: Any = None,
+        lb: Any = None,
+        ub: Any = None,
+        penalty: Any = None,
+    ) -> None:
+        written = dict(zip(FIELDS, (G, h, A, b, lb, ub, penalty), strict=True))
+        fields = _read_rows("G", G, {"h": h, "penalty": penalty}) | _read_rows("A", A, {"b": b})
+        for name in ("lb", "ub"):
+            bound = None if written[name] is None else as_tree(name, written[name])
+            if bound is not None and not (isinstance(bound, Array) and bound.shape[-1:] == (0,)):
+                fields[name] = bound
+        scalars = {name for name, a in fields.items() if isinstance(a, Array) and a.ndim == 0}
+        untyped = {name for name in fields if not is_typed(written[name])}
+        spelling = _Spelling(frozenset(scalars), frozenset(untyped))
+        vars(self).update({name: fields.get(name) for name in FIELDS}, _spelling=spelling)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"A Polyhedron is immutable; build a new one to change {name}.")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    def __repr__(self) -> str:
+        given = (name for name in FIELDS if getattr(self, name) is not None)
+        return f"Polyhedron({', '.join(f'{name}={getattr(self, name)!r}' for name in given)})"
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], _Spelling]:
+        keyed = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in FIELDS]
+        return keyed, self._spelling
+
+    @classmethod
+    def tree_unflatten(cls, spelling: _Spelling, children: Any) -> "Polyhedron":
+        region = object.__new__(cls)
+        vars(region).update(zip(FIELDS, children, strict=True), _spelling=spelling)
+        return region
+
+    def violation(self, x: Any) -> Array:
+        """The largest excess of `x` over the hard constraints: one number per problem, 0 inside.
+
+        >>> print(jaxset.Polyhedron(G=[1, 1], h=1).violation([[2.0, 1.0], [0.0, 0.0]]))
+        [2. 0.]
+        """
+        return _measure(read_point("x", x), blocks_of(self))[0]
+
+    def contains(self, x: Any, tol: Any = None) -> Array:
+        """Whether `x` satisfies the hard constraints.
+
+        By default each row is allowed the rounding error of its own terms, so that this is true of
+        every `OPTIMAL` x. A given `tol` is absolute: the test is then `violation(x) <= tol`.
+
+        >>> print(jaxset.Polyhedron(ub=1).contains([1.01], tol=0.1))
+        True
+        """
+        violation, inside = _measure(read_point("x", x), blocks_of(self))
+        return inside if tol is None else violation <= tol
+
+
+def blocks_of(region: Polyhedron | None) -> Blocks:
+    if region is None:
+        return Blocks({}, frozenset(), frozenset())
+    if not isinstance(region, Polyhedron):
+        raise TypeError(
+            f"region must be a jaxset.Polyhedron or None, but got {type(region).__name__}."
+        )
+    fields = {name: getattr(region, name) for name in FIELDS if getattr(region, name) is not None}
+    return Blocks(fields, *region._spelling)
+
+
+@jax.jit
+def _measure(point: Argument, blocks: Blocks) -> tuple[Array, Array]:
+    """A point's violation, and whether rounding explains it."""
+    problem = assemble(point, blocks)
+    x = problem.q
+    excess = stacked.excess(problem, x)
+    excess = jnp.where(stacked.is_equality(Layout.of(problem, -1), x), jnp.abs(excess), excess)
+    excess = jnp.where(stacked.penalties(problem) < jnp.inf, 0, excess)
+    # Twice the solver's own allowance, in the coarser dtype, covers summing in another order.
+    tol = 2 * max(default_tol(x.dtype), default_tol(working_dtype(point.typed() or [x])))
+    inside = (excess - tol * stacked.row_scales(problem, x) <= 0).all(-1) & jnp.isfinite(x).all(-1)
+    worst = jnp.where(excess > 0, excess, 0).max(-1, initial=0)
+    return jnp.where(jnp.isnan(excess).any(-1) | jnp.isnan(x).any(-1), jnp.nan, worst), inside

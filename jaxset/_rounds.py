@@ -1,0 +1,222 @@
+"""Solve one tile in rounds: start a walk, search, and check the answer.
+
+Nearly every problem passes in its first round. A later round starts afresh from the last one's
+active set and from residuals on the caller's data. That one step is iterative refinement, the next
+proximal step for a singular P, and the way in for a warm start.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxset import _check as check
+from jaxset import _diagnosis as diagnosis
+from jaxset import _lanes as lanes
+from jaxset._affine import table as tables
+from jaxset._affine.metric import from_distance
+from jaxset._affine.setup import Setup, gain
+from jaxset._check import Point
+from jaxset._diagnosis import OPEN, History, Progress
+from jaxset._flat import slide
+from jaxset._problem import Limits, Problem
+from jaxset._rows import Rows, stack
+from jaxset._search import greedy
+from jaxset._search.greedy import Course, Walk
+from jaxset._solution import Status
+from jaxset._tolerances import default_tol
+
+
+class Start(NamedTuple):
+    """A set to begin from, as masks over the rows."""
+
+    active: Array
+    saturated: Array | None = None
+
+
+class Outcome(NamedTuple):
+    point: Point
+    status: Array
+    steps: Array
+    certificate: Array
+    ray: Array
+
+
+class _Tile(NamedTuple):
+    problem: Problem
+    limits: Limits
+    setup: Setup
+    rows: Rows
+
+
+class _Opening(NamedTuple):
+    """How a round begins."""
+
+    progress: Progress
+    history: History
+    course: Course
+    walk: Walk
+    searching: Array
+
+
+def _course(tile: _Tile, progress: Progress, history: History, h: Array, margin: Array) -> Course:
+    problem, limits, setup, rows = tile
+    # A zero row that holds to within the tolerance is no constraint.
+    idle = (rows.norm == 0) & (rows.breach(-rows.h, None) <= limits.tol)
+    target = jnp.where(idle, 0, h * rows.weight)
+    cap = None
+    if rows.penalty is not None:
+        cap = rows.penalty / rows.weight * gain(problem, setup.metric, history.length)
+    # A walk this long is going round in circles, which fresh factors will cure.
+    patience = 10 * problem.q.shape[0] + 20 + (0 if cap is None else 4 * rows.layout.ineq)
+    last_step = jnp.minimum(progress.steps + patience, limits.max_steps)
+    return lanes.widen(Course(target, margin * rows.weight, cap, last_step), problem.q.shape[-1])
+
+
+def _open_cold(tile: _Tile, point: Point, progress: Progress, history: History) -> _Opening:
+    """Begin at the minimiser over the whole space."""
+    problem, _, setup, rows = tile
+    step = -gain(problem, setup.metric, history.length) * problem.q
+    if setup.metric is not None:
+        step = lanes.matvec(setup.metric.W, step)
+    x = from_distance(setup.metric, step)
+    noise = greedy.rounding_of(setup.metric, lanes.largest(step))
+    walk = greedy.begin(
+        x, setup.table(x), jnp.zeros_like(x), point.saturated, noise, progress.steps
+    )
+    course = _course(tile, progress, history, rows.h, jnp.zeros_like(rows.h))
+    return _Opening(progress, history, course, walk, _is_convex(tile, progress.status == OPEN))
+
+
+def _open_from(tile: _Tile, point: Point, progress: Progress, history: History) -> _Opening:
+    """Begin at the minimiser over the affine space of a point's active set."""
+    problem, limits, setup, rows = tile
+    metric = setup.metric
+    excess = check.primal(problem, metric, rows, point.x, limits.tol)
+    progress, history = diagnosis.review(problem, limits, rows, point, excess, progress, history)
+    point = diagnosis.salvage(point, progress, history)
+    gradient = check.dual(problem, metric, rows, point, limits.tol)
+    progress, history = diagnosis.watch(problem, rows, point, excess, gradient, progress, history)
+
+    live = _is_convex(tile, progress.status == OPEN)
+    table = tables.load(
+        setup.table(point.x), metric, rows.unit, point.active & ~rows.equality & live
+    )
+    scale = gain(problem, metric, history.length)
+    # Chasing a gradient that is all rounding would send x wandering along flat directions.
+    settled = history.has_ray | (metric is not None and check.is_stationary(gradient, 0.25))
+    x, slope = point.x, jnp.where(history.has_ray, 0, gradient.value)
+    if metric is not None:
+        sliding = live & metric.singular & ~settled & progress.rested
+        moved = slide(problem, metric, rows, table, point, scale * slope, scale, sliding)
+        x, slope = x + moved.step, slope + moved.gradient_change
+        history = history._replace(
+            ray=jnp.where(moved.is_ray, moved.ray, history.ray),
+            has_ray=history.has_ray | moved.is_ray,
+        )
+        live &= ~moved.is_ray
+
+    margin = excess.allowed * jnp.minimum(default_tol(x.dtype) / limits.tol, 1) / 8
+    margin = jnp.where(rows.equality, 0.75 * excess.allowed, margin)
+    shift = jnp.clip(history.shift, -0.75 * excess.allowed, 0.75 * excess.allowed)
+    course = _course(
+        tile, progress, history, rows.h + shift, jnp.where(rows.h < jnp.inf, margin, 0)
+    )
+
+    down, from_slope = tables.descend(table, metric, scale * slope)
+    off = (lanes.matvec(rows.C, x) - rows.h - shift) * rows.weight
+    back, from_excess = tables.restore(table, tables.gather(table, off))
+    step = jnp.where(settled, 0, down) + back
+    held = tables.gather(table, point.multipliers / rows.weight) * scale + from_slope + from_excess
+    noise = greedy.rounding_of(metric, lanes.largest(step))
+    x = x + from_distance(metric, step)
+    if metric is not None:
+        # Feasibility is settled near the origin, where the tolerances are tight.
+        x = jnp.where(moved.is_ray, 0, x)
+    walk = greedy.begin(x, table, held, point.saturated, noise, progress.steps)
+    return _Opening(progress, history, course, greedy.shed(rows, metric, course, walk, live), live)
+
+
+def _is_convex(tile: _Tile, among: Array) -> Array:
+    return among if tile.setup.metric is None else among & tile.setup.metric.convex
+
+
+def _read(tile: _Tile, walk: Walk, history: History) -> Point:
+    """The walk's point in the caller's units, with its bounds met exactly."""
+    problem, _, setup, rows = tile
+    # The least positive number marks a held row whose multiplier is zero.
+    mark = jnp.finfo(walk.x.dtype).tiny
+    signed = rows.layout.is_equality(walk.table.rows) & (walk.multipliers < -mark)
+    held = jnp.where(signed, walk.multipliers, jnp.maximum(walk.multipliers, mark))
+    held = tables.scatter(walk.table, held, rows.h.shape[0])
+    active = held != 0
+    scale = rows.weight / gain(problem, setup.metric, history.length)
+    multipliers = jnp.where(held == mark, 0, held * scale)
+    if walk.saturated is not None and rows.penalty is not None:
+        multipliers = jnp.where(
+            walk.saturated, rows.penalty, jnp.minimum(multipliers, rows.penalty)
+        )
+    x, tight = walk.x, rows.layout.split(active)
+    if problem.lb is not None:
+        x = jnp.where(tight.lb, problem.lb, jnp.maximum(x, problem.lb))
+    if problem.ub is not None:
+        x = jnp.where(tight.ub, problem.ub, jnp.minimum(x, problem.ub))
+    return Point(x, multipliers, active, walk.saturated)
+
+
+def _first_point(problem: Problem, rows: Rows, start: Start | None) -> Point:
+    nothing = jnp.zeros_like(problem.q[:1] + rows.h)
+    active = nothing != 0 if start is None else start.active & jnp.isfinite(rows.h)
+    multipliers, saturated = nothing, None
+    if rows.penalty is not None:
+        saturated = nothing != 0
+        if start is not None and start.saturated is not None:
+            saturated = start.saturated & jnp.isfinite(rows.penalty) & jnp.isfinite(rows.h)
+        multipliers = jnp.where(saturated, rows.penalty, nothing)
+    x = -problem.q if problem.P is None else jnp.zeros_like(problem.q)
+    return lanes.widen(Point(x, multipliers, active, saturated), problem.q.shape[-1])
+
+
+def solve_tile(problem: Problem, limits: Limits, setup: Setup, start: Start | None) -> Outcome:
+    """Solve a tile whose `q` has a lane for each problem."""
+    rows = stack(problem)
+    tile = _Tile(problem, limits, setup, rows)
+    State = tuple[Point, Progress, History]
+
+    def play(state: State) -> State:
+        point, progress, _ = state
+        if start is None and setup.base is None:
+            opening = lax.cond(
+                progress.rounds[0] == 0,
+                lambda: _open_cold(tile, *state),
+                lambda: _open_from(tile, *state),
+            )
+        else:
+            opening = _open_from(tile, *state)
+        progress, history, course, walk, searching = opening
+        walk = greedy.search(rows, setup.metric, course, walk, searching)
+
+        is_open = progress.status == OPEN
+        point = lanes.choose(is_open, _read(tile, walk, history), point)
+        excess = check.primal(problem, setup.metric, rows, point.x, limits.tol)
+        gradient = check.dual(problem, setup.metric, rows, point, limits.tol)
+        optimal = check.is_feasible(rows, point, excess) & check.is_stationary(gradient)
+        progress = Progress(
+            status=jnp.where(
+                searching & ~history.has_ray & optimal, Status.OPTIMAL, progress.status
+            ),
+            steps=walk.steps,
+            rounds=progress.rounds + 1,
+            blocker=walk.blocker,
+            rested=(walk.entering < 0) & (walk.blocker < 0),
+            convex=progress.convex,
+        )
+        return point, progress, history
+
+    point = _first_point(problem, rows, start)
+    first = diagnosis.begin(point, _is_convex(tile, jnp.ones_like(point.x[0], bool)))
+    point, progress, history = lax.while_loop(
+        lambda state: (state[1].status == OPEN).any(), play, (point, *first)
+    )
+    ray = jnp.where(progress.status == Status.UNBOUNDED, history.ray, 0)
+    return Outcome(point, progress.status, progress.steps, history.certificate, ray)

@@ -1,0 +1,1 @@
+"""Which set of rows to test next."""

@@ -1,0 +1,249 @@
+"""The paper's Algorithm 1: test every set of rows, one layer of codimension at a time.
+
+Only survivors are stored, each with a bit mask of the rows that its minimiser violates. Two facts
+make that enough. Every survivor is a surviving parent plus a row that the parent violates, so those
+are the only candidates. And the minimiser that a parent inherits by failing fast is that of one of
+its surviving subsets, so a candidate fails fast exactly when some surviving subset violates none of
+the candidate's rows. The black box sees only what is left.
+
+A layer is worked through in chunks, whose lanes are sets. A set is a column of ascending row
+indices, padded with the number of rows.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxset import _lanes as lanes
+
+MOST_SETS = 20_000_000
+MOST_ROWS = 1024
+_SUBSETS_AT_ONCE = 16
+_NOT_A_SURVIVOR = np.uint32(0xFFFFFFFF)
+
+# Takes a chunk of sets and their size. Gives the rows that each minimiser violates, and whether
+# the set's rows are independent, without which it names no new affine space.
+BlackBox = Callable[[Array, Array], tuple[Array, Array]]
+
+
+class Verdict(NamedTuple):
+    members: Array  # a mask of the set that passed; empty if none did
+    layers: Array  # the last layer reached
+    solves: Array
+    sets: Array  # in the layers reached
+
+
+class _Lattice(NamedTuple):
+    rows: int
+    depth: int
+    chunk: int
+    capacity: int
+    binomials: Array  # C(i, k + 1) at [k, i], and 0 for the padding
+    offsets: Array  # how many sets are smaller than each size
+
+
+class _Survivors(NamedTuple):
+    """Every survivor so far, layer after layer."""
+
+    sets: Array
+    violated: Array  # 32 rows to a word
+    by_rank: Array  # the same masks, filed under each set's rank among all sets
+    count: Array
+    winner: Array  # the place of one whose minimiser is feasible, or -1
+
+
+def count_sets(n: int, rows: int) -> int:
+    return sum(math.comb(rows, size) for size in range(min(n, rows) + 1))
+
+
+def check_size(n: int, rows: int) -> None:
+    if rows > MOST_ROWS or count_sets(n, rows) > MOST_SETS:
+        raise ValueError(
+            f'method="layers" takes at most {MOST_ROWS} inequalities, bounds included, that form at '
+            f"most {MOST_SETS:,} sets of up to n rows (50 inequalities in 6 dimensions, say), but "
+            f'got {rows} in {n} dimensions. Use method="greedy".'
+        )
+
+
+def capacity(sets: int) -> int:
+    """How many survivors there is room for."""
+    return min(sets, max(sets // 16, 2**15), 2**18)
+
+
+def _lattice(n: int, rows: int, widest_chunk: int) -> _Lattice:
+    depth, sets = min(n, rows), count_sets(n, rows)
+    binomials = [[math.comb(i, k + 1) for i in range(rows)] + [0] for k in range(depth)]
+    offsets = np.cumsum([0] + [math.comb(rows, size) for size in range(depth + 1)])
+    chunk = min(max(math.isqrt(sets) // 16 * 8, 8), widest_chunk)
+    tables = (jnp.asarray(table, jnp.int32) for table in (binomials, offsets))
+    return _Lattice(rows, depth, chunk, capacity(sets), *tables)
+
+
+def _members(sets: Array, rows: int) -> Array:
+    return (sets[:, None] == jnp.arange(rows, dtype=jnp.int32)[None, :, None]).any(0)
+
+
+def _pack(mask: Array) -> Array:
+    bits = jnp.pad(mask, ((0, -mask.shape[0] % 32), (0, 0))).reshape(-1, 32, mask.shape[1])
+    return lanes.total(
+        bits.astype(jnp.uint32) << jnp.arange(32, dtype=jnp.uint32)[None, :, None], 1
+    )
+
+
+def _bits_of(sets: Array, rows: int) -> Array:
+    """The packed mask of each set's rows."""
+    words = jnp.arange(-(-rows // 32), dtype=jnp.int32)[None, :, None]
+    mine = (sets[:, None] >> 5 == words) & (sets[:, None] < rows)
+    bit = np.uint32(1) << (sets[:, None] & 31).astype(jnp.uint32)
+    return lanes.total(jnp.where(mine, bit, np.uint32(0)))
+
+
+def _ones(words: Array) -> Array:
+    return lax.population_count(words).astype(jnp.int32)
+
+
+def _nth_bit(words: Array, nth: Array) -> Array:
+    ends = jnp.cumsum(_ones(words), 0, dtype=jnp.int32)
+    before = ends <= nth[None]
+    nth -= lanes.total(jnp.where(before, _ones(words), 0))
+    index = lanes.total(before.astype(jnp.int32))
+    word, position = lanes.take(words, index), 32 * index
+    for half in (16, 8, 4, 2, 1):
+        low = _ones(word & np.uint32((1 << half) - 1))
+        above = nth >= low
+        word, nth = (
+            jnp.where(above, word >> np.uint32(half), word),
+            jnp.where(above, nth - low, nth),
+        )
+        position += jnp.where(above, np.int32(half), np.int32(0))
+    return position
+
+
+def _fails_fast(lattice: _Lattice, by_rank: Array, sets: Array, size: Array, added: Array) -> Array:
+    """Whether each candidate fails fast, or is left to another of its surviving parents."""
+    depth, bits = lattice.depth, _bits_of(sets, lattice.rows)
+    # A subset's rank is a sum of these terms. Ranks are below 2**24, so float32 adds them exactly.
+    terms = lattice.binomials[:, sets].reshape(depth * depth, -1).astype(jnp.float32)
+    places, whole = jnp.arange(depth, dtype=jnp.int32), (1 << size) - 1
+    added_at = lanes.total((sets < added[None]).astype(jnp.int32))
+
+    def test(block: Array, failed: Array) -> Array:
+        subsets = block * _SUBSETS_AT_ONCE + jnp.arange(_SUBSETS_AT_ONCE, dtype=jnp.int32)
+        kept = (subsets[:, None] >> places[None]) & 1 == 1
+        order = _ones(subsets[:, None] & ((1 << places[None]) - 1))
+        picks = kept[:, None] & (order[:, None] == places[None, :, None])
+        rank = lanes.matmul(picks.reshape(len(subsets), -1).astype(jnp.float32), terms)
+        rank = rank.astype(jnp.int32) + lattice.offsets[_ones(subsets)][:, None]
+        violated = by_rank.at[:, rank].get(mode="clip", wrap_negative_indices=False)
+        satisfies = (violated & bits[:, None] == 0).all(0)
+        # All surviving parents of a survivor propose it. The one that lacks the last row prevails.
+        lacks = (whole - subsets)[:, None]
+        rival = (_ones(lacks) == 1) & (lacks > (1 << added_at)[None])
+        rival &= (violated != _NOT_A_SURVIVOR).any(0)
+        return failed | ~lanes.every(~((subsets < whole)[:, None] & (satisfies | rival)))
+
+    blocks = (whole + _SUBSETS_AT_ONCE - 1) // _SUBSETS_AT_ONCE
+    return lax.fori_loop(jnp.int32(0), blocks, test, jnp.zeros_like(added, bool))
+
+
+def _screen(lattice: _Lattice, found: _Survivors, first: Array, size: Array) -> _Survivors:
+    """Append the children of the survivors from `first` on that do not fail fast."""
+    end, lane = found.count, jnp.arange(lattice.chunk, dtype=jnp.int32)
+
+    def chunk(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        first, skip, stored, count = state
+        violated = lax.dynamic_slice_in_dim(found.violated, first, lattice.chunk, 1)
+        children = jnp.where(first + lane < end, lanes.total(_ones(violated)), 0)
+        ends = jnp.cumsum(children, dtype=jnp.int32)
+        starts, child = ends - children, skip + lane
+        parent = jnp.searchsorted(ends, child, side="right", method="scan_unrolled").astype(
+            jnp.int32
+        )
+        added = _nth_bit(violated[:, parent], child - starts[parent])
+        old = stored[:, first + parent]
+        below = jnp.concatenate([jnp.zeros_like(old[:1]), old[:-1]])
+        sets = jnp.minimum(old, jnp.maximum(added[None], below))
+
+        survives = (child < ends[-1]) & ~_fails_fast(lattice, found.by_rank, sets, size, added)
+        place = count + jnp.cumsum(survives, dtype=jnp.int32)
+        stored = stored.at[:, jnp.where(survives, place - 1, stored.shape[1])].set(
+            sets, mode="drop"
+        )
+        taken = jnp.minimum(skip + lattice.chunk, ends[-1])
+        finished = ends <= taken
+        skip = taken - jnp.where(finished, children, 0).sum(dtype=jnp.int32)
+        return first + finished.sum(dtype=jnp.int32), skip, stored, place[-1]
+
+    _, _, stored, count = lax.while_loop(
+        lambda state: (state[0] < end) & (state[3] <= lattice.capacity),
+        chunk,
+        (first, jnp.zeros_like(first), found.sets, found.count),
+    )
+    return found._replace(sets=stored, count=count)
+
+
+def _solve(
+    lattice: _Lattice, black_box: BlackBox, found: _Survivors, first: Array, size: Array
+) -> _Survivors:
+    """Call the black box on the survivors from `first` on, and record what they violate."""
+    lane = jnp.arange(lattice.chunk, dtype=jnp.int32)
+
+    def chunk(state: tuple[Array, _Survivors]) -> tuple[Array, _Survivors]:
+        first, found = state
+        sets = lax.dynamic_slice_in_dim(found.sets, first, lattice.chunk, 1)
+        violated, real = black_box(sets, size)
+        real &= first + lane < found.count
+        violated = jnp.where(
+            real[None], _pack(violated) & ~_bits_of(sets, lattice.rows), np.uint32(0)
+        )
+        feasible = real & (violated == 0).all(0)
+        winner = jnp.where(feasible, first + lane, -1).max()
+        rank = lattice.offsets[size] + lanes.total(jnp.take_along_axis(lattice.binomials, sets, 1))
+        rank = jnp.where(
+            real, rank, found.by_rank.shape[1]
+        )  # the last layer's fall off the end too
+        return first + lattice.chunk, found._replace(
+            violated=lax.dynamic_update_slice_in_dim(found.violated, violated, first, 1),
+            by_rank=found.by_rank.at[:, rank].set(violated, mode="drop"),
+            winner=jnp.maximum(found.winner, winner),
+        )
+
+    return lax.while_loop(lambda state: state[0] < state[1].count, chunk, (first, found))[1]
+
+
+def search(black_box: BlackBox, n: int, rows: int, last_layer: Array, widest_chunk: int) -> Verdict:
+    """Find the set of `rows` inequalities in `n` dimensions that passes the test.
+
+    None is found if the polyhedron is empty, if the survivors outgrow their room, or if the set
+    lies beyond `last_layer`.
+    """
+    lattice = _lattice(n, rows, widest_chunk)
+    words, room = -(-rows // 32), lattice.capacity + lattice.chunk
+    State = tuple[_Survivors, Array, Array, Array]
+
+    def layer(state: State) -> State:
+        found, first, size, _ = state
+        found = _solve(lattice, black_box, found, first, size)
+        deeper = (found.winner < 0) & (size < jnp.minimum(lattice.depth, last_layer))
+        grown = _screen(lattice, found, jnp.where(deeper, first, found.count), size + 1)
+        fits = grown.count <= lattice.capacity
+        grown = grown._replace(count=jnp.where(fits, grown.count, found.count))
+        return grown, found.count, size + (deeper & fits), grown.count > found.count
+
+    zero = jnp.zeros_like(last_layer, jnp.int32)
+    whole_space = _Survivors(
+        sets=jnp.full((lattice.depth, room), rows, jnp.int32),
+        violated=jnp.zeros((words, room), jnp.uint32),
+        by_rank=jnp.full((words, count_sets(lattice.depth - 1, rows)), _NOT_A_SURVIVOR),
+        count=zero + 1,
+        winner=zero - 1,
+    )
+    found, _, size, _ = lax.while_loop(
+        lambda state: state[3], layer, (whole_space, zero, zero, zero == 0)
+    )
+    members = _members(found.sets[:, jnp.maximum(found.winner, 0), None], rows)[:, 0]
+    return Verdict(members, size, found.count, lattice.offsets[size + 1])

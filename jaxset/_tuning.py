@@ -1,0 +1,43 @@
+"""How wide the tiles are on each platform."""
+
+import os
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+from jax import lax
+
+from jaxset._problem import Problem
+from jaxset._rows import Layout
+
+Out = TypeVar("Out")
+
+_ACCELERATOR_ENTRIES = 2**26  # in the largest array of a tile
+
+
+class Widths(NamedTuple):
+    problems: int  # in a tile
+    sets: int  # in a chunk of a layer
+
+
+def cpu_widths(n: int, rows: int) -> Widths:
+    """Tiles that stay in cache and seldom wait long for their slowest problem.
+
+    LLVM unrolls a short loop over fewer than about 40 lanes instead of vectorising it. A large
+    problem fills the vectors by itself.
+    """
+    if os.environ.get("TILE"):
+        return Widths(int(os.environ["TILE"]), 256)
+    return Widths(40 if n <= 24 and n * rows <= 4096 else 1, 256)
+
+
+def accelerator_widths(n: int, rows: int) -> Widths:
+    """Tiles as wide as bounded memory allows."""
+    return Widths(max(_ACCELERATOR_ENTRIES // (n * max(n, rows)), 1), 2**14)
+
+
+def on_platform(run: Callable[[Widths], Out], problem: Problem) -> Out:
+    """Run with the widths of whichever platform the program is lowered for."""
+    size = problem.q.shape[-1], sum(Layout.of(problem, -1))
+    return lax.platform_dependent(
+        cpu=lambda: run(cpu_widths(*size)), default=lambda: run(accelerator_widths(*size))
+    )

@@ -1,0 +1,223 @@
+"""Problems built around a chosen answer, and a judge that uses NumPy alone."""
+
+import jax
+import numpy as np
+
+import jaxset
+from jaxset import Status
+
+BLOCKS = ("G", "h", "A", "b", "lb", "ub", "penalty")
+GEOMETRIES = (
+    "clean",
+    "repeated",
+    "opposite",
+    "nearly dependent",
+    "zero rows",
+    "dependent equalities",
+    "crowded vertex",
+    "cone",
+    "fixed variables",
+    "single point",
+)
+
+
+def sphere(rng, *shape):
+    v = rng.normal(size=shape)
+    return v / np.linalg.norm(v, axis=-1, keepdims=True)
+
+
+def curvature(rng, n, condition=10.0, rank=None):
+    """A matrix with this condition number on its range, and its eigenvectors, flat ones last."""
+    rank = n if rank is None else rank
+    basis = np.linalg.qr(rng.normal(size=(n, n)))[0]
+    values = np.r_[np.geomspace(1, 1 / condition, rank), np.zeros(n - rank)]
+    return (basis * values) @ basis.T, basis
+
+
+def plant(rng, n, r, m, P, geometry="clean", active=None):
+    """A problem whose optimality conditions hold at `x`. It needs r > n >= 3 and m != 1."""
+    x = np.zeros(n) if geometry == "cone" else rng.normal(size=n)
+    G, A = sphere(rng, r, n), sphere(rng, m, n)
+    active = rng.integers(0, n - m + 1) if active is None else active
+    held = np.arange(r) < active
+    slack = np.where(held, 0, rng.uniform(0.1, 2, r))
+    force = np.where(held, rng.uniform(0.1, 2, r), 0)
+    below, above = np.where(rng.random((2, n)) < 0.4, np.inf, rng.uniform(0.1, 2, (2, n)))
+    push = np.zeros(n)
+    if active < n - m and rng.random() < 0.5:
+        below[0], push[0] = 0, -rng.uniform(0.1, 2)
+    if geometry == "repeated":
+        G[-2:], slack[-2:] = G[0] * [[1], [3.7]], slack[0] * np.array([1, 3.7])
+    elif geometry == "opposite":
+        G[-1], slack[-1], slack[0] = -1.3 * G[0], 0, 0
+    elif geometry == "nearly dependent":
+        G[-1], slack[-1] = G[0] + 10.0 ** rng.uniform(-16, -2) * sphere(rng, n), slack[0]
+    elif geometry == "zero rows":
+        G[-2:], slack[-2:] = 0, (0, 1)
+    elif geometry == "dependent equalities" and m:
+        A[0] = rng.normal(size=m - 1) @ A[1:] * rng.integers(2)
+    elif geometry in ("crowded vertex", "cone"):
+        inward = sphere(rng, n)
+        G *= -np.sign(G @ inward)[:, None]
+        slack[:] = 0
+    elif geometry == "fixed variables":
+        below[1], above[1], push[1] = 0, 0, rng.normal()
+    elif geometry == "single point":
+        G[n], slack[: n + 1] = -rng.uniform(0.3, 1, n) @ G[:n], 0
+    q = -P @ x - force @ G - rng.normal(size=m) @ A - push
+    data = dict(P=P, q=q, G=G, h=G @ x + slack, A=A, b=A @ x, lb=x - below, ub=x + above)
+    return data | dict(x=x, status=Status.OPTIMAL)
+
+
+def make_infeasible(rng, problem):
+    """Replace a row by one that contradicts a sum of others."""
+    p = {key: np.copy(value) for key, value in problem.items()}
+    n, m = len(p["q"]), len(p["b"])
+    if m and rng.random() < 0.25:
+        p["A"][0], p["b"][0] = 2 * p["A"][1], 2 * p["b"][1] + rng.choice([-0.5, 0.5])
+    elif rng.random() < 0.1:
+        p["lb"][0], p["ub"][0] = p["x"][0] + 0.2, p["x"][0] - 0.2
+    else:
+        k = rng.integers(0, n + 1)
+        w, v = rng.uniform(0.3, 1, k), rng.normal(size=m) * (k > 0)
+        p["G"][-1] = -w @ p["G"][:k] - v @ p["A"]
+        p["h"][-1] = -w @ p["h"][:k] - v @ p["b"] - rng.uniform(0.3, 1)
+    return p | dict(status=Status.INFEASIBLE)
+
+
+def make_unbounded(rng, problem, ray):
+    """Open the region along a flat direction of P, and tilt the objective down it."""
+    p = dict(problem)
+    G = p["G"] * np.where(p["G"] @ ray > 0, -1, 1)[:, None]
+    G[0] -= (G[0] @ ray) * ray
+    A = p["A"] - np.outer(p["A"] @ ray, ray)
+    h = G @ p["x"] + p["h"] - p["G"] @ p["x"]
+    q = p["q"] - (p["q"] @ ray + rng.uniform(0.1, 1)) * ray
+    lb, ub = np.where(ray < 0, -np.inf, p["lb"]), np.where(ray > 0, np.inf, p["ub"])
+    return p | dict(q=q, G=G, h=h, A=A, b=A @ p["x"], lb=lb, ub=ub, status=Status.UNBOUNDED)
+
+
+def rescale(rng, problem, rows=1.0, objective=1.0, shift=0.0):
+    """The same problem with its rows and objective multiplied, and its origin moved."""
+    p = dict(problem)
+    by = shift * sphere(rng, len(p["q"]))
+    for matrix, side in (("G", "h"), ("A", "b")):
+        factor = np.where(p[matrix].any(1), rows ** rng.uniform(-1, 1, len(p[side])), 1)
+        p[matrix], p[side] = p[matrix] * factor[:, None], (p[side] + p[matrix] @ by) * factor
+    p |= dict(q=(p["q"] - p["P"] @ by) * objective, P=p["P"] * objective)
+    return p | {key: p[key] + by for key in ("lb", "ub", "x")}
+
+
+def draw(rng, n, r, m, dtype, projection=False):
+    """One problem of any kind and any status."""
+    single = np.dtype(dtype) == np.float32
+    rank = n if rng.random() < 0.5 else rng.integers(0, n)
+    P, basis = curvature(rng, n, 10.0 ** rng.uniform(0, 3 if single else 8), rank)
+    geometry = rng.choice(GEOMETRIES)
+    problem = plant(rng, n, r, m, np.eye(n) if projection else P, geometry)
+    fate = rng.random()
+    if fate < 0.15 and rank < n and not projection:
+        problem = make_unbounded(rng, plant(rng, n, r, m, P), basis[:, -1])
+    if 0.1 < fate < 0.3:
+        problem = make_infeasible(rng, problem)
+    elif fate > 0.97 and not projection:
+        dent = (P[:, None] @ basis[:, -1]).ravel() @ basis[:, -1] + 10.0 ** rng.uniform(-3, 0)
+        problem |= dict(P=P - dent * np.outer(basis[:, -1], basis[:, -1]), status=Status.NONCONVEX)
+    objective = 1.0 if projection else rng.choice([1e-6, 1.0, 1e6])
+    shift = rng.choice([0, 0, 100 if single else 1e6])
+    problem = rescale(rng, problem, rng.choice([1.0, 1e6]), objective, shift)
+    if 0.95 < fate < 0.97:
+        key = rng.choice(["q", "G", "h", "lb"])
+        problem[key].flat[rng.integers(problem[key].size)] = np.nan
+        problem["status"] = Status.INVALID_INPUT
+    return problem | dict(geometry=geometry)
+
+
+def stack(problems, dtype=np.float64):
+    batch = {key: np.stack([p[key] for p in problems]) for key in problems[0]}
+    return {k: v.astype(dtype) if k in ("P", "q", *BLOCKS) else v for k, v in batch.items()}
+
+
+def region_of(problem):
+    return jaxset.Polyhedron(**{key: problem[key] for key in BLOCKS if key in problem})
+
+
+def solve(problem, projection=False, **options):
+    if projection:
+        return jaxset.project(-problem["q"], region_of(problem), **options)
+    return jaxset.solve_qp(problem["P"], problem["q"], region_of(problem), **options)
+
+
+def as_rows(problem, batch):
+    """All constraints as C x <= h or = h in float64, with the range of each multiplier."""
+    n = problem["q"].shape[-1]
+    eye = np.eye(n)
+    blocks = []
+    for C, side, sign, low in (
+        ("G", "h", 1, 0),
+        ("A", "b", 1, -np.inf),
+        (-eye, "lb", -1, 0),
+        (eye, "ub", 1, 0),
+    ):
+        if side in problem:
+            C = np.asarray(problem[C] if isinstance(C, str) else C, float)
+            shape = (*batch, C.shape[-2])
+            high = problem.get("penalty", np.inf) if side == "h" else np.inf
+            ends = [
+                np.broadcast_to(v, shape)
+                for v in (sign * np.asarray(problem[side], float), low, high)
+            ]
+            blocks.append([np.broadcast_to(C, (*shape, n)), *ends])
+    return [np.concatenate(parts, len(batch)) for parts in zip(*blocks, strict=True)]
+
+
+def _times(matrix, v):
+    return (matrix @ v[..., None])[..., 0]
+
+
+@np.errstate(invalid="ignore", over="ignore")
+def unjustified(problem, solution):
+    """Which problems carry an OPTIMAL, INFEASIBLE or UNBOUNDED that their evidence does not prove."""
+    s = jax.tree.map(lambda a: np.asarray(a, float), solution)
+    tol = 2e-5 if solution.x.dtype == np.float32 else 1e-11
+    q = np.asarray(problem["q"], float)
+    P = np.asarray(problem.get("P", np.eye(q.shape[-1])), float)
+    C, h, low, high = as_rows(problem, s.status.shape)
+    norm, size = np.linalg.norm(C, axis=-1), np.abs(s.x).max(-1, keepdims=True)
+
+    duals = np.concatenate(s.duals, -1)
+    excess = _times(C, s.x) - h
+    allowed = tol * (np.where(np.isfinite(h), np.abs(h), 0) + norm * (size + 1e-3) + (norm == 0))
+    optimal = ((duals >= low) & (duals <= high)).all(-1)
+    optimal &= ((excess <= allowed) | (duals == high)).all(-1)
+    optimal &= ((excess >= -allowed) | (duals == low)).all(-1)
+    gradient = _times(P, s.x) + q + _times(C.mT, duals)
+    terms = _times(np.abs(P), np.abs(s.x)) + np.abs(q) + _times(np.abs(C.mT), np.abs(duals))
+    optimal &= np.abs(gradient).max(-1) <= tol * terms.max(-1)
+
+    w = np.concatenate(s.certificate, -1)
+    infeasible = ((w >= low) & ((w == 0) | (high == np.inf))).all(-1)
+    infeasible &= np.abs(_times(C.mT, w)).max(-1) <= tol * (np.abs(w) * norm).sum(-1)
+    infeasible &= np.where(w != 0, w * h, 0).sum(-1) < 0
+
+    rise = np.where(np.isfinite(h), _times(C, s.ray), 0)
+    rise = np.where(low < 0, np.abs(rise), rise)
+    slope = (q * s.ray).sum(-1) + np.where(rise > tol * norm, high * rise, 0).sum(-1)
+    unbounded = (slope < 0) & (np.abs(_times(P, s.ray)).max(-1) <= tol * np.abs(P).sum(-1).max(-1))
+
+    claims = (
+        (Status.OPTIMAL, optimal),
+        (Status.INFEASIBLE, infeasible),
+        (Status.UNBOUNDED, unbounded),
+    )
+    return np.any([(s.status == status) & ~proof for status, proof in claims], 0)
+
+
+def undecided(solution):
+    return np.isin(solution.status, (Status.MAX_STEPS, Status.INACCURATE))
+
+
+def false_statuses(problem, solution):
+    """Which problems got a status that is unproven, or is not the planted one."""
+    wrong = (np.asarray(solution.status) != problem["status"]) & ~undecided(solution)
+    return wrong | unjustified(problem, solution)
