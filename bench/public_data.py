@@ -46,8 +46,8 @@ def robotics(folder: Path) -> Iterator[Line]:
 
 
 def robotics_float32(folder: Path) -> Iterator[Line]:
-    with jax.enable_x64(False):
-        for name, problem in _files(folder / "robotics"):
+    for name, problem in _files(folder / "robotics"):
+        with planted.without_x64():
             solution = planted.solve(problem)
             yield (solution.ok | planted.undecided(solution)).all(), f"{name}: {_counts(solution)}"
 

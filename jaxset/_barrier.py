@@ -19,6 +19,7 @@ class Barrier(NamedTuple):
     weight: Array
     rows: Array  # the rows with a term in log y
     soft: Array  # those with one in log(penalty - y) too
+    give: Array  # each row yields by this times y, which opens an interior where there is none
 
 
 class Sets(NamedTuple):
@@ -47,6 +48,7 @@ def lagrangian(problem: Problem, sets: Sets, x: Array, y: Array) -> Array:
     terms -= jnp.where(sets.used, 0, jnp.square(y - price) / 2)
     if sets.barrier is not None:
         terms += sets.barrier.weight * sum(map(jnp.log, _gaps(problem, sets.barrier, y)))
+        terms -= sets.barrier.give * y * y / 2
     return stacked.objective(problem, x) + terms.sum(-1)
 
 
@@ -54,9 +56,9 @@ def compliance(problem: Problem, sets: Sets, y: Array) -> Array | None:
     """Minus the Lagrangian's second derivative in each used multiplier."""
     if sets.barrier is None:
         return None
-    weight, rows, soft = sets.barrier
+    weight, rows, soft, give = sets.barrier
     below, above = _gaps(problem, sets.barrier, y)
-    return jnp.where(rows, weight / below / below, 0) + jnp.where(soft, weight / above / above, 0)
+    return give + jnp.where(rows, weight / below / below, 0) + jnp.where(soft, weight / above / above, 0)
 
 
 class _Iterate(NamedTuple):
@@ -91,16 +93,18 @@ def central_point(
     """The log barrier's minimiser, by primal-dual Newton steps from the exact solution.
 
     `problem` is `given` with zeros for its infinities. Where rows leave no interior between them,
-    their multipliers grow until the rows act as equalities, and the steps stop there.
+    their multipliers grow to a ceiling far above the rest, at which the rows act as equalities.
     """
     layout, penalty = Layout.of(given, -1), stacked.penalties(given)
     equality, on = stacked.is_equality(layout, y), sets.ok & (weight > 0)
     rows = on[..., None] & ~equality & jnp.isfinite(stacked.sides(given))
     rows &= (stacked.norms(given) > 0) & (penalty > 0)
-    barrier = Barrier(weight, rows, rows & (penalty < jnp.inf))
+    norms, precision = stacked.norms(problem), eps(x.dtype)
+    ceiling = precision ** (-1 / 3) * (jnp.abs(y * norms).max(-1, keepdims=True) + jnp.sqrt(weight))
+    give = jnp.where(rows, weight * jnp.square(norms / ceiling), 0)
+    barrier = Barrier(weight, rows, rows & (penalty < jnp.inf), give)
     saturated = None if sets.saturated is None else sets.saturated & ~rows
     sets = Sets(sets.ok, sets.used | rows, sets.held, saturated, barrier)
-    precision = eps(x.dtype)
 
     def newton(now: _Iterate) -> _Iterate:
         below, above = _gaps(problem, barrier, now.y)
@@ -108,7 +112,7 @@ def central_point(
         D = jnp.where(rows, now.slack / below, 0) + jnp.where(
             barrier.soft, now.overshoot / above, 0
         )
-        dx, dy = kkt.solve(kkt.System(problem, sets.used, sets.held, D, top, bottom))
+        dx, dy = kkt.solve(kkt.System(problem, sets.used, sets.held, give + D, top, bottom))
         dslack = jnp.where(rows, (weight - now.slack * (below + dy)) / below, 0)
         dover = jnp.where(barrier.soft, (weight - now.overshoot * (above - dy)) / above, 0)
         rates = [dslack / now.slack, dover / now.overshoot]
@@ -119,9 +123,7 @@ def central_point(
         y = jnp.where(barrier.soft, _inside(y, penalty), y)
         new = (now.x + t * dx, y, now.slack + t * dslack, now.overshoot + t * dover)
         accept = now.moving & jnp.isfinite(jnp.concatenate(new, -1)).all(-1)
-        # A slack that has shrunk to rounding means that there is no interior to reach.
-        squeezed = rows & (new[2] < precision**0.75 * first.slack)
-        moving = accept & (jnp.abs(rate).max(-1) > precision**0.5) & ~squeezed.any(-1)
+        moving = accept & (jnp.abs(rate).max(-1) > precision**0.5)
         x, y, slack, over = (
             jnp.where(accept[..., None], *pair) for pair in zip(new, now[:4], strict=True)
         )

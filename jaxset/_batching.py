@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxset import _lanes as lanes
+from jaxset._promotion import standard_promotion
 
 In = TypeVar("In")
 Out = TypeVar("Out")
@@ -18,9 +19,13 @@ def batch_shape(tree: Any, rank: int) -> tuple[int, ...]:
     return jnp.broadcast_shapes(*(leaf.shape[:rank] for leaf in jax.tree.leaves(tree)))
 
 
+def batch_size(tree: Any, rank: int) -> int:
+    return math.prod(batch_shape(tree, rank))
+
+
 def absorb_vmap(function: Callable[[In], Out]) -> Callable[[In], Out]:
     """Make `jax.vmap` reach a function that broadcasts, as one more leading axis of every leaf."""
-    wrapped = jax.custom_batching.custom_vmap(function)
+    wrapped = jax.custom_batching.custom_vmap(standard_promotion(function))
 
     @wrapped.def_vmap
     def rule(size: int, mapped: list[Any], inputs: In) -> tuple[Out, Any]:

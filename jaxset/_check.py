@@ -12,7 +12,7 @@ from jaxset import _lanes as lanes
 from jaxset._affine.metric import Metric, diagonal_of
 from jaxset._problem import Problem
 from jaxset._rows import Rows
-from jaxset._tolerances import default_tol, eps, row_scale
+from jaxset._tolerances import default_tol, eps, ray_tol, row_scale
 
 
 class Point(NamedTuple):
@@ -33,7 +33,9 @@ def primal(problem: Problem, metric: Metric | None, rows: Rows, x: Array, tol: A
     """Each row's excess at x."""
     length = lanes.largest(problem.q)
     if metric is not None:
-        length = jnp.where(metric.size > 0, length / metric.size, 1)
+        # A linear objective has no length of its own; the rows' distances from the origin do.
+        extent = lanes.largest(jnp.where(jnp.isfinite(rows.h), rows.h * rows.weight, 0))
+        length = jnp.where(metric.size > 0, length / metric.size, jnp.where(extent > 0, extent, 1))
     terms = jnp.abs(rows.h) + lanes.matvec(jnp.abs(rows.C), jnp.abs(x))
     scale = row_scale(terms, rows.norm, lanes.largest(x), length)
     return Residual(lanes.matvec(rows.C, x) - rows.h, tol * scale)
@@ -56,8 +58,7 @@ def dual(problem: Problem, metric: Metric | None, rows: Rows, point: Point, tol:
         paid = jnp.where(point.saturated, point.multipliers * rows.norm, 0)
         gradient_size += lanes.largest(paid)
     force_terms = jnp.minimum(force_terms, rounding**-0.35 * gradient_size)
-    # Cancellation in Px earns only rounding, whatever `tol` is: a point far enough along a flat
-    # direction would otherwise pass in an unbounded problem.
+    # Cancellation in Px earns only rounding, whatever `tol` is.
     allowed = tol * (jnp.abs(problem.q) + jnp.abs(curved) + force_terms)
     allowed += rounding * (8 * curved_terms + share * (gradient_size + lanes.largest(force_terms)))
     return Residual(curved + problem.q + force, allowed)
@@ -86,21 +87,34 @@ def is_farkas(rows: Rows, weights: Array, x: Array, excess: Residual) -> Array:
     return cancels & (gap > allowed / 2 + lanes.dot(jnp.abs(normal), jnp.abs(x)))
 
 
+def is_straight(P: Array, direction: Array) -> Array:
+    """Whether the curvature along a direction is no more than rounding."""
+    size = jnp.abs(direction)
+    terms = lanes.dot(size, lanes.matvec(jnp.abs(P), size))
+    return lanes.dot(direction, lanes.matvec(P, direction)) <= 4 * eps(P.dtype) * terms
+
+
 def is_ray(problem: Problem, rows: Rows, direction: Array) -> Array:
     """Whether the objective falls for ever along a direction whose largest entry is 1."""
-    assert problem.P is not None
-    tol, size = default_tol(direction.dtype), jnp.abs(direction)
-    bend, bend_terms = lanes.matvec(problem.P, direction), lanes.matvec(jnp.abs(problem.P), size)
-    flat = lanes.dot(direction, bend) <= 4 * eps(direction.dtype) * lanes.dot(size, bend_terms)
-    flat &= lanes.largest(bend) <= 4 * tol * lanes.largest(bend_terms)
+    P, tol = problem.P, ray_tol(direction.dtype)
+    assert P is not None
+    bend, terms = lanes.matvec(P, direction), lanes.matvec(jnp.abs(P), jnp.abs(direction))
+    flat = is_straight(P, direction) & (lanes.largest(bend) <= tol * lanes.largest(terms))
     rise = rows.breach(lanes.matvec(rows.C, direction), None)
     rising = (rows.h < jnp.inf) & ~(rise <= tol * rows.norm)
-    slope = lanes.dot(problem.q, direction)
-    if rows.penalty is None:
-        slope = jnp.where(lanes.every(~rising), slope, jnp.inf)
-    else:
-        slope += lanes.total(jnp.where(rising, rows.penalty * rise, 0))
-    return flat & (slope < -tol * lanes.dot(jnp.abs(problem.q), size))
+    penalty = jnp.inf if rows.penalty is None else rows.penalty
+    slope = lanes.dot(problem.q, direction) + lanes.total(jnp.where(rising, penalty * rise, 0))
+    terms = lanes.dot(jnp.abs(problem.q), jnp.abs(direction))
+    return flat & (slope < -default_tol(direction.dtype) * terms)
+
+
+def could_hide_a_slope(problem: Problem, metric: Metric, x: Array) -> Array:
+    """Whether the rounding of Px is so large beside q that stationarity proves too little.
+
+    That is so far along a ray, where x would pass although the problem is unbounded.
+    """
+    rounding = 8 * eps(x.dtype) * metric.size * lanes.largest(x)
+    return metric.singular & (rounding > default_tol(x.dtype) * lanes.largest(problem.q))
 
 
 def is_valid(problem: Problem, rows: Rows) -> Array:

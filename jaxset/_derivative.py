@@ -30,6 +30,7 @@ from jaxset._affine import kkt
 from jaxset._barrier import Sets, central_point, compliance, lagrangian
 from jaxset._problem import Problem
 from jaxset._rows import Layout
+from jaxset._promotion import standard_promotion
 from jaxset._solution import Solution, per_problem
 
 
@@ -54,11 +55,13 @@ def _implicit(problem: Problem, optimum: Optimum, sets: Sets) -> Optimum:
 
 
 @_implicit.defjvp
+@standard_promotion
 def _implicit_jvp(primals: tuple[Problem, Optimum, Sets], tangents: Any) -> tuple[Optimum, Optimum]:
     problem, _, sets = primals
     optimum = _implicit(*primals)
-    z = only(sets.ok, optimum[:2])
+    z, n = only(sets.ok, optimum[:2]), optimum.x.shape[-1]
 
+    @standard_promotion
     def conditions(problem: Problem, z: tuple[Array, Array]) -> tuple[Any, Array]:
         def summed(z: tuple[Array, Array]) -> tuple[Array, Array]:
             values = lagrangian(finite(problem), sets, *z)
@@ -66,18 +69,22 @@ def _implicit_jvp(primals: tuple[Problem, Optimum, Sets], tangents: Any) -> tupl
 
         return jax.grad(summed, has_aux=True)(z)
 
-    def hessian(dz: tuple[Array, Array]) -> tuple[Array, Array]:
-        return jax.jvp(lambda z: conditions(problem, z)[0], (z,), (dz,))[1]
+    # `custom_linear_solve` transposes only if all of its right side is perturbed, so that is one array.
+    def parts(joined: Array) -> tuple[Array, Array]:
+        return joined[..., :n], joined[..., n:]
 
-    def solve(_: Any, right: tuple[Array, Array]) -> tuple[Array, Array]:
-        data, (top, bottom) = finite(problem), only(sets.ok, right)
+    def hessian(dz: Array) -> Array:
+        return stacked.join(jax.jvp(lambda z: conditions(problem, z)[0], (z,), (parts(dz),))[1])
+
+    def solve(_: Any, right: Array) -> Array:
+        data, (top, bottom) = finite(problem), only(sets.ok, parts(right))
         D = compliance(data, sets, z[1])
         dx, dy = kkt.solve(kkt.System(data, sets.used, sets.held, D, top, bottom))
-        return only(sets.ok, (dx, jnp.where(sets.used, dy, -bottom)))
+        return stacked.join(only(sets.ok, (dx, jnp.where(sets.used, dy, -bottom))))
 
     _, (change, dvalue) = jax.jvp(lambda problem: conditions(problem, z), (problem,), tangents[:1])
-    dz = lax.custom_linear_solve(hessian, jax.tree.map(jnp.negative, change), solve, symmetric=True)
-    return optimum, Optimum(*only(sets.ok, (*dz, dvalue)))
+    dz = lax.custom_linear_solve(hessian, -stacked.join(change), solve, symmetric=True)
+    return optimum, Optimum(*only(sets.ok, (*parts(dz), dvalue)))
 
 
 @jax.custom_jvp
@@ -86,6 +93,7 @@ def _smoothed(problem: Problem, optimum: Optimum, sets: Sets, smoothing: Array) 
 
 
 @_smoothed.defjvp
+@standard_promotion
 def _smoothed_jvp(
     primals: tuple[Problem, Optimum, Sets, Array], tangents: Any
 ) -> tuple[Optimum, Optimum]:

@@ -115,7 +115,7 @@ def review(
         return weights, proven, _part(rows, weights, excess, history.shift, blocker)
 
     weights, proven, shift = lax.cond(
-        blocked.any(), examine, lambda: (history.certificate, blocked, history.shift)
+        lanes.some(blocked), examine, lambda: (history.certificate, blocked, history.shift)
     )
     weights = jnp.where(impossible >= 0, lanes.positions(weights) == impossible, weights)
     proven = (progress.status == OPEN) & (proven | (impossible >= 0))

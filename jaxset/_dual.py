@@ -15,6 +15,7 @@ from jaxset._dense import solve_dense
 from jaxset._options import Options, read_options
 from jaxset._problem import Problem
 from jaxset._regions.blocks import Argument, Blocks, assemble, read_point
+from jaxset._promotion import standard_promotion
 from jaxset._solution import Active, Duals, Solution, Status, has_point
 
 
@@ -61,6 +62,7 @@ def project_gram(
 
 
 @jax.jit
+@standard_promotion
 def _project_gram(gram: Argument, excess: Argument, options: Options) -> Solution:
     given = assemble(excess, Blocks({}, frozenset(), frozenset()), gram)
     assert given.P is not None

@@ -15,6 +15,7 @@ from jaxset._regions.blocks import Argument
 from jaxset._rows import Layout
 from jaxset._search import multipliers
 from jaxset._search.multipliers import Found, Span
+from jaxset._promotion import standard_promotion
 from jaxset._solution import Active, Duals, Solution, Status, has_point
 
 _LONGEST_SHORT_VECTOR = 64
@@ -125,6 +126,7 @@ def _with_derivative_of(
 
 
 @_with_derivative_of.defjvp
+@standard_promotion
 def _jvp(primals: tuple, tangents: tuple) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
     _, inputs, found, smoothing = primals
 

@@ -1,7 +1,9 @@
-"""Along the flat directions of a singular P: slide to the next row, or find a ray.
+"""For a singular P: move within the active set's affine space, or find a ray in it.
 
-A proximal step crosses a flat stretch at a fixed pace. Following its direction as far as the
-objective falls takes one round however long the stretch is.
+A proximal step crosses a flat or barely curved stretch at a fixed pace. Factoring the curvature
+within the affine space separates the two. If the objective slopes along the flat directions, x
+slides down them to the next row, and without such a row they hold a ray. Otherwise x takes a Newton
+step in the curved ones.
 """
 
 from typing import NamedTuple
@@ -12,17 +14,29 @@ from jax import Array, lax
 from jaxset import _check as check
 from jaxset import _lanes as lanes
 from jaxset._affine import table as tables
-from jaxset._affine.metric import Metric, from_distance
+from jaxset._affine.metric import Metric, diagonal_of, eliminate, from_distance, is_rounding
 from jaxset._problem import Problem
 from jaxset._rows import Rows
-from jaxset._tolerances import default_tol, eps
+from jaxset._tolerances import default_tol, eps, ray_tol
 
 
 class Slide(NamedTuple):
     step: Array
-    gradient_change: Array
     ray: Array
+    slopes: Array  # whether the objective falls along a flat direction
     is_ray: Array
+
+
+def _axes(P: Array, metric: Metric, table: tables.Table) -> tuple[Array, Array]:
+    """Conjugate directions that span the affine space, and which of them are flat."""
+    basis = lanes.times_transposed(table.slots, metric.W.swapaxes(0, 1))
+    basis = jnp.where(table.free[:, None], basis, 0)
+    reduced = lanes.times_transposed(basis, lanes.times_transposed(basis, P))
+    terms = lanes.matvec(basis**2, jnp.abs(diagonal_of(P)))
+    least = 4 * (len(P) + 4) * eps(P.dtype) * terms
+    W, flat = eliminate(reduced, least, jnp.where(metric.size > 0, metric.size, 1))
+    axes = lanes.times_transposed(W, basis.swapaxes(0, 1))
+    return axes, flat | is_rounding(axes, diagonal_of(P))
 
 
 def slide(
@@ -31,36 +45,57 @@ def slide(
     rows: Rows,
     table: tables.Table,
     point: check.Point,
-    gradient: Array,
-    gain: Array | float,
+    excess: check.Residual,
+    residual: check.Residual,
     live: Array,
 ) -> Slide:
-    """Move the `live` lanes along their affine space; `gradient` includes the factor `gain`."""
-    P, x = problem.P, point.x
+    """Move the `live` lanes, given the gradient of their Lagrangian."""
+    P, x, gradient = problem.P, point.x, residual.value
     assert P is not None
-    tol = default_tol(x.dtype)
+    tol, rounding = default_tol(x.dtype), eps(x.dtype)
 
     def move() -> Slide:
-        direction = tables.steepest(table, metric, gradient)
-        drift = tables.gather(table, lanes.matvec(rows.unit, direction))
-        direction += from_distance(metric, tables.restore(table, drift)[0])
+        axes, flat = _axes(P, metric, table)
+
+        def newton(gradient: Array) -> Array:
+            return -lanes.vecmat(jnp.where(flat, 0, lanes.matvec(axes, gradient)), axes)
+
+        # Along flat directions Px plays no part, and leaving it out keeps its rounding out too.
+        tilt = problem.q
+        if point.saturated is not None:
+            tilt += lanes.vecmat(jnp.where(point.saturated, point.multipliers, 0), rows.C)
+        steepest = -lanes.vecmat(jnp.where(flat, lanes.matvec(axes, tilt), 0), axes)
+        steepest /= lanes.largest(steepest)
+        # The flat directions are known only to rounding, which lets some of the curved tilt in.
+        leak = metric.size * lanes.largest(newton(tilt)) + lanes.largest(tilt)
+        leak += lanes.total(jnp.abs(tables.descend(table, metric, tilt)[1]))
+        doubt = tol * lanes.dot(jnp.abs(tilt), jnp.abs(steepest)) + 4 * rounding * leak
+        slopes = live & (lanes.dot(tilt, steepest) < -doubt)
+
+        # Go the way that the proximal steps would, or the two could undo each other's work.
+        down = tables.steepest(table, metric, gradient)
+        down += newton(lanes.matvec(P, down))
+        down = jnp.where(lanes.dot(tilt, down) < -doubt * lanes.largest(down), down, steepest)
+        drift = tables.gather(table, lanes.matvec(rows.unit, down))
+        down += from_distance(metric, tables.restore(table, drift)[0])
+        down /= lanes.largest(down)
+        down = jnp.where(jnp.abs(down) > tol / 8, down, 0)
+        is_ray = slopes & check.is_ray(problem, rows, down)
+
+        falls = lanes.dot(gradient, down) < -lanes.dot(residual.allowed, jnp.abs(down)) / 8
+        direction = jnp.where(slopes | falls, down, newton(gradient))
         direction /= lanes.largest(direction)
-        direction = jnp.where(jnp.abs(direction) > tol / 8, direction, 0)
-        is_ray = live & check.is_ray(problem, rows, direction)
-
-        # Counting rounding as curvature stops x from going so far that any gradient would pass.
-        bend, size = lanes.matvec(P, direction), jnp.abs(direction)
-        curvature = jnp.maximum(lanes.dot(direction, bend), 0)
-        curvature += 32 * eps(x.dtype) * lanes.dot(size, lanes.matvec(jnp.abs(P), size))
-        to_bottom = -lanes.dot(gradient, direction) / (gain * curvature)
-
+        curvature = lanes.dot(direction, lanes.matvec(P, direction))
+        straight = check.is_straight(P, direction)
+        to_bottom = jnp.where(straight, jnp.inf, -lanes.dot(gradient, direction) / curvature)
         rise = rows.breach(lanes.matvec(rows.unit, direction), point.saturated)
-        room = -rows.breach(lanes.matvec(rows.C, x) - rows.h, point.saturated) * rows.weight
-        ahead = (rise > tol) & ~point.active & ~rows.equality
+        # Going a little past the row makes the search take it in.
+        room = (excess.allowed / 2 - rows.breach(excess.value, point.saturated)) * rows.weight
+        ahead = (rise > ray_tol(x.dtype)) & ~point.active & ~rows.equality
         to_row = 1 / lanes.largest(jnp.where(ahead, rise / jnp.where(room > 0, room, 0), 0))
         t = jnp.minimum(to_bottom, to_row)
-        t = jnp.where(live & ~is_ray & (t > 0) & (t < jnp.inf), t, 0)
-        return Slide(t * direction, t * bend, direction, is_ray)
+        moves = live & ~is_ray & (t > 0) & (t < jnp.inf)
+        return Slide(jnp.where(moves, t * direction, 0), down, slopes, is_ray)
 
-    still = jnp.zeros_like(x)
-    return lax.cond(live.any(), move, lambda: Slide(still, still, still, jnp.zeros_like(live)))
+    still, no = jnp.zeros_like(x), jnp.zeros_like(live)
+    return lax.cond(lanes.some(live), move, lambda: Slide(still, still, no, no))

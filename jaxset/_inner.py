@@ -14,6 +14,7 @@ from jax import Array
 from jaxset import _stacked as stacked
 from jaxset._derivative import finite
 from jaxset._problem import Problem
+from jaxset._promotion import standard_promotion
 from jaxset._regions.blocks import Argument
 
 Inner = Callable[[Any, Any], Array]
@@ -40,6 +41,7 @@ def lower_rows(inner: Inner, point: Argument, problem: Problem) -> Problem:
     return problem._replace(G=G, A=A)
 
 
+@standard_promotion
 def with_inner(inner: Inner, point: Argument, problem: Problem) -> Problem:
     """The projection of `problem.q` as a quadratic program, less a constant."""
     y = problem.q

@@ -16,6 +16,7 @@ Tree = TypeVar("Tree")
 
 # XLA's CPU compiler rewrites longer reductions as windows, which it does not vectorise.
 _LONGEST_REDUCTION = 32
+_SHORT_REDUCTION = 8  # unrolled, and so vectorised, even with some work fused into it
 # A shared matrix with this many entries repays the overhead of a library matrix product.
 _MATMUL_ENTRIES = 1024
 
@@ -23,6 +24,14 @@ _MATMUL_ENTRIES = 1024
 def matmul(a: Array, b: Array) -> Array:
     """A product at full precision; accelerators round float32 products by default."""
     return jnp.matmul(a, b, precision="highest")
+
+
+def stored(tree: Tree) -> Tree:
+    """Make XLA compute these arrays once and keep them.
+
+    It would otherwise recompute them inside each use, in loops too long to vectorise.
+    """
+    return jax.tree.map(lax.optimization_barrier, tree)
 
 
 def _reduce(a: Array, axis: int, identity: Any, combine: Callable[[Array, Array], Array]) -> Array:
@@ -33,11 +42,15 @@ def _reduce(a: Array, axis: int, identity: Any, combine: Callable[[Array, Array]
     piece = length // pieces
     head = lax.slice_in_dim(a, 0, pieces * piece, axis=axis)
     head = head.reshape(*a.shape[:axis], pieces, piece, *a.shape[axis + 1 :])
-    result = _reduce(_reduce(head, axis + 1, identity, combine), axis, identity, combine)
+    result = _reduce(stored(_reduce(head, axis + 1, identity, combine)), axis, identity, combine)
     if pieces * piece < length:
         tail = lax.slice_in_dim(a, pieces * piece, length, axis=axis)
         result = combine(result, _reduce(tail, axis, identity, combine))
     return result
+
+
+def _maximum(a: Array, axis: int, least: int) -> Array:
+    return _reduce(a if a.shape[axis] <= _SHORT_REDUCTION else stored(a), axis, least, lax.max)
 
 
 def total(a: Array, axis: int = 0) -> Array:
@@ -49,18 +62,25 @@ def total(a: Array, axis: int = 0) -> Array:
 def largest(a: Array, axis: int = 0) -> Array:
     """The largest magnitude along an axis, and NaN if there is one."""
     bits = lax.bitcast_convert_type(jnp.abs(a), index_dtype(a))
-    return lax.bitcast_convert_type(_reduce(bits, axis, 0, lax.max), a.dtype)
+    return lax.bitcast_convert_type(_maximum(bits, axis, 0), a.dtype)
 
 
 def every(mask: Array) -> Array:
     """Whether a mask holds along all its axes but the lanes."""
     flat = mask.reshape(-1, mask.shape[-1])
-    return _reduce(jnp.where(flat, np.int32(0), np.int32(1)), 0, 0, lax.max) == 0
+    return _maximum(jnp.where(flat, np.int32(0), np.int32(1)), 0, 0) == 0
+
+
+def some(mask: Array) -> Array:
+    """Whether a mask holds anywhere in the tile."""
+    width = mask.shape[-1]
+    piece = max(k for k in range(1, _LONGEST_REDUCTION + 1) if width % k == 0)
+    return mask.reshape(*mask.shape[:-1], width // piece, piece).any()
 
 
 def last_true(mask: Array, dtype: Any) -> Array:
     """The last index along the first axis at which a mask holds, or -1."""
-    return _reduce(jnp.where(mask, lax.broadcasted_iota(dtype, mask.shape, 0), -1), 0, -1, lax.max)
+    return _maximum(jnp.where(mask, lax.broadcasted_iota(dtype, mask.shape, 0), -1), 0, -1)
 
 
 def best(score: Array) -> Array:
@@ -72,7 +92,7 @@ def best(score: Array) -> Array:
     low = (1 << max(score.shape[0] - 1, 1).bit_length()) - 1
     bits = lax.bitcast_convert_type(score, index_dtype(score))
     keys = jnp.where(score > 0, (bits & ~low) | positions(score), -1)
-    key = _reduce(keys, 0, -1, lax.max)
+    key = _maximum(keys, 0, -1)
     return jnp.where(key < 0, -1, key & low)
 
 
@@ -102,11 +122,17 @@ def _is_matmul(matrix: Array) -> bool:
 
 
 def matvec(matrix: Array, v: Array) -> Array:
-    return matmul(matrix[:, :, 0], v) if _is_matmul(matrix) else total(matrix * v[None], 1)
+    return matmul(matrix[:, :, 0], v) if _is_matmul(matrix) else total(matrix * stored(v)[None], 1)
 
 
 def vecmat(v: Array, matrix: Array) -> Array:
-    return matmul(v.T, matrix[:, :, 0]).T if _is_matmul(matrix) else total(matrix * v[:, None], 0)
+    return matmul(v.T, matrix[:, :, 0]).T if _is_matmul(matrix) else total(matrix * stored(v)[:, None], 0)
+
+
+def times_transposed(a: Array, b: Array) -> Array:
+    if a.shape[-1] == b.shape[-1] == 1:
+        return matmul(a[:, :, 0], b[:, :, 0].T)[:, :, None]
+    return total(a[:, None] * b[None], 2)
 
 
 def take(a: Array, index: Array) -> Array:

@@ -11,6 +11,7 @@ from jaxset._arrays import as_array, check_trailing
 from jaxset._regions.blocks import Argument, assemble
 from jaxset._regions.polyhedron import Polyhedron, blocks_of
 from jaxset._rows import Layout
+from jaxset._promotion import standard_promotion
 from jaxset._solution import Solution, Status
 from jaxset._tolerances import default_tol, eps, least_curvature
 
@@ -29,6 +30,7 @@ def _curved_directions(P: Array) -> Array:
     return jnp.where(curved[..., None], vectors.mT * scale[..., None, :], 0)
 
 
+@standard_promotion
 def optimal_set(solution: Solution, P: Any, region: Polyhedron | None = None) -> Polyhedron:
     """Every minimiser of the quadratic program that `solution` solved, given its `P` and `region`.
 

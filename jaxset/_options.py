@@ -54,7 +54,8 @@ def read_options(method: str, tol: Any, max_steps: Any, warm_start: Any, smoothi
         raise TypeError(
             f"warm_start must be an earlier Solution or None, but got {type(warm_start).__name__}."
         )
-    return Options(tol, max_steps, smoothing, warm_start, method)
+    # The greedy order was the faster at every size that has been timed.
+    return Options(tol, max_steps, smoothing, warm_start, "greedy" if method == "auto" else method)
 
 
 def limits_for(options: Options, problem: Problem) -> Limits:

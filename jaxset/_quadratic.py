@@ -1,7 +1,6 @@
 """Solve a batch of quadratic problems: factor what is shared, then search tile by tile."""
 
 import functools
-import math
 from typing import NamedTuple
 
 import jax
@@ -11,7 +10,7 @@ from jax import Array, lax
 from jaxset import _lanes as lanes
 from jaxset._affine.setup import Setup, prepare
 from jaxset._affine.subsets import inequality_rows, quadratic_black_box
-from jaxset._batching import absorb_vmap, batch_shape, map_tiles
+from jaxset._batching import absorb_vmap, batch_size, map_tiles
 from jaxset._problem import Limits, Problem
 from jaxset._rounds import Start, solve_tile
 from jaxset._rows import Layout, stack
@@ -86,7 +85,7 @@ def _finish(job: _Job) -> Solution:
 def _solve_with(job: _Job, method: str, widths: Widths) -> Solution:
     problem, rank = job.problem, job.problem.q.ndim - 1
     layout, factors = Layout.of(problem, -1), (problem.P, problem.A)
-    if math.prod(batch_shape(factors, rank)) < math.prod(batch_shape(job, rank)):
+    if batch_size(factors, rank) < batch_size(job, rank):
         shared = lambda factors: prepare(*factors, layout)  # noqa: E731
         if any(factor is not None for factor in factors):
             job = job._replace(setup=map_tiles(shared, factors, rank, widths.problems))
@@ -102,6 +101,7 @@ def solve(problem: Problem, limits: Limits, warm: Warm | None, method: str) -> S
         layers.check_size(problem.q.shape[-1], Layout.of(problem, -1).inequalities)
 
     def run(job: _Job) -> Solution:
-        return on_platform(functools.partial(_solve_with, job, method), job.problem)
+        batch = None if method == "layers" else batch_size(job, job.problem.q.ndim - 1)
+        return on_platform(functools.partial(_solve_with, job, method), job.problem, batch)
 
     return absorb_vmap(run)(lax.stop_gradient(_Job(problem, limits, warm)))

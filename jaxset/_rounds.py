@@ -57,6 +57,7 @@ class _Opening(NamedTuple):
     course: Course
     walk: Walk
     searching: Array
+    level: Array  # no flat direction slopes within the set that the round begins from
 
 
 def _course(tile: _Tile, progress: Progress, history: History, h: Array, margin: Array) -> Course:
@@ -85,7 +86,8 @@ def _open_cold(tile: _Tile, point: Point, progress: Progress, history: History) 
         x, setup.table(x), jnp.zeros_like(x), point.saturated, noise, progress.steps
     )
     course = _course(tile, progress, history, rows.h, jnp.zeros_like(rows.h))
-    return _Opening(progress, history, course, walk, _is_convex(tile, progress.status == OPEN))
+    live = _is_convex(tile, progress.status == OPEN)
+    return _Opening(progress, history, course, walk, live, jnp.zeros_like(live))
 
 
 def _open_from(tile: _Tile, point: Point, progress: Progress, history: History) -> _Opening:
@@ -106,10 +108,13 @@ def _open_from(tile: _Tile, point: Point, progress: Progress, history: History) 
     # Chasing a gradient that is all rounding would send x wandering along flat directions.
     settled = history.has_ray | (metric is not None and check.is_stationary(gradient, 0.25))
     x, slope = point.x, jnp.where(history.has_ray, 0, gradient.value)
-    if metric is not None:
-        sliding = live & metric.singular & ~settled & progress.rested
-        moved = slide(problem, metric, rows, table, point, scale * slope, scale, sliding)
-        x, slope = x + moved.step, slope + moved.gradient_change
+    level = jnp.zeros_like(live)
+    if metric is not None and problem.P is not None:
+        sliding = live & metric.singular & ~history.has_ray & progress.rested
+        moved = slide(problem, metric, rows, table, point, excess, gradient, sliding)
+        level, settled = sliding & ~moved.slopes, settled & ~moved.slopes
+        jump = jnp.where(settled, 0, moved.step)
+        x, slope = x + jump, slope + lanes.matvec(problem.P, jump)
         history = history._replace(
             ray=jnp.where(moved.is_ray, moved.ray, history.ray),
             has_ray=history.has_ray | moved.is_ray,
@@ -124,17 +129,24 @@ def _open_from(tile: _Tile, point: Point, progress: Progress, history: History) 
     )
 
     down, from_slope = tables.descend(table, metric, scale * slope)
-    off = (lanes.matvec(rows.C, x) - rows.h - shift) * rows.weight
-    back, from_excess = tables.restore(table, tables.gather(table, off))
-    step = jnp.where(settled, 0, down) + back
-    held = tables.gather(table, point.multipliers / rows.weight) * scale + from_slope + from_excess
-    noise = greedy.rounding_of(metric, lanes.largest(step))
-    x = x + from_distance(metric, step)
+    down = jnp.where(settled, 0, down)
+
+    def tighten(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x, held, travel = state
+        off = (lanes.matvec(rows.C, x) - rows.h - shift) * rows.weight
+        back, change = tables.restore(table, tables.gather(table, off))
+        return x + from_distance(metric, back), held + change, jnp.maximum(travel, lanes.largest(back))
+
+    held = tables.gather(table, point.multipliers / rows.weight) * scale + from_slope
+    # Twice, because the table is an explicit inverse and leaves its condition number in a residual.
+    x, held, travel = lax.fori_loop(0, 2, tighten, (x + from_distance(metric, down), held, lanes.largest(down)))
+    noise = greedy.rounding_of(metric, travel)
     if metric is not None:
         # Feasibility is settled near the origin, where the tolerances are tight.
         x = jnp.where(moved.is_ray, 0, x)
     walk = greedy.begin(x, table, held, point.saturated, noise, progress.steps)
-    return _Opening(progress, history, course, greedy.shed(rows, metric, course, walk, live), live)
+    walk = greedy.shed(rows, metric, course, walk, live)
+    return _Opening(progress, history, course, walk, live, level)
 
 
 def _is_convex(tile: _Tile, among: Array) -> Array:
@@ -193,7 +205,7 @@ def solve_tile(problem: Problem, limits: Limits, setup: Setup, start: Start | No
             )
         else:
             opening = _open_from(tile, *state)
-        progress, history, course, walk, searching = opening
+        progress, history, course, walk, searching, level = opening
         walk = greedy.search(rows, setup.metric, course, walk, searching)
 
         is_open = progress.status == OPEN
@@ -201,6 +213,9 @@ def solve_tile(problem: Problem, limits: Limits, setup: Setup, start: Start | No
         excess = check.primal(problem, setup.metric, rows, point.x, limits.tol)
         gradient = check.dual(problem, setup.metric, rows, point, limits.tol)
         optimal = check.is_feasible(rows, point, excess) & check.is_stationary(gradient)
+        if setup.metric is not None:
+            level &= walk.steps == progress.steps
+            optimal &= level | ~check.could_hide_a_slope(problem, setup.metric, point.x)
         progress = Progress(
             status=jnp.where(
                 searching & ~history.has_ray & optimal, Status.OPTIMAL, progress.status
@@ -216,7 +231,7 @@ def solve_tile(problem: Problem, limits: Limits, setup: Setup, start: Start | No
     point = _first_point(problem, rows, start)
     first = diagnosis.begin(point, _is_convex(tile, jnp.ones_like(point.x[0], bool)))
     point, progress, history = lax.while_loop(
-        lambda state: (state[1].status == OPEN).any(), play, (point, *first)
+        lambda state: lanes.some(state[1].status == OPEN), play, (point, *first)
     )
     ray = jnp.where(progress.status == Status.UNBOUNDED, history.ray, 0)
     return Outcome(point, progress.status, progress.steps, history.certificate, ray)

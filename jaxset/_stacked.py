@@ -38,6 +38,9 @@ def join(blocks: Any, axis: int = -1) -> Array:
     """Concatenate the blocks that are present, broadcasting their batch axes."""
     blocks = [block for block in blocks if block is not None]
     batch = jnp.broadcast_shapes(*(block.shape[:axis] for block in blocks))
+    if 0 in batch:  # XLA fails to compile this concatenation
+        length = sum(block.shape[axis] for block in blocks)
+        return jnp.zeros((*batch, length, *blocks[0].shape[axis:][1:]), blocks[0].dtype)
     return jnp.concatenate([jnp.broadcast_to(a, batch + a.shape[axis:]) for a in blocks], axis)
 
 

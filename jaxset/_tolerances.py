@@ -25,6 +25,11 @@ def dependence(dtype: Any) -> float:
     return default_tol(dtype) / 4
 
 
+def ray_tol(dtype: Any) -> float:
+    """The relative error allowed in a ray, which is less well determined than a minimiser."""
+    return eps(dtype) ** 0.72
+
+
 def least_curvature(dtype: Any) -> float:
     """The fraction of |P| below which even an exact diagonal entry is treated as flat."""
     return 1e-15 if jnp.dtype(dtype).itemsize == 8 else 4e-9

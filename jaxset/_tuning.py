@@ -35,9 +35,13 @@ def accelerator_widths(n: int, rows: int) -> Widths:
     return Widths(max(_ACCELERATOR_ENTRIES // (n * max(n, rows)), 1), 2**14)
 
 
-def on_platform(run: Callable[[Widths], Out], problem: Problem) -> Out:
-    """Run with the widths of whichever platform the program is lowered for."""
+def on_platform(run: Callable[[Widths], Out], problem: Problem, batch: int | None = None) -> Out:
+    """Run with the widths of whichever platform the program is lowered for.
+
+    If `run` uses only the width of a tile, give `batch`: one that fits in a tile is traced once.
+    """
     size = problem.q.shape[-1], sum(Layout.of(problem, -1))
-    return lax.platform_dependent(
-        cpu=lambda: run(cpu_widths(*size)), default=lambda: run(accelerator_widths(*size))
-    )
+    cpu, other = cpu_widths(*size), accelerator_widths(*size)
+    if batch is not None and batch <= min(cpu.problems, other.problems):
+        return run(cpu)
+    return lax.platform_dependent(cpu=lambda: run(cpu), default=lambda: run(other))

@@ -17,6 +17,7 @@ from jaxset._options import Options, read_options
 from jaxset._problem import Problem
 from jaxset._regions.blocks import Argument, Blocks, assemble, read_point
 from jaxset._regions.polyhedron import Polyhedron, blocks_of
+from jaxset._promotion import standard_promotion
 from jaxset._solution import Solution
 
 
@@ -98,11 +99,13 @@ def solve_qp(
 
 
 @jax.jit
+@standard_promotion
 def _solve_qp(P: Argument, q: Argument, blocks: Blocks, options: Options) -> Solution:
     return solve_dense(assemble(q, blocks, P), options, q)
 
 
 @jax.jit
+@standard_promotion
 def _project(y: Argument, blocks: Blocks, options: Options) -> Solution:
     problem = assemble(y, blocks)
     problem = problem._replace(q=-problem.q)
@@ -112,11 +115,13 @@ def _project(y: Argument, blocks: Blocks, options: Options) -> Solution:
 
 
 @jax.jit
+@standard_promotion
 def _project_lowered(y: Argument, problem: Problem, lowered: Problem, options: Options) -> Solution:
     return _shaped_like(y, few_rows.project(lowered._replace(q=-problem.q), problem, options, y))
 
 
 @jax.jit
+@standard_promotion
 def _project_in_metric(
     y: Argument, problem: Problem, quadratic: Problem, options: Options
 ) -> Solution:

@@ -1,5 +1,7 @@
 """Problems built around a chosen answer, and a judge that uses NumPy alone."""
 
+import contextlib
+
 import jax
 import numpy as np
 
@@ -19,6 +21,16 @@ GEOMETRIES = (
     "fixed variables",
     "single point",
 )
+
+
+@contextlib.contextmanager
+def without_x64():
+    before = jax.config.jax_enable_x64
+    jax.config.update("jax_enable_x64", False)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_enable_x64", before)
 
 
 def sphere(rng, *shape):

@@ -18,7 +18,7 @@ from jax import Array
 from jaxset import _lanes as lanes
 from jaxset._affine import table as tables
 from jaxset._affine.metric import diagonal_of, eliminate
-from jaxset._batching import absorb_vmap, map_tiles
+from jaxset._batching import absorb_vmap, batch_size, map_tiles
 from jaxset._problem import Problem
 from jaxset._rows import stack
 from jaxset._tolerances import eps
@@ -34,12 +34,6 @@ class System(NamedTuple):
     D: Array | None  # without it, every used row is held
     top: Array
     bottom: Array
-
-
-def _times_transposed(a: Array, b: Array) -> Array:
-    if a.shape[-1] == b.shape[-1] == 1:
-        return lanes.matmul(a[:, :, 0], b[:, :, 0].T)[:, :, None]
-    return lanes.total(a[:, None] * b[None], 2)
 
 
 def _solve_tile(system: System) -> tuple[Array, Array]:
@@ -69,11 +63,11 @@ def _solve_tile(system: System) -> tuple[Array, Array]:
     weights = lanes.matvec(basis, imbalance(x)[0])
     if P is not None or D is not None:
         n = len(top)
-        reduced = _times_transposed(basis, basis if P is None else _times_transposed(basis, P))
+        reduced = lanes.times_transposed(basis, basis if P is None else lanes.times_transposed(basis, P))
         terms = lanes.matvec(basis**2, jnp.ones_like(top) if P is None else diagonal_of(P))
         if D is not None:
-            along = _times_transposed(basis, rows.unit * jnp.sqrt(stiffness)[:, None])
-            reduced += _times_transposed(along, along)
+            along = lanes.times_transposed(basis, rows.unit * jnp.sqrt(stiffness)[:, None])
+            reduced += lanes.times_transposed(along, along)
             terms = jnp.maximum(terms, diagonal_of(reduced))
         reduced += jnp.where(jnp.eye(n, dtype=bool)[:, :, None] & ~table.free[None], 1, 0)
         W = eliminate(reduced, 4 * (n + 4) * eps(top.dtype) * jnp.abs(terms), jnp.inf).W
@@ -88,4 +82,4 @@ def solve(system: System) -> tuple[Array, Array]:
     def run(widths: Widths) -> tuple[Array, Array]:
         return map_tiles(_solve_tile, system, system.top.ndim - 1, widths.problems)
 
-    return on_platform(run, system.problem)
+    return on_platform(run, system.problem, batch_size(system, system.top.ndim - 1))

@@ -63,10 +63,10 @@ def diagonal_of(S: Array) -> Array:
     return lanes.total(jnp.where(jnp.eye(S.shape[0], dtype=bool)[:, :, None], S, 0))
 
 
-def rounding_of_pivots(diagonal: Array) -> Array:
-    """The pivots that rounding alone could produce, for a matrix of norm 1 with this diagonal."""
-    n, dtype = diagonal.shape[0], diagonal.dtype
-    return jnp.maximum(16 * (n + 4) * eps(dtype) * diagonal, least_curvature(dtype))
+def is_rounding(axes: Array, diagonal: Array) -> Array:
+    """Which rows, each scaled to curvature 1, could owe all that curvature to rounding."""
+    terms = lanes.matvec(axes**2, jnp.abs(diagonal))
+    return 4 * (len(axes) + 4) * eps(axes.dtype) * terms > 1
 
 
 def factor(P: Array) -> Metric:
@@ -74,14 +74,16 @@ def factor(P: Array) -> Metric:
     size = lanes.largest(lanes.total(jnp.abs(P), 1))
     scaled = P / jnp.where(size > 0, size, 1)
     lift = jnp.where(size > 0, eps(dtype) ** 0.5, 1).astype(dtype)
-    W, flat = eliminate(scaled, rounding_of_pivots(diagonal_of(scaled)), lift)
-    singular = ~lanes.every(~flat)
+    diagonal = diagonal_of(scaled)
+    least = jnp.maximum(16 * (n + 4) * eps(dtype) * diagonal, least_curvature(dtype))
+    W, flat = eliminate(scaled, least, lift)
+    singular = ~lanes.every(~flat & ~is_rounding(W, diagonal))
 
     def semidefinite() -> Array:
         shifted = scaled + (n + 2) * eps(dtype) * jnp.eye(n, dtype=dtype)[:, :, None]
         return ~singular | lanes.every(~eliminate(shifted, jnp.zeros_like(P[0]), 1.0).flat)
 
-    convex = lax.cond(singular.any(), semidefinite, lambda: ~singular)
+    convex = lax.cond(lanes.some(singular), semidefinite, lambda: ~singular)
     return Metric(W, jnp.sqrt(lanes.total(W * W)), size, singular, convex)
 
 

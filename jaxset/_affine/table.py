@@ -79,7 +79,7 @@ def pivot(table: Table, slot: Array) -> Pivot:
     if slot.shape[-1] == 1:
         vector = lanes.take(table.slots, slot)
     else:
-        vector = lanes.total(jnp.where(here[:, None], table.slots, 0))
+        vector = lanes.vecmat(here.astype(table.slots.dtype), table.slots)
     return Pivot(here, vector, lanes.matvec(table.slots, vector), lanes.dot(vector, vector))
 
 
@@ -106,11 +106,12 @@ def exchange(
     table: Table, at: Pivot, entering: Probe, row: Array, add: Array, drop: Array | None = None
 ) -> Table:
     """Put `row` in the pivot's slot in the lanes marked `add`, and free it in those marked `drop`."""
-    of_remainder, of_pivot = (jnp.where(add, w, 0) for w in _add_weights(table, at, entering))
+    of_new, of_pivot = (jnp.where(add, w, 0) for w in _add_weights(table, at, entering))
+    new = entering.remainder
     if drop is not None:
-        of_pivot = jnp.where(drop, _drop_weights(table, at), of_pivot)
-    slots = jnp.where(at.here[:, None], 0, table.slots) + of_pivot[:, None] * at.vector[None]
-    slots = slots + of_remainder[:, None] * entering.remainder[None]
+        of_new, new = jnp.where(drop, _drop_weights(table, at), of_new), jnp.where(drop, at.vector, new)
+    of_pivot, of_new, new = lanes.stored((jnp.where(at.here, -1, of_pivot), of_new, new))
+    slots = table.slots + of_pivot[:, None] * at.vector[None] + of_new[:, None] * new[None]
     rows = jnp.where(at.here, jnp.where(add, row, -1), table.rows)
     return Table(slots, rows, lanes.choose(at.here, entering.size, table.sizes))
 
@@ -118,7 +119,7 @@ def exchange(
 def release(table: Table, at: Pivot) -> Table:
     """Free the pivot's slot."""
     weights = jnp.where(at.length2 > 0, _drop_weights(table, at), 0)
-    slots = jnp.where(at.here[:, None], 0, table.slots) + weights[:, None] * at.vector[None]
+    slots = jnp.where(at.here[:, None], 0, table.slots) + lanes.stored(weights)[:, None] * at.vector[None]
     return Table(slots, jnp.where(at.here, -1, table.rows), table.sizes)
 
 
@@ -138,7 +139,7 @@ def load(table: Table, metric: Metric | None, unit_rows: Array, wanted: Array) -
 
     first = lanes.last_true(wanted, dtype)
     state = lanes.widen((table, first), max(first.shape[-1], table.rows.shape[-1]))
-    return lax.while_loop(lambda state: (state[1] >= 0).any(), add_next, state)[0]
+    return lax.while_loop(lambda state: lanes.some(state[1] >= 0), add_next, state)[0]
 
 
 def gather(table: Table, per_row: Array) -> Array:
@@ -150,7 +151,7 @@ def gather(table: Table, per_row: Array) -> Array:
 def scatter(table: Table, per_slot: Array, count: int) -> Array:
     """Each row's entry of an array over the slots; 0 for rows not held."""
     rows = lax.broadcasted_iota(table.rows.dtype, (1, count, 1), 1)
-    return lanes.total(jnp.where(table.rows[:, None] == rows, per_slot[:, None], 0))
+    return lanes.stored(lanes.total(jnp.where(table.rows[:, None] == rows, lanes.stored(per_slot)[:, None], 0)))
 
 
 def descend(table: Table, metric: Metric | None, gradient: Array) -> tuple[Array, Array]:

@@ -16,6 +16,7 @@ from jaxset._arrays import (
     working_dtype,
 )
 from jaxset._regions.blocks import FIELDS, Argument, Blocks, assemble, read_point
+from jaxset._promotion import standard_promotion
 from jaxset._rows import Layout
 from jaxset._tolerances import default_tol
 
@@ -171,6 +172,7 @@ def blocks_of(region: Polyhedron | None) -> Blocks:
 
 
 @jax.jit
+@standard_promotion
 def _measure(point: Argument, blocks: Blocks) -> tuple[Array, Array]:
     """A point's violation, and whether rounding explains it."""
     problem = assemble(point, blocks)

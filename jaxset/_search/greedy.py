@@ -92,7 +92,7 @@ def shed(rows: Rows, metric: Metric | None, course: Course, walk: Walk, live: Ar
             steps=walk.steps + (slot >= 0),
         )
 
-    return lax.while_loop(lambda walk: (jnp.abs(overshoot(walk)) > 0).any(), drop_worst, walk)
+    return lax.while_loop(lambda walk: lanes.some(jnp.abs(overshoot(walk)) > 0), drop_worst, walk)
 
 
 def _first_to_leave(
@@ -177,7 +177,7 @@ def choose_row(rows: Rows, course: Course, walk: Walk, where: Array) -> Walk:
 def search(rows: Rows, metric: Metric | None, course: Course, walk: Walk, live: Array) -> Walk:
     """Step until every live lane has no breached row, is blocked, or is out of steps."""
     return lax.while_loop(
-        lambda walk: ((walk.entering >= 0) & (walk.steps < course.last_step)).any(),
+        lambda walk: lanes.some((walk.entering >= 0) & (walk.steps < course.last_step)),
         lambda walk: step(rows, metric, course, walk),
         choose_row(rows, course, walk, live),
     )

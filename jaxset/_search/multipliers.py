@@ -57,6 +57,7 @@ class Found(NamedTuple):
     certificate: Array  # on all rows, bounds included
     stats: Stats
     count: Array
+    passed: Array  # whether the point before this one passed the check
 
 
 def span_of(problem: Problem, normals: Problem | None) -> Span:
@@ -93,11 +94,27 @@ def _first_status(span: Span, squares: Array) -> tuple[Array, Array]:
     )
 
 
+def _without_push(span: Span, gram: Array, weight: Array, free: Array, direction: Array) -> Array:
+    """The part of a step in w that leaves the free coordinates where they are."""
+    used = (direction > 0) | ((direction < 0) & (span.low < 0))
+    used &= span.high == jnp.inf
+    identity = jnp.eye(gram.shape[-1], dtype=gram.dtype)
+    gram = jnp.where(used[..., None] & used[..., None, :], gram, identity)
+
+    def refine(_: Array, direction: Array) -> Array:
+        push = jnp.where(free, stacked.apply_transposed(span.normals, direction), 0)
+        error = jnp.where(used, stacked.apply(span.rows, push) * weight, 0)
+        return direction - weight * jnp.linalg.solve(gram, error[..., None])[..., 0]
+
+    return lax.fori_loop(0, 3, refine, jnp.where(used, direction, 0))
+
+
 def _farkas(span: Span, direction: Array, x: Array, allowed: Array) -> tuple[Array, Array]:
     """Complete weights on the rows with those on the bounds, and test them as a certificate."""
     problem, tol = span.problem, default_tol(x.dtype)
     weights = jnp.where(span.high == jnp.inf, jnp.maximum(direction, span.low), 0)
-    size = jnp.abs(weights) * stacked.norm(span.rows)
+    norms = stacked.norm(span.rows)
+    size = jnp.abs(weights) * jnp.where(norms > 0, norms, 1)
     weights = jnp.where(size > tol * size.max(-1, keepdims=True), weights, 0)
     left = normal = stacked.apply_transposed(span.rows, weights)
     blocks = [weights]
@@ -169,14 +186,12 @@ def search(span: Span, limits: Limits, start: Array, method: str) -> Found:
         x = span.clip(found.unclipped)
         excess = stacked.apply(span.rows, x) - span.sides
         allowed = tol * stacked.row_scales(unbounded, x, length)
-        optimal = (found.status == _OPEN) & is_optimal(found, excess, allowed)
-        found = found._replace(status=jnp.where(optimal, Status.OPTIMAL, found.status))
-        spent = (found.status == _OPEN) & (found.stats.steps >= limits.max_steps)
-        return (
-            found._replace(status=jnp.where(spent, Status.MAX_STEPS, found.status)),
-            excess,
-            allowed,
-        )
+        passes, spent = is_optimal(found, excess, allowed), found.stats.steps >= limits.max_steps
+        # One more step after the first pass takes out what the damping left within the tolerance.
+        status = jnp.where(spent, Status.MAX_STEPS, _OPEN)
+        status = jnp.where(passes & (found.passed | spent), Status.OPTIMAL, status)
+        status = jnp.where(found.status == _OPEN, status.astype(jnp.int32), found.status)
+        return found._replace(status=status, passed=passes), excess, allowed
 
     def step(state: tuple[Found, Array, Array]) -> tuple[Found, Array, Array]:
         found, excess, allowed = state
@@ -187,9 +202,8 @@ def search(span: Span, limits: Limits, start: Array, method: str) -> Found:
         gram += (damping * jnp.eye(count, dtype=y.dtype)).reshape(
             (1,) * (y.ndim - 1) + (count, count)
         )
-        # A row whose excess is mere rounding is left as it is.
         off = jnp.isinf(excess) | ~live[..., None]
-        pull = jnp.where(off | (jnp.abs(excess) <= allowed / 16), 0, excess)
+        pull = jnp.where(off, 0, excess)
         low, high = (jnp.where(off, 0, end - w) for end in (span.low, span.high))
         small = Problem(-pull * weight, gram, lb=low / weight, ub=high / weight)
         tight = Limits(
@@ -202,7 +216,14 @@ def search(span: Span, limits: Limits, start: Array, method: str) -> Found:
         )
         direction = jnp.where(jnp.isfinite(direction), direction, 0)
 
-        certificate, proven = _farkas(span, direction, x, allowed)
+        # Where the damping alone limits the step, the dual may be unbounded.
+        suspect = live & (damping * jnp.abs(direction / weight).max(-1) > 1e-3 * jnp.abs(pull * weight * (direction != 0)).max(-1))
+        certificate, proven = lax.cond(
+            suspect.any(),
+            lambda: _farkas(span, _without_push(span, gram, weight, x == v, direction), x, allowed),
+            lambda: (found.certificate, suspect),
+        )
+        proven &= suspect
         status = jnp.where(live & proven, Status.INFEASIBLE, found.status)
         status = jnp.where(live & (newton.status == Status.NONCONVEX), Status.NONCONVEX, status)
         push, t = stacked.apply_transposed(span.normals, direction), jnp.ones_like(w[..., 0])
@@ -211,7 +232,10 @@ def search(span: Span, limits: Limits, start: Array, method: str) -> Found:
                 direction != 0, jnp.where(direction > 0, high, low) / direction, jnp.inf
             )
             reach = jnp.clip(room.min(-1), 1, 2.0**20)
-            t = _line_search(span, v, push, (direction * pull).sum(-1), reach, status == _OPEN)
+            # A slope that the rows' rounding could explain is not followed beyond the step.
+            slope = (direction * pull).sum(-1)
+            doubt = jnp.where(off, 0, jnp.abs(direction) * allowed).sum(-1) / 4
+            t = _line_search(span, v, push, slope, jnp.where(slope > doubt, reach, 1), status == _OPEN)
         moved = t[..., None] * direction
         w = jnp.where(moved <= low, span.low, jnp.where(moved >= high, span.high, w + moved))
         moving = (status == _OPEN)[..., None]
@@ -226,6 +250,7 @@ def search(span: Span, limits: Limits, start: Array, method: str) -> Found:
                     *(a + jnp.where(live, b, 0) for a, b in zip(found.stats, work, strict=True))
                 ),
                 count=found.count + 1,
+                passed=found.passed,
             )
         )
 
@@ -235,8 +260,7 @@ def search(span: Span, limits: Limits, start: Array, method: str) -> Found:
     zero = jnp.zeros_like(status)
     v = y - stacked.apply_transposed(span.normals, start)
     first = Found(
-        start, v, status, certificate, Stats(zero, zero + 1, zero), jnp.zeros((), jnp.int32)
-    )
+        start, v, status, certificate, Stats(zero, zero + 1, zero), jnp.zeros((), jnp.int32), zero == 0)
     found, _, _ = lax.while_loop(
         lambda state: (state[0].status == _OPEN).any() & (state[0].count < _MOST_STEPS),
         step,

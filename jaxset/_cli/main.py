@@ -1,0 +1,65 @@
+"""The command's arguments, and how it reports errors."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+
+from jaxset._cli import experiment, files
+from jaxset._options import METHODS
+
+
+def _positive(text: str) -> int:
+    if not text.isdecimal() or int(text) == 0:
+        raise argparse.ArgumentTypeError(f"needs a positive integer, but got {text!r}")
+    return int(text)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="python -m jaxset",
+        description="Solve the problems in FILE. Without FILE, project a point onto a batch of "
+        "random polyhedra, as Neimand and Sabau do.",
+    )
+    parser.add_argument(
+        "file",
+        nargs="?",
+        type=Path,
+        metavar="FILE",
+        help="an .npz with P and q, or y, and any of G, h, A, b, lb, ub, penalty and offset",
+    )
+    parser.add_argument("-o", "--output", type=Path, help="write FILE's solutions to this .npz")
+    parser.add_argument("--method", choices=METHODS, default="auto")
+    sizes = parser.add_argument_group("without FILE")
+    for name, default, meaning in (("n", 3, "dimensions"), ("r", 20, "rows"), ("batch", 100_000, "problems")):
+        sizes.add_argument(f"--{name}", type=_positive, default=default, help=f"{meaning} (%(default)s)")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Give 0 if every problem is `OPTIMAL`, 1 if one is not, and 2 for bad input."""
+    parser = _parser()
+    options = parser.parse_args(arguments)
+    if options.output and not options.file:
+        parser.error("--output needs a FILE to solve")
+    # This process is the command's own, so it may set JAX's configuration.
+    jax.config.update("jax_enable_x64", jax.default_backend() in ("cpu", "gpu"))
+    try:
+        if options.file:
+            solution = files.solve(options.file, options.output, options.method)
+        else:
+            solution = experiment.run(options.n, options.r, options.batch, options.method)
+    except (ValueError, TypeError, OSError, MemoryError) as error:
+        return _fail(error, 2)
+    try:
+        solution.raise_on_failure()
+    except RuntimeError as error:
+        return _fail(error, 1)
+    return 0
+
+
+def _fail(error: Exception, code: int) -> int:
+    print("jaxset:", " ".join(str(error).split()), file=sys.stderr)
+    return code
