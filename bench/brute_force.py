@@ -37,7 +37,10 @@ def main() -> int:
     rng = np.random.default_rng(0)
     y, G = 10 * sphere(rng, BATCH, N), sphere(rng, BATCH, R, N)
     combinations = [np.array(list(itertools.combinations(range(R), k))) for k in range(1, N + 1)]
-    calls = dict(layers=compile_timed(layers, y, G)[0], brute=compile_timed(brute_force, y, G, combinations)[0])
+    calls = dict(
+        layers=compile_timed(layers, y, G)[0],
+        brute=compile_timed(brute_force, y, G, combinations)[0],
+    )
     difference = float(np.abs(calls["layers"]().x - calls["brute"]()).max())
     ours, theirs = (1e3 * t / BATCH for t in best_times(calls, 3).values())
     header("layers, ms a problem", "brute force", "ratio", "largest difference")

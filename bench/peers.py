@@ -13,11 +13,16 @@ import qpax
 def _each(problem: dict) -> list[np.ndarray]:
     batch = len(problem["q"])
     ranks = dict(P=2, q=1, G=2, h=1)
-    return [np.broadcast_to(problem[k], (batch, *problem[k].shape[-rank:])).copy() for k, rank in ranks.items()]
+    return [
+        np.broadcast_to(problem[k], (batch, *problem[k].shape[-rank:])).copy()
+        for k, rank in ranks.items()
+    ]
 
 
 def reference(problem: dict) -> np.ndarray:
-    return np.array([daqp.solve(*data, primal_tol=1e-11)[0] for data in zip(*_each(problem), strict=True)])
+    return np.array(
+        [daqp.solve(*data, primal_tol=1e-11)[0] for data in zip(*_each(problem), strict=True)]
+    )
 
 
 def with_daqp(problem: dict) -> Callable:

@@ -1,4 +1,4 @@
-"""Race DAQP, moreau and qpax in float64, comparing the answers. Times are microseconds a problem."""
+"""Race DAQP, moreau and qpax in float64, comparing answers. Times are microseconds a problem."""
 
 import argparse
 from collections.abc import Iterator
@@ -35,7 +35,10 @@ def workloads(data: Path | None) -> Iterator[tuple[str, dict]]:
         yield kind, projections(kind, *size)
     if data:
         arm = dict(np.load(data / "robotics" / "ik_arm_ur5.npz"))
-        yield "ik_arm_ur5", {k: arm[k] if k == "G" else np.concatenate([arm[k]] * 16) for k in "PqGh"}
+        yield (
+            "ik_arm_ur5",
+            {k: arm[k] if k == "G" else np.concatenate([arm[k]] * 16) for k in "PqGh"},
+        )
 
 
 def ours(P, q, G, h) -> jaxset.Solution:
@@ -51,17 +54,31 @@ def forward(data: Path | None) -> bool:
     all_right = True
     for name, problem in workloads(data):
         arguments = [problem[key] for key in "PqGh"]
-        (solve, our_compile), (qpax, their_compile) = (compile_timed(f, *arguments) for f in (ours, peers.qpax_x))
+        (solve, our_compile), (qpax, their_compile) = (
+            compile_timed(f, *arguments) for f in (ours, peers.qpax_x)
+        )
         calls = dict(daqp=peers.with_daqp(problem), moreau=peers.with_moreau(problem), qpax=qpax)
         solution, wanted = solve(), peers.reference(problem)
-        errors = [np.abs(np.asarray(x) - wanted).max() for x in (solution.x, *(call() for call in calls.values()))]
+        errors = [
+            np.abs(np.asarray(x) - wanted).max()
+            for x in (solution.x, *(call() for call in calls.values()))
+        ]
         right = solution.ok.all() and errors[0] <= 1e-9
         all_right &= bool(right)
         (batch, n), r = problem["q"].shape, problem["h"].shape[-1]
         times = [1e6 * t / batch for t in best_times(dict(jaxset=solve) | calls).values()]
         row(
-            *(name, f"{n}, {r}", batch, *times, f"{min(times[1:]) / times[0]:.1f}x" if right else "WRONG"),
-            *(", ".join(f"{error:.0e}" for error in errors), f"{our_compile:.1f}, {their_compile:.1f}"),
+            *(
+                name,
+                f"{n}, {r}",
+                batch,
+                *times,
+                f"{min(times[1:]) / times[0]:.1f}x" if right else "WRONG",
+            ),
+            *(
+                ", ".join(f"{error:.0e}" for error in errors),
+                f"{our_compile:.1f}, {their_compile:.1f}",
+            ),
         )
     return all_right
 
@@ -71,19 +88,32 @@ def gradients() -> None:
     for n, r in GRADIENT_SIZES:
         arguments = list(projections("shared", n, r, 4096).values())
         losses = dict(
-            jaxset=lambda *data: (ours(*data).x ** 2).sum(), qpax=lambda *data: (peers.qpax_x(*data) ** 2).sum()
+            jaxset=lambda *data: (ours(*data).x ** 2).sum(),
+            qpax=lambda *data: (peers.qpax_x(*data) ** 2).sum(),
         )
-        calls = {k: compile_timed(jax.value_and_grad(f, (1, 2, 3)), *arguments)[0] for k, f in losses.items()}
+        calls = {
+            k: compile_timed(jax.value_and_grad(f, (1, 2, 3)), *arguments)[0]
+            for k, f in losses.items()
+        }
         difference = np.median(np.abs(calls["jaxset"]()[1][0] - calls["qpax"]()[1][0]))
         calls["forward"] = compile_timed(ours, *arguments)[0]
         both, theirs, alone = (1e6 * t / 4096 for t in best_times(calls).values())
-        row(f"{n}, {r}", both, theirs, f"{theirs / both:.1f}x", f"{both / alone:.1f}x", f"{difference:.0e}")
+        row(
+            f"{n}, {r}",
+            both,
+            theirs,
+            f"{theirs / both:.1f}x",
+            f"{both / alone:.1f}x",
+            f"{difference:.0e}",
+        )
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="a folder with robotics/ik_arm_ur5.npz")
-    parser.add_argument("--gradients", action="store_true", help="time value and gradient in y, G and h")
+    parser.add_argument(
+        "--gradients", action="store_true", help="time value and gradient in y, G and h"
+    )
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     print(f"jax {jax.__version__} on {jax.devices()[0].device_kind}")

@@ -51,7 +51,8 @@ def main() -> int:
             cells.append(f"{milliseconds:.2g}; {fraction:.1e} ({ratios[-1]:.2f})")
         row(r, *cells)
         jax.clear_caches()
-    print(f"\nRatios from {min(ratios):.2f} to {max(ratios):.2f}; {handed_over} finished by greedy; {failed} failed.")
+    print(f"\nRatios from {min(ratios):.2f} to {max(ratios):.2f}.")
+    print(f"{handed_over} problems were finished by greedy, and {failed} failed.")
     return 0 if not failed and 1 / 1.5 <= min(ratios) and max(ratios) <= 1.5 else 1
 
 

@@ -46,8 +46,8 @@ def as_array(name: str, value: Any) -> Array:
         )
     if not is_array(value):
         raise TypeError(
-            f"{name} must be one array, but got a {type(value).__name__} that holds more than Python "
-            "numbers, which is read as a pytree. Join its items with jnp.array or jnp.stack."
+            f"{name} must be one array, but got a {type(value).__name__} that holds more than "
+            "Python numbers, which is read as a pytree. Join its items with jnp.stack."
         )
     if not isinstance(value, Array):
         try:
@@ -71,7 +71,11 @@ def as_tree(name: str, value: Any) -> Any:
     """One array, or a pytree of them."""
     if is_array(value):
         return as_array(name, value)
-    return jax.tree.map(lambda leaf: as_array(f"a leaf of {name}", leaf), value)
+    return jax.tree.map(
+        lambda leaf: as_array(f"a leaf of {name}", leaf),
+        value,
+        is_leaf=lambda node: type(node) in (list, tuple) and bool(node) and is_literal(node),
+    )
 
 
 def working_dtype(typed: Iterable[Any]) -> np.dtype:

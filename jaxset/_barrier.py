@@ -58,7 +58,11 @@ def compliance(problem: Problem, sets: Sets, y: Array) -> Array | None:
         return None
     weight, rows, soft, give = sets.barrier
     below, above = _gaps(problem, sets.barrier, y)
-    return give + jnp.where(rows, weight / below / below, 0) + jnp.where(soft, weight / above / above, 0)
+    return (
+        give
+        + jnp.where(rows, weight / below / below, 0)
+        + jnp.where(soft, weight / above / above, 0)
+    )
 
 
 class _Iterate(NamedTuple):
@@ -67,7 +71,7 @@ class _Iterate(NamedTuple):
     slack: Array  # excess = overshoot - slack, and both stay positive
     overshoot: Array
     moving: Array
-    count: Array
+    taken: Array
 
 
 def _start(problem: Problem, barrier: Barrier, x: Array, y: Array, moving: Array) -> _Iterate:
@@ -127,10 +131,10 @@ def central_point(
         x, y, slack, over = (
             jnp.where(accept[..., None], *pair) for pair in zip(new, now[:4], strict=True)
         )
-        return _Iterate(x, y, slack, over, moving, now.count + 1)
+        return _Iterate(x, y, slack, over, moving, now.taken + 1)
 
     first = _start(problem, barrier, x, y, on)
     last = lax.while_loop(
-        lambda now: now.moving.any() & (now.count < _MOST_NEWTON_STEPS), newton, first
+        lambda now: now.moving.any() & (now.taken < _MOST_NEWTON_STEPS), newton, first
     )
     return last.x, last.y, sets

@@ -44,6 +44,7 @@ def primal(problem: Problem, metric: Metric | None, rows: Rows, x: Array, tol: A
 def dual(problem: Problem, metric: Metric | None, rows: Rows, point: Point, tol: Array) -> Residual:
     """The gradient of the Lagrangian."""
     x, rounding = point.x, eps(point.x.dtype)
+    share: Array | float
     if problem.P is None or metric is None:
         curved, curved_terms, share = x, jnp.abs(x), 1.0
     else:

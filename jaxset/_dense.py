@@ -25,8 +25,8 @@ def fits(problem: Problem) -> bool:
 def check_size(problem: Problem) -> None:
     if not fits(problem):
         raise ValueError(
-            f"A problem may have at most {MOST_VARIABLES} variables and {MOST_ENTRIES:,} entries in its "
-            f"rows, bounds included, but this one has {problem.q.shape[-1]} variables and "
+            f"A problem may have at most {MOST_VARIABLES} variables and {MOST_ENTRIES:,} entries "
+            f"in its rows, bounds included, but this one has {problem.q.shape[-1]} variables and "
             f"{sum(Layout.of(problem, -1))} rows. Only project goes further, with at most "
             f"{MOST_VARIABLES} rows in G and A, and without bounds if it has inner= or smoothing=. "
             "For other large problems use a sparse solver, such as OSQP or Clarabel."

@@ -29,8 +29,8 @@ from jaxset import _stacked as stacked
 from jaxset._affine import kkt
 from jaxset._barrier import Sets, central_point, compliance, lagrangian
 from jaxset._problem import Problem
-from jaxset._rows import Layout
 from jaxset._promotion import standard_promotion
+from jaxset._rows import Layout
 from jaxset._solution import Solution, per_problem
 
 
@@ -69,7 +69,7 @@ def _implicit_jvp(primals: tuple[Problem, Optimum, Sets], tangents: Any) -> tupl
 
         return jax.grad(summed, has_aux=True)(z)
 
-    # `custom_linear_solve` transposes only if all of its right side is perturbed, so that is one array.
+    # The right side is one array: `custom_linear_solve` transposes only if all of it is perturbed.
     def parts(joined: Array) -> tuple[Array, Array]:
         return joined[..., :n], joined[..., n:]
 
@@ -99,7 +99,7 @@ def _smoothed_jvp(
 ) -> tuple[Optimum, Optimum]:
     problem, optimum, sets, smoothing = primals
     data, z, smoothing = lax.stop_gradient((problem, only(sets.ok, optimum[:2]), smoothing))
-    x, multipliers, sets = central_point(data, finite(data), sets, *z, smoothing)
+    x, multipliers, sets = central_point(data, finite(data), sets, z[0], z[1], smoothing)
     centre = Optimum(x, multipliers, lax.stop_gradient(optimum.value))
     _, tangent = jax.jvp(lambda problem: _implicit(problem, centre, sets), (problem,), tangents[:1])
     return _smoothed(*primals), tangent

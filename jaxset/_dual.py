@@ -14,8 +14,8 @@ from jaxset._arrays import as_array, is_typed
 from jaxset._dense import solve_dense
 from jaxset._options import Options, read_options
 from jaxset._problem import Problem
-from jaxset._regions.blocks import Argument, Blocks, assemble, read_point
 from jaxset._promotion import standard_promotion
+from jaxset._regions.blocks import Argument, Blocks, assemble, read_point
 from jaxset._solution import Active, Duals, Solution, Status, has_point
 
 

@@ -11,11 +11,11 @@ from jaxset._derivative import attach, finite, only
 from jaxset._dual import dual_problem
 from jaxset._options import Options, limits_for, warm_for
 from jaxset._problem import Problem
+from jaxset._promotion import standard_promotion
 from jaxset._regions.blocks import Argument
 from jaxset._rows import Layout
 from jaxset._search import multipliers
 from jaxset._search.multipliers import Found, Span
-from jaxset._promotion import standard_promotion
 from jaxset._solution import Active, Duals, Solution, Status, has_point
 
 _LONGEST_SHORT_VECTOR = 64
@@ -72,7 +72,7 @@ def _differentiable(
 ) -> tuple[Array, ...]:
     """Stand-ins for x, the duals and the value that have their derivatives.
 
-    With the clipped coordinates fixed, w solves the dual program, which the one rule differentiates.
+    With the clipped coordinates fixed, w solves the dual program, which the rule differentiates.
     The rest is linear in w. `span` is `given` with zeros for its non-finite entries.
     """
     problem, ok = span.problem, found.status == Status.OPTIMAL
@@ -168,7 +168,13 @@ def project(
     value = (gap * lowered).sum(-1) / 2 + stacked.penalty_paid(data, x, active)
 
     x, duals, value = _with_derivative_of((x, duals, value), inputs, found, options.smoothing)
-    duals, certificate = (stacked.split(layout, a[..., spare:]) for a in (duals, found.certificate))
     return Solution(
-        x, value, found.status, duals, active, certificate, jnp.zeros_like(x), found.stats
+        x=x,
+        value=value,
+        status=found.status,
+        duals=stacked.split(layout, duals[..., spare:]),
+        active=active,
+        certificate=stacked.split(layout, found.certificate[..., spare:]),
+        ray=jnp.zeros_like(x),
+        stats=found.stats,
     )

@@ -126,7 +126,11 @@ def matvec(matrix: Array, v: Array) -> Array:
 
 
 def vecmat(v: Array, matrix: Array) -> Array:
-    return matmul(v.T, matrix[:, :, 0]).T if _is_matmul(matrix) else total(matrix * stored(v)[:, None], 0)
+    return (
+        matmul(v.T, matrix[:, :, 0]).T
+        if _is_matmul(matrix)
+        else total(matrix * stored(v)[:, None], 0)
+    )
 
 
 def times_transposed(a: Array, b: Array) -> Array:

@@ -8,10 +8,10 @@ from jax import Array
 
 from jaxset import _stacked as stacked
 from jaxset._arrays import as_array, check_trailing
+from jaxset._promotion import standard_promotion
 from jaxset._regions.blocks import Argument, assemble
 from jaxset._regions.polyhedron import Polyhedron, blocks_of
 from jaxset._rows import Layout
-from jaxset._promotion import standard_promotion
 from jaxset._solution import Solution, Status
 from jaxset._tolerances import default_tol, eps, least_curvature
 
@@ -32,7 +32,7 @@ def _curved_directions(P: Array) -> Array:
 
 @standard_promotion
 def optimal_set(solution: Solution, P: Any, region: Polyhedron | None = None) -> Polyhedron:
-    """Every minimiser of the quadratic program that `solution` solved, given its `P` and `region`.
+    """Every minimiser of the program that `solution` solved, given its `P` and `region`.
 
     These are the feasible points that share the solution's `Px` and keep tight every row with a
     positive multiplier. The result has the solution's batch axes and only hard rows; rows that it

@@ -31,7 +31,9 @@ class Options:
 
 def _check_number(name: str, value: Any, kind: Any, needs: str, least: float) -> None:
     """Require one number; a traced one has only its shape and dtype checked."""
-    numeric = isinstance(value, numbers.Real | Array | np.ndarray) and np.ndim(value) == 0
+    numeric = (
+        isinstance(value, numbers.Real | Array | np.ndarray) and getattr(value, "ndim", 0) == 0
+    )
     if not numeric or not jnp.issubdtype(jnp.result_type(value), kind):
         raise TypeError(f"{name} must be {needs}, but got {value!r}.")
     if not isinstance(value, jax.core.Tracer) and not least <= float(value) < np.inf:
@@ -90,7 +92,7 @@ def warm_for(options: Options, problem: Problem, point: Argument) -> Warm | None
         flat = jnp.concatenate(leaves, -1)
         if flat.shape != (*own, length):
             raise ValueError(
-                f"warm_start.{name} has shape {flat.shape}, but needs shape {(*own, length)}: it must "
+                f"warm_start.{name} has shape {flat.shape}, but needs {(*own, length)}: it must "
                 "come from a problem of the same shape."
             )
         return flat.reshape((1,) * (rank - len(own)) + flat.shape)

@@ -69,13 +69,13 @@ def _finish(job: _Job) -> Solution:
         solves = verdict.solves + steps
         stats = Stats(verdict.layers + steps, solves, jnp.maximum(verdict.sets - solves, 0))
     exists = has_point(status)
-    active = layout.split(point.active & exists)
+    tight = layout.split(point.active & exists)
     return Solution(
         x=jnp.where(exists, point.x, jnp.nan),
         value=jnp.zeros_like(point.x[0]),  # filled in where its derivative can be taken
         status=status,
         duals=layout.split(jnp.where(exists, point.multipliers, 0)),
-        active=Active(active.ineq, active.lb, active.ub),
+        active=Active(tight.ineq, tight.lb, tight.ub),
         certificate=layout.split(certificate),
         ray=ray,
         stats=stats,
@@ -85,10 +85,9 @@ def _finish(job: _Job) -> Solution:
 def _solve_with(job: _Job, method: str, widths: Widths) -> Solution:
     problem, rank = job.problem, job.problem.q.ndim - 1
     layout, factors = Layout.of(problem, -1), (problem.P, problem.A)
-    if batch_size(factors, rank) < batch_size(job, rank):
-        shared = lambda factors: prepare(*factors, layout)  # noqa: E731
-        if any(factor is not None for factor in factors):
-            job = job._replace(setup=map_tiles(shared, factors, rank, widths.problems))
+    if jax.tree.leaves(factors) and batch_size(factors, rank) < batch_size(job, rank):
+        setup = map_tiles(lambda f: prepare(f[0], f[1], layout), factors, rank, widths.problems)
+        job = job._replace(setup=setup)
     if method == "layers" and job.warm is None and layout.inequalities:
         run = functools.partial(_run_layers, chunk=widths.sets)
         job = job._replace(verdict=map_tiles(run, job, rank, 1))

@@ -135,11 +135,17 @@ def _open_from(tile: _Tile, point: Point, progress: Progress, history: History) 
         x, held, travel = state
         off = (lanes.matvec(rows.C, x) - rows.h - shift) * rows.weight
         back, change = tables.restore(table, tables.gather(table, off))
-        return x + from_distance(metric, back), held + change, jnp.maximum(travel, lanes.largest(back))
+        return (
+            x + from_distance(metric, back),
+            held + change,
+            jnp.maximum(travel, lanes.largest(back)),
+        )
 
     held = tables.gather(table, point.multipliers / rows.weight) * scale + from_slope
     # Twice, because the table is an explicit inverse and leaves its condition number in a residual.
-    x, held, travel = lax.fori_loop(0, 2, tighten, (x + from_distance(metric, down), held, lanes.largest(down)))
+    x, held, travel = lax.fori_loop(
+        0, 2, tighten, (x + from_distance(metric, down), held, lanes.largest(down))
+    )
     noise = greedy.rounding_of(metric, travel)
     if metric is not None:
         # Feasibility is settled near the origin, where the tolerances are tight.

@@ -1,4 +1,4 @@
-"""The constraints of a tile, stacked as the rows of one matrix: G, A, lower bounds, upper bounds."""
+"""The constraints of a tile, stacked as the rows of one matrix: G, A, lb and ub."""
 
 from typing import NamedTuple
 

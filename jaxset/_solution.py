@@ -38,8 +38,8 @@ _ADVICE = {
     "bound or a penalty. Check what produced them.",
     Status.MAX_STEPS: "the search ran out of steps. Raise `max_steps`, or go on from this solution "
     "with `warm_start=`.",
-    Status.INACCURATE: "rounding kept the optimality conditions from holding to `tol`. Use float64, "
-    "rescale the variables, or raise `tol`.",
+    Status.INACCURATE: "rounding kept the optimality conditions from holding to `tol`. Use "
+    "float64, rescale the variables, or raise `tol`.",
 }
 
 
@@ -127,7 +127,7 @@ class Solution:
             other = jnp.broadcast_to(jnp.asarray(other, x.dtype), x.shape)
             return jnp.where(per_problem(self.ok, x), x, other)
 
-        structure = jax.tree.structure(self.x)
+        structure: Any = jax.tree.structure(self.x)
         if jax.tree_util.treedef_is_leaf(structure) or structure != jax.tree.structure(fallback):
             return jax.tree.map(lambda x: choose(x, fallback), self.x)
         return jax.tree.map(choose, self.x, fallback)

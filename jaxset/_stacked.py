@@ -79,7 +79,7 @@ def excess(problem: Problem, x: Array) -> Array:
     """How far each row's left side is above its right."""
     blocks = [x[..., :0]]
     for matrix, side in ((problem.G, problem.h), (problem.A, problem.b)):
-        if matrix is not None:
+        if matrix is not None and side is not None:
             blocks.append(apply(matrix, x) - side)
     if problem.lb is not None:
         blocks.append(problem.lb - x)
@@ -121,7 +121,7 @@ def objective(problem: Problem, x: Array) -> Array:
 
 
 def penalty_paid(problem: Problem, x: Array, active: Active) -> Array | float:
-    if problem.penalty is None or problem.G is None:
+    if problem.penalty is None or problem.G is None or problem.h is None:
         return 0.0
     over = apply(problem.G, x) - problem.h
     paying = (over > 0) & ~active.ineq & (problem.penalty < jnp.inf)

@@ -1,6 +1,5 @@
 """How wide the tiles are on each platform."""
 
-import os
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -25,9 +24,7 @@ def cpu_widths(n: int, rows: int) -> Widths:
     LLVM unrolls a short loop over fewer than about 40 lanes instead of vectorising it. A large
     problem fills the vectors by itself.
     """
-    if os.environ.get("TILE"):
-        return Widths(int(os.environ["TILE"]), 256)
-    return Widths(40 if n <= 24 and n * rows <= 4096 else 1, 256)
+    return Widths(40 if n <= 12 and n * rows <= 4096 else 1, 256)
 
 
 def accelerator_widths(n: int, rows: int) -> Widths:

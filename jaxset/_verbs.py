@@ -15,9 +15,9 @@ from jaxset._dense import check_size, solve_dense
 from jaxset._inner import lower_rows, with_inner
 from jaxset._options import Options, read_options
 from jaxset._problem import Problem
+from jaxset._promotion import standard_promotion
 from jaxset._regions.blocks import Argument, Blocks, assemble, read_point
 from jaxset._regions.polyhedron import Polyhedron, blocks_of
-from jaxset._promotion import standard_promotion
 from jaxset._solution import Solution
 
 
@@ -32,7 +32,7 @@ def project(
     warm_start: Solution | None = None,
     smoothing: float | Array = 0,
 ) -> Solution:
-    """Find the point of `region` nearest to `y`. The solution's `value` is half the squared distance.
+    """Find the point of `region` nearest to `y`. Its `value` is half the squared distance.
 
     Args:
         y: An array of shape `(..., n)`, whose leading axes broadcast with the region's, or one
@@ -45,7 +45,8 @@ def project(
         tol: The relative residual that the final check allows. The default follows the dtype.
         max_steps: The most steps that a search may take. The default follows the size.
         warm_start: An earlier solution of the same shape, whose active set the search starts from.
-        smoothing: Above 0, derivatives are those of a log barrier of this weight. Values stay exact.
+        smoothing: Above 0, derivatives are those of a log barrier of this weight.
+            Values stay exact.
 
     >>> triangle = jaxset.Polyhedron(G=[1, 1], h=1, lb=0)
     >>> print(jaxset.project([[1.0, 1.0], [-1.0, 3.0]], triangle).x.round(3))
@@ -79,8 +80,8 @@ def solve_qp(
     """Minimise `x'Px / 2 + q'x` over `region`.
 
     `P` has shape `(..., n, n)` and `q` has shape `(..., n)`; leading axes broadcast with the
-    region's. Only the symmetric part of `P` counts. It must be positive semidefinite, and is zero for
-    a linear program. The options are those of `project`.
+    region's. Only the symmetric part of `P` counts. It must be positive semidefinite, and is zero
+    for a linear program. The options are those of `project`.
 
     >>> simplex = jaxset.Polyhedron(A=[1, 1], b=1, lb=0)
     >>> print(jaxset.solve_qp([[4, 1], [1, 2]], [0, 0], simplex).x.round(3))

@@ -145,6 +145,19 @@ def draw(rng, n, r, m, dtype, projection=False):
     return problem | dict(geometry=geometry)
 
 
+ROW_KINDS = ("clean", "repeated", "rescaled", "conic")
+
+
+def projections_by_kind(rng, n, r, count):
+    """y at distance 10, and G and h like the paper's, with a leading axis over ROW_KINDS."""
+    G, h = sphere(rng, 4, count, r, n), np.ones((4, count, r))
+    G[1, :, r // 2 :] = G[1, :, : r // 2]
+    h[2] = 10 ** rng.uniform(-5, 5, (count, r))
+    G[2] *= h[2, ..., None]
+    h[3] = 0
+    return 10 * sphere(rng, 4, count, n), G, h
+
+
 def stack(problems, dtype=np.float64):
     batch = {key: np.stack([p[key] for p in problems]) for key in problems[0]}
     return {k: v.astype(dtype) if k in ("P", "q", *BLOCKS) else v for k, v in batch.items()}
@@ -189,7 +202,7 @@ def _times(matrix, v):
 
 @np.errstate(invalid="ignore", over="ignore")
 def unjustified(problem, solution):
-    """Which problems carry an OPTIMAL, INFEASIBLE or UNBOUNDED that their evidence does not prove."""
+    """Which problems are OPTIMAL, INFEASIBLE or UNBOUNDED on evidence that does not prove it."""
     s = jax.tree.map(lambda a: np.asarray(a, float), solution)
     tol = 2e-5 if solution.x.dtype == np.float32 else 1e-11
     q = np.asarray(problem["q"], float)

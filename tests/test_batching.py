@@ -52,7 +52,9 @@ def _products(text):
 
 LOWERED = {
     "layers": lambda y, G: jaxset.project(y[:, :4], Polyhedron(G=G[:, :4], h=1), method="layers"),
-    "solve_qp": lambda y, G: jaxset.solve_qp(G[0, :1600].reshape(40, 40), y[:, :40], Polyhedron(G=G[:, :40], h=1), smoothing=0.1),
+    "solve_qp": lambda y, G: jaxset.solve_qp(
+        G[0, :1600].reshape(40, 40), y[:, :40], Polyhedron(G=G[:, :40], h=1), smoothing=0.1
+    ),
     "inner": lambda y, G: jaxset.project(y, Polyhedron(G=G, h=1), inner=lambda u, v: u @ v),
 }
 
@@ -62,6 +64,8 @@ def test_lowers_for_accelerators_at_full_precision(name):
     gradient = jax.value_and_grad(lambda y, G: LOWERED[name](y, G).x.sum(), (0, 1))
     with planted.without_x64():
         shapes = (jax.ShapeDtypeStruct(shape, "float32") for shape in ((100, 5000), (30, 5000)))
-        text = jax.export.export(jax.jit(gradient), platforms=["cuda", "tpu"])(*shapes).mlir_module()
+        text = jax.export.export(jax.jit(gradient), platforms=["cuda", "tpu"])(
+            *shapes
+        ).mlir_module()
     assert _products(text) and all("HIGHEST" in line for line in _products(text))
     assert "f64" not in text and "callback" not in text

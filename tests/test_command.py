@@ -21,7 +21,9 @@ def test_the_experiment():
     text = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     assert "problems per second" in text and "2,000 OPTIMAL" in text and "float64" in text
     assert float(re.search(r"worst residual: +(\S+)", text)[1]) < 1e-12
-    assert float(re.search(r"fraction: +(\S+)", text)[1]) == pytest.approx(0.225, rel=0.15)  # Table 1
+    assert float(re.search(r"fraction: +(\S+)", text)[1]) == pytest.approx(
+        0.225, rel=0.15
+    )  # Table 1
 
 
 def test_a_failed_problem_is_reported_after_the_rest_are_written(tmp_path, capsys):

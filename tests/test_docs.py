@@ -13,7 +13,11 @@ import pytest
 import jaxset
 
 ROOT = Path(__file__).parent.parent
-PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if ">>>" in page.read_text()]
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if ">>>" in page.read_text()
+]
 NAMES = dict(jax=jax, jnp=jnp, np=np, optax=optax, jaxset=jaxset)
 
 

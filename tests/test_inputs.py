@@ -57,7 +57,10 @@ def test_dtype(y, G, dtype):
 
 
 def test_lists_of_numbers_stay_float32_through_jit():
-    assert jax.eval_shape(project, ONES.astype("f4"), Polyhedron(G=[1, 1, 1], h=[1.0])).x.dtype == "float32"
+    assert (
+        jax.eval_shape(project, ONES.astype("f4"), Polyhedron(G=[1, 1, 1], h=[1.0])).x.dtype
+        == "float32"
+    )
 
 
 def test_no_region_and_the_symmetric_part():
@@ -128,9 +131,17 @@ BOX = Polyhedron(G=EYE, h=ONES)
         (lambda: project(1.0, BOX), ValueError, r"y has shape \(\)"),
         (lambda: project(ONES * 1j, BOX), TypeError, "y must hold real"),
         (lambda: project(ONES, Polyhedron(G=list(EYE), h=1)), ValueError, "jnp.stack"),
-        (lambda: project(np.ones((2, 3)), Polyhedron(lb=np.ones((4, 3)))), ValueError, r"y \(2,\), lb \(4,\)"),
+        (
+            lambda: project(np.ones((2, 3)), Polyhedron(lb=np.ones((4, 3)))),
+            ValueError,
+            r"y \(2,\), lb \(4,\)",
+        ),
         (lambda: project({"w": ONES}, Polyhedron(G={"v": EYE}, h=1)), ValueError, "structure"),
-        (lambda: project({"w": ONES}, Polyhedron(G={"w": np.eye(2)}, h=1)), ValueError, r"G\['w'\]"),
+        (
+            lambda: project({"w": ONES}, Polyhedron(G={"w": np.eye(2)}, h=1)),
+            ValueError,
+            r"G\['w'\]",
+        ),
         (lambda: project({"w": ONES}, Polyhedron(G={"w": EYE}, h=EYE)), ValueError, "only by vmap"),
         (lambda: project(ONES, (EYE, ONES)), TypeError, "region must be"),
         (lambda: project(ONES, BOX, method="fast"), ValueError, "method must be"),
@@ -140,7 +151,11 @@ BOX = Polyhedron(G=EYE, h=ONES)
         (lambda: project(ONES, BOX, max_steps=-1), ValueError, "max_steps must be"),
         (lambda: project(ONES, BOX, smoothing=-1), ValueError, "smoothing must be"),
         (lambda: project(ONES, BOX, warm_start=ONES), TypeError, "earlier Solution"),
-        (lambda: project(ONES, BOX, warm_start=project(np.ones(2), Polyhedron(G=[1, 1], h=1))), ValueError, "same shape"),
+        (
+            lambda: project(ONES, BOX, warm_start=project(np.ones(2), Polyhedron(G=[1, 1], h=1))),
+            ValueError,
+            "same shape",
+        ),
         (lambda: project(ONES, BOX, inner=EYE), TypeError, "inner must be a function"),
         (lambda: project(ONES, BOX, inner=jnp.multiply), ValueError, "inner must return a scalar"),
         (lambda: solve_qp(EYE, ONES[:, None]), ValueError, "q has shape.*column"),

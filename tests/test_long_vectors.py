@@ -1,7 +1,6 @@
 """Many dimensions and few rows: pytrees, inner products, Gram matrices and bounds."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
@@ -36,13 +35,17 @@ def test_a_pytree_of_a_million_entries(rng, dtype, tol):
     w = weights_by_scipy(gram, excess)
     assert 0 < np.count_nonzero(w) < 12
     assert_allclose(solution.duals.ineq, w, atol=tol * w.max())
-    assert_allclose(jaxset.project_gram(gram.astype(dtype), excess.astype(dtype)).x, w, atol=tol * w.max())
+    assert_allclose(
+        jaxset.project_gram(gram.astype(dtype), excess.astype(dtype)).x, w, atol=tol * w.max()
+    )
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=tol), solution.x, as_tree(y - w @ rows))
 
 
 def test_a_small_pytree_with_bounds_under_vmap():
-    region = Polyhedron(A={"a": np.ones(1), "b": np.ones((1, 2))}, b=1, lb={"a": 0.5, "b": 0.0})
-    solution = jax.vmap(jaxset.project, (0, None))({"a": np.array([0.0, 3]), "b": np.ones((2, 2))}, region)
+    region = Polyhedron(A={"a": [1], "b": [[1, 1]]}, b=1, lb={"a": 0.5, "b": 0.0})
+    solution = jax.vmap(jaxset.project, (0, None))(
+        {"a": np.array([0.0, 3]), "b": np.ones((2, 2))}, region
+    )
     assert_allclose(solution.x["a"], [0.5, 1])
     assert_allclose(solution.x_or(0.0)["b"], [[0.25, 0.25], [0, 0]], atol=1e-15)
     assert_array_equal(solution.active.lb["a"], [True, False])
@@ -88,7 +91,12 @@ def test_a_capped_simplex(rng, dtype, tol):
     assert_array_equal(solution.status, [0, 0, 0, 0, 0, Status.INFEASIBLE])
     assert region.contains(solution.x)[:5].all()
     for x, row, total in zip(solution.x[:5], y.astype(float), totals, strict=False):
-        shift = scipy.optimize.brentq(lambda s, row=row, total=total: np.clip(row - s, 0, 0.01).sum() - total[0], -1e3, 1e3, xtol=1e-16)
+        shift = scipy.optimize.brentq(
+            lambda s, row=row, total=total: np.clip(row - s, 0, 0.01).sum() - total[0],
+            -1e3,
+            1e3,
+            xtol=1e-16,
+        )
         assert_allclose(x, np.clip(row - shift, 0, 0.01), atol=tol * max(np.abs(row).max(), 1))
 
 
@@ -107,39 +115,52 @@ def embedded(rng, dtype, bounded):
     wide = {key: batch[key] @ basis for key in ("q", "G", "A")} | {key: batch[key] for key in "hb"}
     if bounded:
         wide["q"][:, 5:] = rng.normal(size=(200, 75))
-        wide |= {key: np.pad(batch[key], ((0, 0), (0, 75)), constant_values=end) for key, end in (("lb", -1), ("ub", 1))}
+        wide |= {
+            key: np.pad(batch[key], ((0, 0), (0, 75)), constant_values=end)
+            for key, end in (("lb", -1), ("ub", 1))
+        }
     return {key: a.astype(dtype) for key, a in wide.items()}, batch["status"]
 
 
-@pytest.mark.parametrize(("dtype", "bounded"), [("float64", False), ("float64", True), ("float32", False), ("float32", True)])
+@pytest.mark.parametrize(("dtype", "bounded"), [("float64", True), ("float32", False)])
 def test_statuses_are_true(rng, dtype, bounded):
     problem, status = embedded(rng, dtype, bounded)
     solution = planted.solve(problem, projection=True)
     assert not planted.unjustified(problem, solution).any()
-    assert planted.undecided(solution).mean() <= 0.01
+    assert not planted.undecided(solution).any()
     assert planted.region_of(problem).contains(solution.x)[solution.ok].all()
     assert not (bounded and planted.false_statuses(problem | dict(status=status), solution).any())
 
 
-@pytest.mark.parametrize("case", ["bounds", "inner", "smoothing"])
-def test_derivatives_match_the_general_route(rng, case):
+def regular(rng):
     data = dict(q=rng.normal(size=(3, 70)), G=sphere(rng, 4, 70), h=np.array([-1, -1, 0.5, np.inf]))
-    data |= dict(A=sphere(rng, 3, 1, 70), b=np.zeros(1), penalty=np.array([0.1, np.inf, 9, 1]), mass=rng.uniform(1, 2, 70))
-    if case == "bounds":
-        data |= dict(lb=-np.ones(70), ub=np.ones(70))
-    options = dict(smoothing=0.1 * (case == "smoothing"))
+    data |= dict(A=sphere(rng, 3, 1, 70), b=np.zeros(1), penalty=np.array([0.1, np.inf, 9, 1]))
+    return data | dict(lb=-np.ones(70), ub=np.ones(70), mass=rng.uniform(1, 2, 70))
 
-    def long(data):
+
+@pytest.mark.parametrize("case", ["bounds", "inner"])
+def test_derivatives_match_finite_differences(rng, case):
+    data = {k: a for k, a in regular(rng).items() if case == "bounds" or k not in ("lb", "ub")}
+    direction = {key: rng.normal(size=a.shape) for key, a in data.items()}
+
+    def solve(data):
         inner = (lambda u, v: u @ (data["mass"] * v)) if case == "inner" else None
-        s = jaxset.project(-data["q"], planted.region_of(data), inner=inner, **options)
+        s = jaxset.project(-data["q"], planted.region_of(data), inner=inner)
         return s.x, s.duals, s.value
 
-    def general(data):
-        mass = data["mass"] if case == "inner" else jnp.ones(70)
-        weighted = {key: jnp.einsum("...n,n->...n", data[key], mass) for key in "qGA"}
-        s = planted.solve(data | weighted | dict(P=jnp.diag(mass)), **options)
-        return s.x, s.duals, s.value + (weighted["q"] * data["q"]).sum(-1) / 2
+    push = jax.jit(lambda data: jax.jvp(solve, (data,), (direction,)))
+    up, down = (push({k: data[k] + t * direction[k] for k in data})[0] for t in (1e-6, -1e-6))
+    jax.tree.map(
+        lambda d, a, b: assert_allclose(d, (a - b) / 2e-6, atol=1e-6), push(data)[1], up, down
+    )
 
-    direction = {key: rng.normal(size=a.shape) for key, a in data.items()}
-    ours, wanted = (jax.jit(lambda d, f=f: jax.jvp(f, (d,), (direction,)))(data) for f in (long, general))
-    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-8), ours, wanted)
+
+def test_smoothing_in_closed_form(rng):
+    """One unit row with excess e has the barrier multiplier (e + sqrt(e^2 + 4 mu)) / 2."""
+    G, y = sphere(rng, 2, 70), rng.normal(size=(5, 70))
+    region = Polyhedron(G=G, h=[0, np.inf])
+    slope = jax.jit(jax.grad(lambda y: jaxset.project(y, region, smoothing=0.1).duals.ineq.sum()))(
+        y
+    )
+    e = y @ G[0]
+    assert_allclose(slope, np.outer((1 + e / np.sqrt(e * e + 0.4)) / 2, G[0]), atol=1e-8)

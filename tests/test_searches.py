@@ -71,4 +71,7 @@ def test_greedy_finishes_when_the_survivors_outgrow_their_room(rng, monkeypatch)
 
 def test_layers_refuses_large_sizes_while_tracing():
     with pytest.raises(ValueError, match='method="greedy"'):
-        jax.eval_shape(lambda y: jaxset.project(y, Polyhedron(G=np.ones((50, 7)), h=1), method="layers"), np.ones(7))
+        jax.eval_shape(
+            lambda y: jaxset.project(y, Polyhedron(G=np.ones((50, 7)), h=1), method="layers"),
+            np.ones(7),
+        )

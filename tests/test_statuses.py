@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxset
 from jaxset import Polyhedron, Status
 from tests import planted
-from tests.planted import sphere
 
 SHAPE, COUNT = (4, 9, 2), 400  # all tests here share these, and so their compiled code
 dtypes = pytest.mark.parametrize("dtype", ["float64", "float32"])
@@ -21,7 +20,9 @@ methods = pytest.mark.parametrize("method", ["greedy", "layers"])
 @functools.cache
 def mixed(dtype, projection=False, seed=0):
     rng = np.random.default_rng(seed)
-    return planted.stack([planted.draw(rng, *SHAPE, dtype, projection) for _ in range(COUNT)], dtype)
+    return planted.stack(
+        [planted.draw(rng, *SHAPE, dtype, projection) for _ in range(COUNT)], dtype
+    )
 
 
 def solvable(rng, condition=10.0, rank=None):
@@ -86,7 +87,9 @@ def test_linear_programs_match_highs(rng):
 
 @dtypes
 @methods
-@pytest.mark.parametrize("change", [dict(rows=1e6), dict(objective=1e-6), dict(objective=1e6), dict(shift=1e3)])
+@pytest.mark.parametrize(
+    "change", [dict(rows=1e6), dict(objective=1e-6), dict(objective=1e6), dict(shift=1e3)]
+)
 def test_scale_and_origin_do_not_matter(rng, dtype, method, change):
     problem = planted.stack([planted.rescale(rng, p, **change) for p in solvable(rng)], dtype)
     solution = planted.solve(problem, method=method)
@@ -100,7 +103,9 @@ def test_scale_and_origin_do_not_matter(rng, dtype, method, change):
 @pytest.mark.parametrize("rank", [0, 4])
 def test_the_unit_of_length_does_not_matter(rng, dtype, length, rank):
     problem = planted.stack(solvable(rng, rank=rank), dtype)
-    scaled = problem | {k: problem[k] * np.array(length, dtype) for k in ("q", "h", "b", "lb", "ub")}
+    scaled = problem | {
+        k: problem[k] * np.array(length, dtype) for k in ("q", "h", "b", "lb", "ub")
+    }
     solution, wanted = (planted.solve(p, method="greedy") for p in (scaled, problem))
     assert solution.ok.all()
     assert_allclose(solution.value / length**2, wanted.value, atol=close(dtype, 5e-3, 1e-10))
@@ -114,7 +119,9 @@ def test_variables_in_very_different_units(rng, dtype):
     solution = planted.solve(problem, method="greedy")
     assert solution.ok.mean() > 0.95
     problem["G"][:], problem["h"][:], problem["A"][:], problem["b"][:] = 0, 0, 0, 0
-    assert_allclose(planted.solve(problem, method="greedy").x, problem["x"], atol=close(dtype, 1e-5, 1e-13))
+    assert_allclose(
+        planted.solve(problem, method="greedy").x, problem["x"], atol=close(dtype, 1e-5, 1e-13)
+    )
 
 
 @dtypes
@@ -122,7 +129,10 @@ def test_indefinite_only_beyond_rounding(rng, dtype):
     problem = planted.stack(solvable(rng, rank=3), dtype)
     dent = np.finfo(dtype).eps * np.eye(4, dtype=dtype)
     assert planted.solve(problem | dict(P=problem["P"] - dent), method="greedy").ok.all()
-    assert (planted.solve(problem | dict(P=problem["P"] - 50 * dent), method="greedy").status == Status.NONCONVEX).all()
+    assert (
+        planted.solve(problem | dict(P=problem["P"] - 50 * dent), method="greedy").status
+        == Status.NONCONVEX
+    ).all()
 
 
 @methods
@@ -130,7 +140,11 @@ def test_indefinite_only_beyond_rounding(rng, dtype):
     ("key", "value", "status"),
     [(key, np.nan, Status.INVALID_INPUT) for key in ("P", "q", "G", "h", "A", "b", "lb", "ub")]
     + [(key, np.inf, Status.INVALID_INPUT) for key in ("P", "q", "G", "A", "b")]
-    + [("h", -np.inf, Status.INFEASIBLE), ("lb", np.inf, Status.INFEASIBLE), ("ub", -1e9, Status.INFEASIBLE)],
+    + [
+        ("h", -np.inf, Status.INFEASIBLE),
+        ("lb", np.inf, Status.INFEASIBLE),
+        ("ub", -1e9, Status.INFEASIBLE),
+    ],
 )
 def test_a_failure_leaves_its_neighbours_alone(rng, method, key, value, status):
     problem = planted.stack(solvable(rng))
@@ -172,7 +186,9 @@ def test_max_steps_and_tol(rng):
     problem = planted.stack(solvable(rng))
     full = planted.solve(problem, method="greedy")
     short = planted.solve(problem, max_steps=1, tol=1e-12)
-    assert_array_equal(short.status, np.where(full.stats.steps > 1, Status.MAX_STEPS, Status.OPTIMAL))
+    assert_array_equal(
+        short.status, np.where(full.stats.steps > 1, Status.MAX_STEPS, Status.OPTIMAL)
+    )
     assert short.stats.steps.max() == 1 and np.isfinite(short.x).all()
     assert_allclose(planted.solve(problem, warm_start=short).x, full.x, atol=1e-10)
     exacting = planted.solve(problem, max_steps=1000, tol=1e-30)
@@ -186,7 +202,11 @@ def test_soft_rows(rng, dtype):
     problem = dict(mixed(dtype))
     size = np.abs(problem["P"]).max((1, 2))[:, None]
     norms = np.maximum(np.linalg.norm(problem["G"], axis=-1), 1e-6)
-    penalty = rng.choice([0, 0.1, 1, 10, np.inf], problem["h"].shape) * np.where(size > 0, size, 1) / norms
+    penalty = (
+        rng.choice([0, 0.1, 1, 10, np.inf], problem["h"].shape)
+        * np.where(size > 0, size, 1)
+        / norms
+    )
     problem["penalty"] = np.where(np.isnan(penalty), 1, penalty).astype(dtype)
     solution = planted.solve(problem, method="greedy" if dtype == "float32" else "layers")
     assert not planted.unjustified(problem, solution).any()
@@ -206,12 +226,7 @@ def test_a_soft_row_in_closed_form():
 
 @pytest.mark.parametrize(("n", "r"), [(3, 14), (24, 60)])
 def test_float32_agrees_with_float64(rng, n, r):
-    G, y = sphere(rng, 4, 50, r, n), 10 * sphere(rng, 4, 50, n)
-    h = np.ones((4, 50, r))
-    G[1, :, r // 2 :] = G[1, :, : r // 2]  # repeated
-    h[2] = 10 ** rng.uniform(-5, 5, (50, r))  # rescaled
-    G[2] *= h[2, ..., None]
-    h[3] = 0  # conic
+    y, G, h = planted.projections_by_kind(rng, n, r, 50)
     with planted.without_x64():
         single = jax.device_get(jaxset.project(y, Polyhedron(G=G, h=h)))
     assert single.x.dtype == np.float32 and single.ok.all()
@@ -227,7 +242,9 @@ def test_float32_agrees_with_float64(rng, n, r):
 def test_raise_on_failure():
     solution = planted.solve(mixed("float64"), method="greedy")
     first = np.flatnonzero(solution.status == Status.INFEASIBLE)[0]
-    with pytest.raises(RuntimeError, match=rf"(?s)of 400 problems failed.*INFEASIBLE at index {first},.*penalty="):
+    with pytest.raises(
+        RuntimeError, match=rf"(?s)of 400 problems failed.*INFEASIBLE at index {first},.*penalty="
+    ):
         solution.raise_on_failure()
     with pytest.raises(TypeError, match="inside jit"):
         jax.jit(lambda s: s.raise_on_failure())(solution)

@@ -32,14 +32,18 @@ def fit(loss, params, rate, steps):
 
 def test_a_network_learns_through_a_projection(rng):
     inputs = rng.normal(size=(300, 2))
-    targets = jax.vmap(optax.projections.projection_simplex)(inputs @ np.array([[0.6, -0.4, 0], [0, 0.3, -0.5]]))
+    targets = jax.vmap(optax.projections.projection_simplex)(
+        inputs @ np.array([[0.6, -0.4, 0], [0, 0.3, -0.5]])
+    )
 
     def model(params, inputs):
         scores = jnp.tanh(inputs @ params[0]) @ params[1] + params[2]
         return jaxset.project(scores, Polyhedron(A=np.ones(3), b=1, lb=0)).x
 
     params = [0.3 * rng.normal(size=(2, 12)), 0.1 * rng.normal(size=(12, 3)), np.zeros(3)]
-    params = fit(lambda p: jnp.square(model(p, inputs[:200]) - targets[:200]).mean(), params, 0.02, 400)
+    params = fit(
+        lambda p: jnp.square(model(p, inputs[:200]) - targets[:200]).mean(), params, 0.02, 400
+    )
     predicted = model(params, inputs[200:])
     assert np.abs(predicted - targets[200:]).mean() < 0.005
     assert predicted.min() == 0 and np.abs(predicted.sum(-1) - 1).max() < 1e-5
@@ -69,9 +73,15 @@ def test_an_equinox_model_trains_under_keep_feasible(rng):
     model = Fenced(eqx.nn.MLP(2, 2, 32, 1, key=jax.random.key(0)), Polyhedron(G=[1, 1], h=1))
     params, static = eqx.partition(model, eqx.is_array)
     # The network's weights sum to zero and stay small; the fence's own numbers are left free.
-    mask = eqx.tree_at(lambda m: m.outputs, jax.tree.map(jnp.ones_like, params), replace_fn=lambda r: jax.tree.map(jnp.zeros_like, r))
+    mask = eqx.tree_at(
+        lambda m: m.outputs,
+        jax.tree.map(jnp.ones_like, params),
+        replace_fn=lambda r: jax.tree.map(jnp.zeros_like, r),
+    )
     bound = jax.tree.map(lambda m: jnp.where(m > 0, 0.4, jnp.inf), mask)
-    region = Polyhedron(A=jax.tree.map(lambda m: m[None], mask), b=0, lb=jax.tree.map(jnp.negative, bound), ub=bound)
+    region = Polyhedron(
+        A=jax.tree.map(lambda m: m[None], mask), b=0, lb=jax.tree.map(jnp.negative, bound), ub=bound
+    )
     optimiser = optax.chain(optax.adam(0.02), jaxset.keep_feasible(region))
     inputs = rng.normal(size=(64, 2))
     targets = inputs - np.maximum(inputs.sum(-1, keepdims=True) - 1, 0) / 2
@@ -86,7 +96,9 @@ def test_an_equinox_model_trains_under_keep_feasible(rng):
         params = optax.apply_updates(params, updates)
         return (params, state), (value, region.contains(params))
 
-    (params, state), (losses, inside) = jax.lax.scan(step, (params, optimiser.init(params)), length=150)
+    (params, state), (losses, inside) = jax.lax.scan(
+        step, (params, optimiser.init(params)), length=150
+    )
     assert inside.all() and state[-1].failures == 0 and losses[-1] < 2e-3
     weights = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(params.net)])
     assert abs(weights.sum()) < 1e-3 and np.abs(weights).max() == pytest.approx(0.4)

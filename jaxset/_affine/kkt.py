@@ -63,7 +63,9 @@ def _solve_tile(system: System) -> tuple[Array, Array]:
     weights = lanes.matvec(basis, imbalance(x)[0])
     if P is not None or D is not None:
         n = len(top)
-        reduced = lanes.times_transposed(basis, basis if P is None else lanes.times_transposed(basis, P))
+        reduced = lanes.times_transposed(
+            basis, basis if P is None else lanes.times_transposed(basis, P)
+        )
         terms = lanes.matvec(basis**2, jnp.ones_like(top) if P is None else diagonal_of(P))
         if D is not None:
             along = lanes.times_transposed(basis, rows.unit * jnp.sqrt(stiffness)[:, None])

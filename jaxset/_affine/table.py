@@ -105,11 +105,14 @@ def _drop_weights(table: Table, at: Pivot) -> Array:
 def exchange(
     table: Table, at: Pivot, entering: Probe, row: Array, add: Array, drop: Array | None = None
 ) -> Table:
-    """Put `row` in the pivot's slot in the lanes marked `add`, and free it in those marked `drop`."""
+    """Put `row` in the pivot's slot where `add` holds, and free that slot where `drop` does."""
     of_new, of_pivot = (jnp.where(add, w, 0) for w in _add_weights(table, at, entering))
     new = entering.remainder
     if drop is not None:
-        of_new, new = jnp.where(drop, _drop_weights(table, at), of_new), jnp.where(drop, at.vector, new)
+        of_new, new = (
+            jnp.where(drop, _drop_weights(table, at), of_new),
+            jnp.where(drop, at.vector, new),
+        )
     of_pivot, of_new, new = lanes.stored((jnp.where(at.here, -1, of_pivot), of_new, new))
     slots = table.slots + of_pivot[:, None] * at.vector[None] + of_new[:, None] * new[None]
     rows = jnp.where(at.here, jnp.where(add, row, -1), table.rows)
@@ -119,7 +122,10 @@ def exchange(
 def release(table: Table, at: Pivot) -> Table:
     """Free the pivot's slot."""
     weights = jnp.where(at.length2 > 0, _drop_weights(table, at), 0)
-    slots = jnp.where(at.here[:, None], 0, table.slots) + lanes.stored(weights)[:, None] * at.vector[None]
+    slots = (
+        jnp.where(at.here[:, None], 0, table.slots)
+        + lanes.stored(weights)[:, None] * at.vector[None]
+    )
     return Table(slots, jnp.where(at.here, -1, table.rows), table.sizes)
 
 
@@ -151,7 +157,9 @@ def gather(table: Table, per_row: Array) -> Array:
 def scatter(table: Table, per_slot: Array, count: int) -> Array:
     """Each row's entry of an array over the slots; 0 for rows not held."""
     rows = lax.broadcasted_iota(table.rows.dtype, (1, count, 1), 1)
-    return lanes.stored(lanes.total(jnp.where(table.rows[:, None] == rows, lanes.stored(per_slot)[:, None], 0)))
+    return lanes.stored(
+        lanes.total(jnp.where(table.rows[:, None] == rows, lanes.stored(per_slot)[:, None], 0))
+    )
 
 
 def descend(table: Table, metric: Metric | None, gradient: Array) -> tuple[Array, Array]:

@@ -31,10 +31,14 @@ def black_box_fraction(solution: Solution, n: int, r: int) -> float:
 
 def run(n: int, r: int, batch: int, method: str) -> Solution:
     if batch * r * n > _MOST_ENTRIES:
-        raise ValueError(f"batch * r * n may be at most {_MOST_ENTRIES:,}. Choose a smaller --batch.")
+        raise ValueError(
+            f"batch * r * n may be at most {_MOST_ENTRIES:,}. Choose a smaller --batch."
+        )
     y, region = draw(np.random.default_rng(0), n, r, batch)
     solve = jax.jit(functools.partial(project, method=method)).lower(y, region)
-    report.line("experiment", f"{batch:,} projections, each onto its own {r} half-spaces in {n} dimensions")
+    report.line(
+        "experiment", f"{batch:,} projections, each onto its own {r} half-spaces in {n} dimensions"
+    )
     report.device(y.dtype)
     start = time.perf_counter()
     compiled = solve.compile()

@@ -27,7 +27,9 @@ def _check_unknown(key: str, path: Path) -> None:
     close = difflib.get_close_matches(stem, known, 1, 0.65)
     if close or len(stem) <= 2 or stem[1:] in ("eq", "in", "ineq", "mat", "vec"):
         hint = f"Did you mean {known[close[0]]!r}? " if close else ""
-        raise ValueError(f"{path} has the unknown key {key!r}. {hint}The keys are {', '.join(_KEYS)}.")
+        raise ValueError(
+            f"{path} has the unknown key {key!r}. {hint}The keys are {', '.join(_KEYS)}."
+        )
     print(f"jaxset: ignoring the key {key!r}", file=sys.stderr)
 
 
@@ -35,25 +37,35 @@ def read(path: Path) -> dict[str, np.ndarray]:
     if not path.is_file():
         raise ValueError(f"{path} is not a file." if path.exists() else f"{path} does not exist.")
     if not zipfile.is_zipfile(path):
-        raise ValueError(f"{path} is truncated, pickled or otherwise not an .npz. Write it with numpy.savez.")
+        raise ValueError(
+            f"{path} is truncated, pickled or otherwise not an .npz. Write it with numpy.savez."
+        )
     try:
         with np.load(path, allow_pickle=False) as archive:
             keys = list(archive)
             arrays = {key: np.asarray(archive[key]) for key in keys if key in _KEYS}
     except (ValueError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
-        cause = "holds pickled objects, which are never loaded" if "pickle" in str(error) else "is damaged"
+        cause = (
+            "holds pickled objects, which are never loaded"
+            if "pickle" in str(error)
+            else "is damaged"
+        )
         raise ValueError(f"{path} {cause}. Write arrays of numbers with numpy.savez.") from error
     for key in keys:
         if key not in _KEYS + _ANSWERS:
             _check_unknown(key, path)
     objective = {"P", "q", "y"} & set(arrays)
     if objective not in ({"P", "q"}, {"y"}):
-        raise ValueError(f"{path} needs both P and q, or y alone, but has {sorted(objective) or 'none of them'}.")
+        raise ValueError(
+            f"{path} needs both P and q, or y alone, but has {sorted(objective) or 'none of them'}."
+        )
     return {key: a.astype(float) if a.dtype.kind == "f" else a for key, a in arrays.items()}
 
 
 def _write(path: Path, solution: Solution, value: np.ndarray) -> None:
-    arrays: dict[str, Any] = dict(x=solution.x, value=value, status=solution.status, ray=solution.ray)
+    arrays: dict[str, Any] = dict(
+        x=solution.x, value=value, status=solution.status, ray=solution.ray
+    )
     for group in ("duals", "active", "certificate", "stats"):
         arrays |= {f"{group}_{name}": a for name, a in getattr(solution, group)._asdict().items()}
     with path.open("wb") as file:
@@ -70,13 +82,18 @@ def solve(path: Path, output: Path | None, method: str) -> Solution:
     offset = np.asarray(as_array("offset", arrays.get("offset", 0)))
     if "y" in arrays:
         problem = assemble(read_point("y", arrays["y"]), blocks_of(region))
-        problem, solution = problem._replace(q=-problem.q), project(arrays["y"], region, method=method)
+        problem, solution = (
+            problem._replace(q=-problem.q),
+            project(arrays["y"], region, method=method),
+        )
     else:
         P = Argument(as_array("P", arrays["P"]), "P", True)
         problem = assemble(read_point("q", arrays["q"]), blocks_of(region), P)
         solution = solve_qp(P.value, arrays["q"], region, method=method)
     if offset.shape != solution.value.shape and offset.size != 1:
-        raise ValueError(f"offset has shape {offset.shape}, but needs () or {solution.value.shape}.")
+        raise ValueError(
+            f"offset has shape {offset.shape}, but needs () or {solution.value.shape}."
+        )
     value = np.asarray(solution.value) + (offset.item() if offset.size == 1 else offset)
 
     report.line("problems", f"{value.size:,} in {solution.x.shape[-1]} dimensions")

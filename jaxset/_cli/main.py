@@ -33,8 +33,14 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("-o", "--output", type=Path, help="write FILE's solutions to this .npz")
     parser.add_argument("--method", choices=METHODS, default="auto")
     sizes = parser.add_argument_group("without FILE")
-    for name, default, meaning in (("n", 3, "dimensions"), ("r", 20, "rows"), ("batch", 100_000, "problems")):
-        sizes.add_argument(f"--{name}", type=_positive, default=default, help=f"{meaning} (%(default)s)")
+    for name, default, meaning in (
+        ("n", 3, "dimensions"),
+        ("r", 20, "rows"),
+        ("batch", 100_000, "problems"),
+    ):
+        sizes.add_argument(
+            f"--{name}", type=_positive, default=default, help=f"{meaning} (%(default)s)"
+        )
     return parser
 
 

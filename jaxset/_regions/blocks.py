@@ -78,6 +78,7 @@ def read_point(name: str, value: Any) -> Argument:
 
 def _flatten(name: str, tree: Any, point: Argument, dtype: Any) -> Array:
     """Rows or a bound, written as a pytree like the point, as one array."""
+    wanted: Any
     wanted, got = jax.tree.structure(point.value), jax.tree.structure(tree)
     if wanted != got:
         raise ValueError(
@@ -92,7 +93,7 @@ def _flatten(name: str, tree: Any, point: Argument, dtype: Any) -> Array:
         if leaf.shape != rows + like.shape and (rows or leaf.ndim):
             raise ValueError(
                 f"{name}{jax.tree_util.keystr(path)} has shape {leaf.shape}, but needs shape "
-                f"{rows + like.shape} to match {point.name}. Pytree points are batched only by vmap."
+                f"{rows + like.shape} to match {point.name}. Only vmap batches pytree points."
             )
         leaf = jnp.broadcast_to(leaf.astype(dtype), rows + like.shape)
         parts.append(leaf.reshape(*rows, math.prod(like.shape)))
@@ -102,7 +103,7 @@ def _flatten(name: str, tree: Any, point: Argument, dtype: Any) -> Array:
 def _match(blocks: Blocks, point: Argument, n: int, dtype: Any) -> dict[str, Array]:
     arrays: dict[str, Array] = {}
     for name in (name for name in FIELDS if name in blocks.fields):
-        value = blocks.fields[name]
+        value = jax.tree.map(jnp.asarray, blocks.fields[name])
         length = arrays[_ROWS_OF[name]].shape[-2] if name in _ROWS_OF else n
         if name in blocks.scalars:
             value = jnp.broadcast_to(value[..., None], (*value.shape, length))

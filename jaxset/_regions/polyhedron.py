@@ -15,8 +15,8 @@ from jaxset._arrays import (
     is_typed,
     working_dtype,
 )
-from jaxset._regions.blocks import FIELDS, Argument, Blocks, assemble, read_point
 from jaxset._promotion import standard_promotion
+from jaxset._regions.blocks import FIELDS, Argument, Blocks, assemble, read_point
 from jaxset._rows import Layout
 from jaxset._tolerances import default_tol
 
@@ -60,7 +60,7 @@ def _read_rows(name: str, matrix: Any, sides: dict[str, Any]) -> dict[str, Any]:
         if len(counts) != 1 or () in counts:
             shapes = [leaf.shape for leaf in jax.tree.leaves(matrix)]
             raise ValueError(
-                f"{name} is a pytree, so its leaves need one leading row axis, but got shapes {shapes}."
+                f"{name} is a pytree, so its leaves need one leading row axis, but got {shapes}."
             )
         (count,), batches = counts.pop(), {}
     for key, side in given.items():

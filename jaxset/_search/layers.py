@@ -52,7 +52,7 @@ class _Survivors(NamedTuple):
     sets: Array
     violated: Array  # 32 rows to a word
     by_rank: Array  # the same masks, filed under each set's rank among all sets
-    count: Array
+    end: Array  # how many there are
     winner: Array  # the place of one whose minimiser is feasible, or -1
 
 
@@ -63,8 +63,8 @@ def count_sets(n: int, rows: int) -> int:
 def check_size(n: int, rows: int) -> None:
     if rows > MOST_ROWS or count_sets(n, rows) > MOST_SETS:
         raise ValueError(
-            f'method="layers" takes at most {MOST_ROWS} inequalities, bounds included, that form at '
-            f"most {MOST_SETS:,} sets of up to n rows (50 inequalities in 6 dimensions, say), but "
+            f'method="layers" takes at most {MOST_ROWS} inequalities and bounds, which form at '
+            f"most {MOST_SETS:,} sets of up to n rows (50 rows in 6 dimensions, say), but "
             f'got {rows} in {n} dimensions. Use method="greedy".'
         )
 
@@ -152,7 +152,7 @@ def _fails_fast(lattice: _Lattice, by_rank: Array, sets: Array, size: Array, add
 
 def _screen(lattice: _Lattice, found: _Survivors, first: Array, size: Array) -> _Survivors:
     """Append the children of the survivors from `first` on that do not fail fast."""
-    end, lane = found.count, jnp.arange(lattice.chunk, dtype=jnp.int32)
+    end, lane = found.end, jnp.arange(lattice.chunk, dtype=jnp.int32)
 
     def chunk(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         first, skip, stored, count = state
@@ -181,9 +181,9 @@ def _screen(lattice: _Lattice, found: _Survivors, first: Array, size: Array) -> 
     _, _, stored, count = lax.while_loop(
         lambda state: (state[0] < end) & (state[3] <= lattice.capacity),
         chunk,
-        (first, jnp.zeros_like(first), found.sets, found.count),
+        (first, jnp.zeros_like(first), found.sets, found.end),
     )
-    return found._replace(sets=stored, count=count)
+    return found._replace(sets=stored, end=count)
 
 
 def _solve(
@@ -196,7 +196,7 @@ def _solve(
         first, found = state
         sets = lax.dynamic_slice_in_dim(found.sets, first, lattice.chunk, 1)
         violated, real = black_box(sets, size)
-        real &= first + lane < found.count
+        real &= first + lane < found.end
         violated = jnp.where(
             real[None], _pack(violated) & ~_bits_of(sets, lattice.rows), np.uint32(0)
         )
@@ -212,7 +212,7 @@ def _solve(
             winner=jnp.maximum(found.winner, winner),
         )
 
-    return lax.while_loop(lambda state: state[0] < state[1].count, chunk, (first, found))[1]
+    return lax.while_loop(lambda state: state[0] < state[1].end, chunk, (first, found))[1]
 
 
 def search(black_box: BlackBox, n: int, rows: int, last_layer: Array, widest_chunk: int) -> Verdict:
@@ -229,21 +229,21 @@ def search(black_box: BlackBox, n: int, rows: int, last_layer: Array, widest_chu
         found, first, size, _ = state
         found = _solve(lattice, black_box, found, first, size)
         deeper = (found.winner < 0) & (size < jnp.minimum(lattice.depth, last_layer))
-        grown = _screen(lattice, found, jnp.where(deeper, first, found.count), size + 1)
-        fits = grown.count <= lattice.capacity
-        grown = grown._replace(count=jnp.where(fits, grown.count, found.count))
-        return grown, found.count, size + (deeper & fits), grown.count > found.count
+        grown = _screen(lattice, found, jnp.where(deeper, first, found.end), size + 1)
+        fits = grown.end <= lattice.capacity
+        grown = grown._replace(end=jnp.where(fits, grown.end, found.end))
+        return grown, found.end, size + (deeper & fits), grown.end > found.end
 
     zero = jnp.zeros_like(last_layer, jnp.int32)
     whole_space = _Survivors(
         sets=jnp.full((lattice.depth, room), rows, jnp.int32),
         violated=jnp.zeros((words, room), jnp.uint32),
         by_rank=jnp.full((words, count_sets(lattice.depth - 1, rows)), _NOT_A_SURVIVOR),
-        count=zero + 1,
+        end=zero + 1,
         winner=zero - 1,
     )
     found, _, size, _ = lax.while_loop(
         lambda state: state[3], layer, (whole_space, zero, zero, zero == 0)
     )
     members = _members(found.sets[:, jnp.maximum(found.winner, 0), None], rows)[:, 0]
-    return Verdict(members, size, found.count, lattice.offsets[size + 1])
+    return Verdict(members, size, found.end, lattice.offsets[size + 1])

@@ -56,7 +56,7 @@ class Found(NamedTuple):
     status: Array
     certificate: Array  # on all rows, bounds included
     stats: Stats
-    count: Array
+    taken: Array
     passed: Array  # whether the point before this one passed the check
 
 
@@ -157,13 +157,19 @@ def _line_search(
         return jnp.where(searching, guess, t), low, high, searching, count + 1
 
     zero = jnp.zeros_like(slope)
-    first = (zero + 1, zero, zero + jnp.inf, live & (slope > 0), jnp.zeros((), jnp.int32))
+    first: tuple[Array, ...] = (
+        zero + 1,
+        zero,
+        zero + jnp.inf,
+        live & (slope > 0),
+        jnp.zeros((), jnp.int32),
+    )
     return lax.while_loop(lambda state: state[3].any() & (state[4] < _MOST_TRIALS), trial, first)[0]
 
 
 def search(span: Span, limits: Limits, start: Array, method: str) -> Found:
     """Start from the multipliers `start`, which have the whole batch's shape."""
-    problem, y = span.problem, -span.problem.q
+    y = -span.problem.q
     count, tol = start.shape[-1], limits.tol[..., None]
     squares = (span.rows * span.normals).sum(-1)
     weight = lax.rsqrt(jnp.where(squares > 0, squares, 1))
@@ -217,7 +223,10 @@ def search(span: Span, limits: Limits, start: Array, method: str) -> Found:
         direction = jnp.where(jnp.isfinite(direction), direction, 0)
 
         # Where the damping alone limits the step, the dual may be unbounded.
-        suspect = live & (damping * jnp.abs(direction / weight).max(-1) > 1e-3 * jnp.abs(pull * weight * (direction != 0)).max(-1))
+        suspect = live & (
+            damping * jnp.abs(direction / weight).max(-1)
+            > 1e-3 * jnp.abs(pull * weight * (direction != 0)).max(-1)
+        )
         certificate, proven = lax.cond(
             suspect.any(),
             lambda: _farkas(span, _without_push(span, gram, weight, x == v, direction), x, allowed),
@@ -235,7 +244,9 @@ def search(span: Span, limits: Limits, start: Array, method: str) -> Found:
             # A slope that the rows' rounding could explain is not followed beyond the step.
             slope = (direction * pull).sum(-1)
             doubt = jnp.where(off, 0, jnp.abs(direction) * allowed).sum(-1) / 4
-            t = _line_search(span, v, push, slope, jnp.where(slope > doubt, reach, 1), status == _OPEN)
+            t = _line_search(
+                span, v, push, slope, jnp.where(slope > doubt, reach, 1), status == _OPEN
+            )
         moved = t[..., None] * direction
         w = jnp.where(moved <= low, span.low, jnp.where(moved >= high, span.high, w + moved))
         moving = (status == _OPEN)[..., None]
@@ -249,7 +260,7 @@ def search(span: Span, limits: Limits, start: Array, method: str) -> Found:
                 stats=Stats(
                     *(a + jnp.where(live, b, 0) for a, b in zip(found.stats, work, strict=True))
                 ),
-                count=found.count + 1,
+                taken=found.taken + 1,
                 passed=found.passed,
             )
         )
@@ -260,9 +271,16 @@ def search(span: Span, limits: Limits, start: Array, method: str) -> Found:
     zero = jnp.zeros_like(status)
     v = y - stacked.apply_transposed(span.normals, start)
     first = Found(
-        start, v, status, certificate, Stats(zero, zero + 1, zero), jnp.zeros((), jnp.int32), zero == 0)
+        start,
+        v,
+        status,
+        certificate,
+        Stats(zero, zero + 1, zero),
+        jnp.zeros((), jnp.int32),
+        zero == 0,
+    )
     found, _, _ = lax.while_loop(
-        lambda state: (state[0].status == _OPEN).any() & (state[0].count < _MOST_STEPS),
+        lambda state: (state[0].status == _OPEN).any() & (state[0].taken < _MOST_STEPS),
         step,
         review(first),
     )
