@@ -19,6 +19,7 @@ solves with `custom_linear_solve`, so it holds at every order and in both modes.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -49,16 +50,32 @@ def finite(data: Any) -> Any:
     return jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), data)
 
 
-@jax.custom_jvp
-def _implicit(problem: Problem, optimum: Optimum, sets: Sets) -> Optimum:
-    return optimum
+def differentiable(tangent_of: Callable[..., Any]) -> Callable[..., Any]:
+    """Make `f(known, ok, data, facts)`, which returns `known` but has a derivative in `data`.
+
+    That derivative is `tangent_of(known, data, facts, ddata)`, which may itself be differentiated.
+    """
+
+    @jax.custom_jvp
+    def identity(known: Any, ok: Array, data: Any, facts: Any) -> Any:
+        return known
+
+    @identity.defjvp
+    @standard_promotion
+    def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        _, ok, data, facts = primals
+        known = call(*primals)
+        return known, only(ok, tangent_of(known, data, facts, tangents[2]))
+
+    # Differentiating a `scan` inlines each `custom_jvp` in its body, so the next derivative would
+    # see only the identity and be silently wrong. A checkpoint that saves everything shields it.
+    policy = jax.checkpoint_policies.everything_saveable
+    call = jax.checkpoint(identity, prevent_cse=False, policy=policy)
+    return call
 
 
-@_implicit.defjvp
-@standard_promotion
-def _implicit_jvp(primals: tuple[Problem, Optimum, Sets], tangents: Any) -> tuple[Optimum, Optimum]:
-    problem, _, sets = primals
-    optimum = _implicit(*primals)
+@differentiable
+def _implicit(optimum: Optimum, problem: Problem, sets: Sets, dproblem: Problem) -> Optimum:
     z, n = only(sets.ok, optimum[:2]), optimum.x.shape[-1]
 
     @standard_promotion
@@ -82,27 +99,22 @@ def _implicit_jvp(primals: tuple[Problem, Optimum, Sets], tangents: Any) -> tupl
         dx, dy = kkt.solve(kkt.System(data, sets.used, sets.held, D, top, bottom))
         return stacked.join(only(sets.ok, (dx, jnp.where(sets.used, dy, -bottom))))
 
-    _, (change, dvalue) = jax.jvp(lambda problem: conditions(problem, z), (problem,), tangents[:1])
+    _, (change, dvalue) = jax.jvp(lambda problem: conditions(problem, z), (problem,), (dproblem,))
     dz = lax.custom_linear_solve(hessian, -stacked.join(change), solve, symmetric=True)
-    return optimum, Optimum(*only(sets.ok, (*parts(dz), dvalue)))
+    return Optimum(*parts(dz), dvalue)
 
 
-@jax.custom_jvp
-def _smoothed(problem: Problem, optimum: Optimum, sets: Sets, smoothing: Array) -> Optimum:
-    return optimum
-
-
-@_smoothed.defjvp
-@standard_promotion
-def _smoothed_jvp(
-    primals: tuple[Problem, Optimum, Sets, Array], tangents: Any
-) -> tuple[Optimum, Optimum]:
-    problem, optimum, sets, smoothing = primals
-    data, z, smoothing = lax.stop_gradient((problem, only(sets.ok, optimum[:2]), smoothing))
-    x, multipliers, sets = central_point(data, finite(data), sets, z[0], z[1], smoothing)
-    centre = Optimum(x, multipliers, lax.stop_gradient(optimum.value))
-    _, tangent = jax.jvp(lambda problem: _implicit(problem, centre, sets), (problem,), tangents[:1])
-    return _smoothed(*primals), tangent
+@differentiable
+def _smoothed(
+    optimum: Optimum, problem: Problem, facts: tuple[Sets, Array], dproblem: Problem
+) -> Optimum:
+    data, exact, (sets, smoothing) = lax.stop_gradient((problem, optimum, facts))
+    x, y = only(sets.ok, exact[:2])
+    x, y, sets = central_point(data, finite(data), sets, x, y, smoothing)
+    centre = Optimum(x, y, exact.value)
+    return jax.jvp(
+        lambda problem: _implicit(centre, sets.ok, problem, sets), (problem,), (dproblem,)
+    )[1]
 
 
 def attach(problem: Problem, solution: Solution, smoothing: Any) -> Solution:
@@ -118,8 +130,8 @@ def attach(problem: Problem, solution: Solution, smoothing: Any) -> Solution:
     optimum = Optimum(solution.x, multipliers, solution.value)
     sets = Sets(ok, held, held, saturated)
     if smoothing is None or not layout.inequalities:
-        optimum = _implicit(problem, optimum, sets)
+        optimum = _implicit(optimum, ok, problem, sets)
     else:
-        optimum = _smoothed(problem, optimum, sets, jnp.asarray(smoothing, solution.x.dtype))
+        optimum = _smoothed(optimum, ok, problem, (sets, jnp.asarray(smoothing, solution.x.dtype)))
     duals = stacked.split(layout, optimum.multipliers)
     return dataclasses.replace(solution, x=optimum.x, duals=duals, value=optimum.value)

@@ -1,5 +1,7 @@
 """The route for a long vector and few rows, which builds nothing n-by-n."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -7,11 +9,10 @@ from jax import Array, lax
 from jaxset import _dense as dense
 from jaxset import _stacked as stacked
 from jaxset._batching import batch_shape
-from jaxset._derivative import attach, finite, only
+from jaxset._derivative import attach, differentiable, finite
 from jaxset._dual import dual_problem
 from jaxset._options import Options, limits_for, warm_for
 from jaxset._problem import Problem
-from jaxset._promotion import standard_promotion
 from jaxset._regions.blocks import Argument
 from jaxset._rows import Layout
 from jaxset._search import multipliers
@@ -19,6 +20,7 @@ from jaxset._search.multipliers import Found, Span
 from jaxset._solution import Active, Duals, Solution, Status, has_point
 
 _LONGEST_SHORT_VECTOR = 64
+Inputs = tuple[Problem, Problem | None]  # the problem, and the normals if they are not its rows
 
 
 def suits(problem: Problem, options: Options, has_inner: bool) -> bool:
@@ -67,9 +69,7 @@ def _start(span: Span, problem: Problem, options: Options, point: Argument) -> A
     return jnp.where((dual_value(warm) > dual_value(cold))[..., None], warm, cold)
 
 
-def _differentiable(
-    given: Span, span: Span, found: Found, smoothing: Array | None
-) -> tuple[Array, ...]:
+def _stand_ins(given: Span, span: Span, found: Found, smoothing: Array | None) -> tuple[Array, ...]:
     """Stand-ins for x, the duals and the value that have their derivatives.
 
     With the clipped coordinates fixed, w solves the dual program, which the rule differentiates.
@@ -115,27 +115,16 @@ def _clipped(span: Span, found: Found) -> tuple[Array, Array]:
     return x > found.unclipped, x < found.unclipped
 
 
-@jax.custom_jvp
-def _with_derivative_of(
-    values: tuple[Array, ...],
-    inputs: tuple[Problem, Problem | None],
-    found: Found,
-    smoothing: Array | None,
+@differentiable
+def _with_derivatives(
+    _: Any, inputs: Inputs, facts: tuple[Found, Array | None], dinputs: Inputs
 ) -> tuple[Array, ...]:
-    return values
+    given = multipliers.span_of(*lax.stop_gradient(inputs))
 
+    def stand_ins(inputs: Inputs) -> tuple[Array, ...]:
+        return _stand_ins(given, multipliers.span_of(*finite(inputs)), *facts)
 
-@_with_derivative_of.defjvp
-@standard_promotion
-def _jvp(primals: tuple, tangents: tuple) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-    _, inputs, found, smoothing = primals
-
-    def stand_ins(inputs: tuple[Problem, Problem | None]) -> tuple[Array, ...]:
-        given = multipliers.span_of(*lax.stop_gradient(inputs))
-        outputs = _differentiable(given, multipliers.span_of(*finite(inputs)), found, smoothing)
-        return only(found.status == Status.OPTIMAL, outputs)
-
-    return _with_derivative_of(*primals), jax.jvp(stand_ins, (inputs,), tangents[1:2])[1]
+    return jax.jvp(stand_ins, (inputs,), (dinputs,))[1]
 
 
 def project(
@@ -167,7 +156,9 @@ def project(
     lowered = gap if normals is None else -stacked.apply_transposed(span.rows, found.w)
     value = (gap * lowered).sum(-1) / 2 + stacked.penalty_paid(data, x, active)
 
-    x, duals, value = _with_derivative_of((x, duals, value), inputs, found, options.smoothing)
+    x, duals, value = _with_derivatives(
+        (x, duals, value), found.status == Status.OPTIMAL, inputs, (found, options.smoothing)
+    )
     return Solution(
         x=x,
         value=value,

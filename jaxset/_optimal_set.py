@@ -36,8 +36,8 @@ def optimal_set(solution: Solution, P: Any, region: Polyhedron | None = None) ->
 
     These are the feasible points that share the solution's `Px` and keep tight every row with a
     positive multiplier. The result has the solution's batch axes and only hard rows; rows that it
-    does not need are zero. It is empty for an `INFEASIBLE` or `UNBOUNDED` problem, and holds NaN for
-    the other failures.
+    does not need are zero. It is empty for an `INFEASIBLE` or `UNBOUNDED` problem, and holds NaN
+    for the other failures.
 
     >>> square, flat = jaxset.Polyhedron(lb=0, ub=1), [[0, 0], [0, 0]]
     >>> bottom = jaxset.optimal_set(jaxset.solve_qp(flat, [0, 1], square), flat, square)

@@ -35,7 +35,7 @@ def test_shared_arrays_are_never_copied_per_problem(how):
         call = jax.grad(lambda *data, inner=call: inner(*data).x.sum(), (0, 1, 2, 3))
     text = jax.jit(call).lower(P, q, G, h).as_text()
     shapes = {tuple(map(int, s.split("x"))) for s in re.findall(r"tensor<([\dx]+)x[fi]\d+>", text)}
-    assert max(np.prod(shape) for shape in shapes) <= 5003 * 12  # the multipliers
+    assert max(np.prod(shape) for shape in shapes) <= 5003 * (7 + 12)  # x and the multipliers
 
 
 @pytest.mark.parametrize("method", ["greedy", "layers"])

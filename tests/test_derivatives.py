@@ -200,8 +200,7 @@ def test_smoothing_keeps_values_and_differentiates_the_barrier(rng):
         values, tangent = push(data, direction)
         up, down = (barrier_solution(along(data, direction, t), 0.05) for t in (1e-5, -1e-5))
         assert_allclose(np.r_[tangent[:5], tangent[6:12]], (up - down) / 2e-5, atol=1e-6)
-    exact = barrier_solution(data, 1e-7)
-    assert_allclose(values[:5], exact[:5], atol=1e-4)
+    assert_allclose(values, outputs(data), atol=1e-14)
 
 
 def test_smoothing_in_closed_form_at_second_order():
