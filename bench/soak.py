@@ -12,6 +12,20 @@ from tests import planted
 
 SHAPES = ((3, 8, 0), (5, 12, 2), (10, 24, 3))  # n, inequalities, equalities
 BATCH = 1000
+DISGUISES = 9  # drawing a problem takes far longer than solving it
+
+
+def disguise(rng: np.random.Generator, batch: dict, dtype: str) -> dict:
+    """The same geometry in other numbers: new row order and lengths, axis order and unit."""
+    (count, r, n), p = batch["G"].shape, dict(batch)
+    rows, axes, unit = rng.permutation(r), rng.permutation(n), rng.uniform(0.5, 2, (count, 1))
+    p |= dict(G=p["G"][:, rows], h=p["h"][:, rows], P=p["P"][:, axes])
+    p |= {key: p[key][..., axes] for key in ("P", "q", "G", "A", "lb", "ub")}
+    p |= {key: p[key] * unit for key in ("q", "h", "b", "lb", "ub")}
+    for matrix, side in (("G", "h"), ("A", "b")):
+        factor = rng.uniform(0.5, 2, p[side].shape)
+        p[matrix], p[side] = p[matrix] * factor[..., None], p[side] * factor
+    return p | {key: p[key].astype(dtype) for key in ("P", "q", *planted.BLOCKS) if key in p}
 
 
 def main() -> int:
@@ -30,10 +44,12 @@ def main() -> int:
     faults: collections.Counter = collections.Counter()
     for (shape, method), dtype, projection in runs:
         false = undecided = 0
-        for _ in range(batches):
-            batch = planted.stack(
-                [planted.draw(rng, *shape, dtype, projection) for _ in range(BATCH)], dtype
-            )
+        for index in range(batches):
+            if index % DISGUISES == 0:
+                drawn = planted.stack(
+                    [planted.draw(rng, *shape, dtype, projection) for _ in range(BATCH)]
+                )
+            batch = disguise(rng, drawn, dtype)
             solution = planted.solve(batch, projection, method=method)
             wrong = planted.false_statuses(batch, solution)
             false, undecided = false + wrong.sum(), undecided + planted.undecided(solution).sum()

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxset import _lanes as lanes
-from jaxset._affine.metric import Metric, diagonal_of
+from jaxset._affine.metric import Metric, diagonal_of, residue
 from jaxset._problem import Problem
 from jaxset._rows import Rows
 from jaxset._tolerances import default_tol, eps, ray_tol, row_scale
@@ -62,6 +62,8 @@ def dual(problem: Problem, metric: Metric | None, rows: Rows, point: Point, tol:
     # Cancellation in Px earns only rounding, whatever `tol` is.
     allowed = tol * (jnp.abs(problem.q) + jnp.abs(curved) + force_terms)
     allowed += rounding * (8 * curved_terms + share * (gradient_size + lanes.largest(force_terms)))
+    if metric is not None:
+        allowed += metric.size * residue(metric, x)
     return Residual(curved + problem.q + force, allowed)
 
 

@@ -14,7 +14,7 @@ from jaxset import _check as check
 from jaxset import _diagnosis as diagnosis
 from jaxset import _lanes as lanes
 from jaxset._affine import table as tables
-from jaxset._affine.metric import from_distance
+from jaxset._affine.metric import from_distance, residue
 from jaxset._affine.setup import Setup, gain
 from jaxset._check import Point
 from jaxset._diagnosis import OPEN, History, Progress
@@ -166,6 +166,8 @@ def _read(tile: _Tile, walk: Walk, history: History) -> Point:
     mark = jnp.finfo(walk.x.dtype).tiny
     signed = rows.layout.is_equality(walk.table.rows) & (walk.multipliers < -mark)
     held = jnp.where(signed, walk.multipliers, jnp.maximum(walk.multipliers, mark))
+    if setup.metric is not None:
+        held = jnp.where(jnp.abs(held) > residue(setup.metric, walk.x), held, mark)
     held = tables.scatter(walk.table, held, rows.h.shape[0])
     active = held != 0
     scale = rows.weight / gain(problem, setup.metric, history.length)

@@ -109,15 +109,18 @@ def make_unbounded(rng, problem, ray):
     return p | dict(q=q, G=G, h=h, A=A, b=A @ p["x"], lb=lb, ub=ub, status=Status.UNBOUNDED)
 
 
+def move(problem, by):
+    p = problem | {key: problem[key] + by for key in ("lb", "ub", "x")}
+    return p | dict(q=p["q"] - p["P"] @ by, h=p["h"] + p["G"] @ by, b=p["b"] + p["A"] @ by)
+
+
 def rescale(rng, problem, rows=1.0, objective=1.0, shift=0.0):
     """The same problem with its rows and objective multiplied, and its origin moved."""
-    p = dict(problem)
-    by = shift * sphere(rng, len(p["q"]))
+    p = move(problem, shift * sphere(rng, len(problem["q"])))
     for matrix, side in (("G", "h"), ("A", "b")):
         factor = np.where(p[matrix].any(1), rows ** rng.uniform(-1, 1, len(p[side])), 1)
-        p[matrix], p[side] = p[matrix] * factor[:, None], (p[side] + p[matrix] @ by) * factor
-    p |= dict(q=(p["q"] - p["P"] @ by) * objective, P=p["P"] * objective)
-    return p | {key: p[key] + by for key in ("lb", "ub", "x")}
+        p[matrix], p[side] = p[matrix] * factor[:, None], p[side] * factor
+    return p | dict(q=p["q"] * objective, P=p["P"] * objective)
 
 
 def draw(rng, n, r, m, dtype, projection=False):

@@ -1,6 +1,7 @@
 """The examples in the docstrings, the README and docs/ run and print what they show."""
 
 import doctest
+import json
 import re
 from pathlib import Path
 
@@ -16,7 +17,7 @@ ROOT = Path(__file__).parent.parent
 PAGES = [
     page
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
-    if ">>>" in page.read_text()
+    if ">>>" in page.read_text("utf-8")
 ]
 NAMES = dict(jax=jax, jnp=jnp, np=np, optax=optax, jaxset=jaxset)
 
@@ -35,5 +36,13 @@ def test_docstring(name):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page):
-    text = re.sub(r"^```.*$", "", page.read_text(), flags=re.MULTILINE)
+    text = re.sub(r"^```.*$", "", page.read_text("utf-8"), flags=re.MULTILINE)
     run([doctest.DocTestParser().get_doctest(text, dict(NAMES), page.name, str(page), 0)])
+
+
+def test_the_notebook(capsys):
+    names = {}
+    for cell in json.loads((ROOT / "notebooks" / "first_batch.ipynb").read_text())["cells"]:
+        if cell["cell_type"] == "code":
+            exec("".join(cell["source"]), names)
+    assert sum(int(line.split()[0]) for line in capsys.readouterr().out.splitlines()) == 1000

@@ -74,6 +74,19 @@ def test_no_regularisation_is_left(rng, dtype, method, rank):
     assert_allclose(solution.value, wanted, atol=close(dtype, 2e-3, 1e-10))
 
 
+@dtypes
+@pytest.mark.parametrize("curvature", [0, 1])
+def test_an_objective_that_is_zero_at_the_answer(rng, dtype, curvature):
+    problems = [
+        planted.plant(rng, *SHAPE, np.eye(4), rng.choice(planted.GEOMETRIES)) for _ in range(COUNT)
+    ]
+    problem = planted.stack([planted.move(p, -p["x"] * [1, 0, 0, 0]) for p in problems], dtype)
+    problem["P"][:], problem["q"][:] = np.diag([curvature, 0, 0, 0]), 0
+    solution = planted.solve(problem, method="greedy")
+    assert solution.ok.all() and planted.region_of(problem).contains(solution.x).all()
+    assert_allclose(solution.value, 0, atol=close(dtype, 1e-6, 1e-20))
+
+
 def test_linear_programs_match_highs(rng):
     problem = planted.stack(solvable(rng, rank=0))
     problem["q"] = rng.normal(size=problem["q"].shape)

@@ -69,14 +69,23 @@ def is_rounding(axes: Array, diagonal: Array) -> Array:
     return 4 * (len(axes) + 4) * eps(axes.dtype) * terms > 1
 
 
+def _lift(size: Array) -> Array:
+    """The non-zero entries of E."""
+    return jnp.where(size > 0, eps(size.dtype) ** 0.5, 1).astype(size.dtype)
+
+
+def residue(metric: Metric, x: Array) -> Array:
+    """The force that E exerts on the rounding of x, however often the proximal step is taken."""
+    return jnp.where(metric.singular, 16 * eps(x.dtype) * _lift(metric.size) * lanes.largest(x), 0)
+
+
 def factor(P: Array) -> Metric:
     n, dtype = P.shape[0], P.dtype
     size = lanes.largest(lanes.total(jnp.abs(P), 1))
     scaled = P / jnp.where(size > 0, size, 1)
-    lift = jnp.where(size > 0, eps(dtype) ** 0.5, 1).astype(dtype)
     diagonal = diagonal_of(scaled)
     least = jnp.maximum(16 * (n + 4) * eps(dtype) * diagonal, least_curvature(dtype))
-    W, flat = eliminate(scaled, least, lift)
+    W, flat = eliminate(scaled, least, _lift(size))
     singular = ~lanes.every(~flat & ~is_rounding(W, diagonal))
 
     def semidefinite() -> Array:
