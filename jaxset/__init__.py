@@ -5,13 +5,14 @@ from jaxset._dual import project_gram
 from jaxset._optimal_set import optimal_set
 from jaxset._regions.polyhedron import Polyhedron
 from jaxset._solution import Solution, Status
-from jaxset._verbs import project, solve_qp
+from jaxset._verbs import minimize, project, solve_qp
 
 __all__ = [
     "Polyhedron",
     "Solution",
     "Status",
     "keep_feasible",
+    "minimize",
     "optimal_set",
     "project",
     "project_gram",

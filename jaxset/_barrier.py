@@ -8,6 +8,8 @@ from jax import Array, lax
 
 from jaxset import _stacked as stacked
 from jaxset._affine import kkt
+from jaxset._affine.linearised import solve_linearised
+from jaxset._objective import Objective
 from jaxset._problem import Problem
 from jaxset._rows import Layout
 from jaxset._tolerances import eps
@@ -42,14 +44,32 @@ def _gaps(problem: Problem, barrier: Barrier, y: Array) -> tuple[Array, Array]:
     return jnp.where(barrier.rows, y, 1), jnp.where(barrier.soft, above, 1)
 
 
-def lagrangian(problem: Problem, sets: Sets, x: Array, y: Array) -> Array:
+def _row_terms(problem: Problem, sets: Sets, x: Array, y: Array) -> Array:
     price = jnp.zeros_like(y) if sets.saturated is None else _penalties(problem, sets.saturated)
     terms = jnp.where(sets.used, y, price) * stacked.excess(problem, x)
     terms -= jnp.where(sets.used, 0, jnp.square(y - price) / 2)
     if sets.barrier is not None:
         terms += sets.barrier.weight * sum(map(jnp.log, _gaps(problem, sets.barrier, y)))
         terms -= sets.barrier.give * y * y / 2
-    return stacked.objective(problem, x) + terms.sum(-1)
+    return terms.sum(-1)
+
+
+def conditions(
+    problem: Problem, f: Objective | None, sets: Sets, x: Array, y: Array
+) -> tuple[tuple[Array, Array], Array]:
+    """The Lagrangian's gradients in x and y, and its value. Without `f` it is the problem's."""
+
+    def summed(x: Array, y: Array) -> tuple[Array, Array]:
+        values = _row_terms(problem, sets, x, y)
+        if f is None:
+            values += stacked.objective(problem, x)
+        return values.sum(), values
+
+    (in_x, in_y), values = jax.grad(summed, (0, 1), has_aux=True)(x, y)
+    if f is None:
+        return (in_x, in_y), values
+    value, gradient = f(x)
+    return (in_x + gradient, in_y), values + value
 
 
 def compliance(problem: Problem, sets: Sets, y: Array) -> Array | None:
@@ -92,7 +112,13 @@ def _inside(y: Array, penalty: Array) -> Array:
 
 
 def central_point(
-    given: Problem, problem: Problem, sets: Sets, x: Array, y: Array, weight: Array
+    given: Problem,
+    problem: Problem,
+    f: Objective | None,
+    sets: Sets,
+    x: Array,
+    y: Array,
+    weight: Array,
 ) -> tuple[Array, Array, Sets]:
     """The log barrier's minimiser, by primal-dual Newton steps from the exact solution.
 
@@ -112,11 +138,12 @@ def central_point(
 
     def newton(now: _Iterate) -> _Iterate:
         below, above = _gaps(problem, barrier, now.y)
-        top, bottom = jax.grad(lambda z: -lagrangian(problem, sets, *z).sum())(now[:2])
+        top, bottom = jax.tree.map(jnp.negative, conditions(problem, f, sets, now.x, now.y)[0])
         D = jnp.where(rows, now.slack / below, 0) + jnp.where(
             barrier.soft, now.overshoot / above, 0
         )
-        dx, dy = kkt.solve(kkt.System(problem, sets.used, sets.held, give + D, top, bottom))
+        system = kkt.System(problem, sets.used, sets.held, give + D, top, bottom)
+        dx, dy = solve_linearised(system, f, now.x)
         dslack = jnp.where(rows, (weight - now.slack * (below + dy)) / below, 0)
         dover = jnp.where(barrier.soft, (weight - now.overshoot * (above - dy)) / above, 0)
         rates = [dslack / now.slack, dover / now.overshoot]

@@ -49,6 +49,43 @@ def _cut(leaf: Array, batch: tuple[int, ...], start: Array | int, width: int) ->
     return jnp.moveaxis(flat, 0, -1)
 
 
+def lane_by_lane(function: Callable[[In], Out]) -> Callable[[In], Out]:
+    """The kernel on tiles that applies a function of one problem to each lane."""
+
+    def kernel(tile: In) -> Out:
+        leaves, structure = jax.tree.flatten(tile)
+        own = {i: leaf for i, leaf in enumerate(leaves) if leaf.shape[-1] > 1}
+
+        def one(own: dict[int, Array]) -> Out:
+            picked = (own[i] if i in own else leaf[..., 0] for i, leaf in enumerate(leaves))
+            return function(structure.unflatten(picked))
+
+        if not own:
+            return jax.tree.map(lambda a: a[..., None], one(own))
+        # XLA runs a function that it does not know best with the batch in front.
+        outputs = jax.vmap(one)(jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), own))
+        return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), outputs)
+
+    return kernel
+
+
+@jax.custom_batching.custom_vmap
+def anywhere(flag: Array) -> Array:
+    """Whether a flag holds for this problem, or for any that `vmap` runs beside it."""
+    return flag
+
+
+@anywhere.def_vmap
+def _anywhere_in_batch(size: int, mapped: list[bool], flags: Array) -> tuple[Array, bool]:
+    return anywhere(lanes.some(flags.reshape(-1))), False
+
+
+def lazily(needed: Array, compute: Callable[[], Out], otherwise: Out) -> Out:
+    """Like `lax.cond`, but under `vmap` it still skips the work if no problem needs it."""
+    computed = lax.cond(anywhere(needed), compute, lambda: otherwise)
+    return jax.tree.map(lambda a, b: jnp.where(needed, a, b), computed, otherwise)
+
+
 def map_tiles(kernel: Callable[[In], Out], inputs: In, rank: int, width: int) -> Out:
     """Apply a kernel on tiles to inputs with `rank` leading batch axes, which broadcast."""
     batch = batch_shape(inputs, rank)

@@ -8,26 +8,18 @@ from jaxset import _quadratic as quadratic
 from jaxset import _stacked as stacked
 from jaxset._derivative import attach
 from jaxset._options import Options, limits_for, warm_for
-from jaxset._problem import Problem
+from jaxset._problem import MOST_ENTRIES, MOST_VARIABLES, Problem, fits_a_table
 from jaxset._regions.blocks import Argument
 from jaxset._rows import Layout
 from jaxset._solution import Solution
 
-MOST_VARIABLES = 1024
-MOST_ENTRIES = 2**24
-
-
-def fits(problem: Problem) -> bool:
-    n = problem.q.shape[-1]
-    return n <= MOST_VARIABLES and n * sum(Layout.of(problem, -1)) <= MOST_ENTRIES
-
 
 def check_size(problem: Problem) -> None:
-    if not fits(problem):
+    if not fits_a_table(problem):
         raise ValueError(
             f"A problem may have at most {MOST_VARIABLES} variables and {MOST_ENTRIES:,} entries "
             f"in its rows, bounds included, but this one has {problem.q.shape[-1]} variables and "
-            f"{sum(Layout.of(problem, -1))} rows. Only project goes further, with at most "
+            f"{sum(Layout.of(problem, -1))} rows. Only project and minimize go further, with at most "
             f"{MOST_VARIABLES} rows in G and A, and without bounds if it has inner= or smoothing=. "
             "For other large problems use a sparse solver, such as OSQP or Clarabel."
         )

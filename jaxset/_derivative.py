@@ -25,10 +25,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from jaxset import _stacked as stacked
 from jaxset._affine import kkt
-from jaxset._barrier import Sets, central_point, compliance, lagrangian
+from jaxset._affine.linearised import solve_linearised
+from jaxset._barrier import Sets, central_point, compliance, conditions
+from jaxset._objective import Objective
 from jaxset._problem import Problem
 from jaxset._promotion import standard_promotion
 from jaxset._rows import Layout
@@ -50,23 +53,39 @@ def finite(data: Any) -> Any:
     return jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), data)
 
 
+def along(function: Callable[[Any], Any], data: Any, ddata: Any) -> Any:
+    """The derivative of a function, through those leaves of `data` alone that have a tangent."""
+    leaves, structure = jax.tree.flatten(data)
+    tangents = structure.flatten_up_to(ddata)
+    moving = {i: leaves[i] for i, tangent in enumerate(tangents) if tangent is not None}
+
+    def of_moving(moving: dict[int, Array]) -> Any:
+        return function(structure.unflatten(moving.get(i, leaf) for i, leaf in enumerate(leaves)))
+
+    return jax.jvp(of_moving, (moving,), ({i: tangents[i] for i in moving},))[1]
+
+
 def differentiable(tangent_of: Callable[..., Any]) -> Callable[..., Any]:
     """Make `f(known, ok, data, facts)`, which returns `known` but has a derivative in `data`.
 
     That derivative is `tangent_of(known, data, facts, ddata)`, which may itself be differentiated.
+    `ddata` has `None` for each leaf that stays fixed.
     """
 
     @jax.custom_jvp
     def identity(known: Any, ok: Array, data: Any, facts: Any) -> Any:
         return known
 
-    @identity.defjvp
     @standard_promotion
     def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
         _, ok, data, facts = primals
         known = call(*primals)
-        return known, only(ok, tangent_of(known, data, facts, tangents[2]))
+        ddata = jax.tree.map(lambda t: None if isinstance(t, SymbolicZero) else t, tangents[2])
+        if not jax.tree.leaves(ddata):
+            return known, jax.tree.map(jnp.zeros_like, known)
+        return known, only(ok, tangent_of(known, data, facts, ddata))
 
+    identity.defjvp(rule, symbolic_zeros=True)
     # Differentiating a `scan` inlines each `custom_jvp` in its body, so the next derivative would
     # see only the identity and be silently wrong. A checkpoint that saves everything shields it.
     policy = jax.checkpoint_policies.everything_saveable
@@ -74,50 +93,51 @@ def differentiable(tangent_of: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
+Data = tuple[Problem, Objective | None]  # with an objective, the problem gives only the rows
+
+
 @differentiable
-def _implicit(optimum: Optimum, problem: Problem, sets: Sets, dproblem: Problem) -> Optimum:
+def _implicit(optimum: Optimum, data: Data, sets: Sets, ddata: Data) -> Optimum:
     z, n = only(sets.ok, optimum[:2]), optimum.x.shape[-1]
+    if data[1] is not None:
+        # No value of a caller's parameter is sure to keep its derivative finite in a failure.
+        ddata = ddata[0], only(sets.ok, ddata[1])
 
     @standard_promotion
-    def conditions(problem: Problem, z: tuple[Array, Array]) -> tuple[Any, Array]:
-        def summed(z: tuple[Array, Array]) -> tuple[Array, Array]:
-            values = lagrangian(finite(problem), sets, *z)
-            return values.sum(), values
-
-        return jax.grad(summed, has_aux=True)(z)
+    def at(data: Data, z: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+        return conditions(finite(data[0]), data[1], sets, *z)
 
     # The right side is one array: `custom_linear_solve` transposes only if all of it is perturbed.
     def parts(joined: Array) -> tuple[Array, Array]:
         return joined[..., :n], joined[..., n:]
 
     def hessian(dz: Array) -> Array:
-        return stacked.join(jax.jvp(lambda z: conditions(problem, z)[0], (z,), (parts(dz),))[1])
+        return stacked.join(jax.jvp(lambda z: at(data, z)[0], (z,), (parts(dz),))[1])
 
     def solve(_: Any, right: Array) -> Array:
-        data, (top, bottom) = finite(problem), only(sets.ok, parts(right))
-        D = compliance(data, sets, z[1])
-        dx, dy = kkt.solve(kkt.System(data, sets.used, sets.held, D, top, bottom))
+        problem, (top, bottom) = finite(data[0]), only(sets.ok, parts(right))
+        D = compliance(problem, sets, z[1])
+        system = kkt.System(problem, sets.used, sets.held, D, top, bottom)
+        dx, dy = solve_linearised(system, data[1], z[0])
         return stacked.join(only(sets.ok, (dx, jnp.where(sets.used, dy, -bottom))))
 
-    _, (change, dvalue) = jax.jvp(lambda problem: conditions(problem, z), (problem,), (dproblem,))
+    change, dvalue = along(lambda data: at(data, z), data, ddata)
     dz = lax.custom_linear_solve(hessian, -stacked.join(change), solve, symmetric=True)
     return Optimum(*parts(dz), dvalue)
 
 
 @differentiable
-def _smoothed(
-    optimum: Optimum, problem: Problem, facts: tuple[Sets, Array], dproblem: Problem
-) -> Optimum:
-    data, exact, (sets, smoothing) = lax.stop_gradient((problem, optimum, facts))
+def _smoothed(optimum: Optimum, data: Data, facts: tuple[Sets, Array], ddata: Data) -> Optimum:
+    (problem, f), exact, (sets, smoothing) = lax.stop_gradient((data, optimum, facts))
     x, y = only(sets.ok, exact[:2])
-    x, y, sets = central_point(data, finite(data), sets, x, y, smoothing)
+    x, y, sets = central_point(problem, finite(problem), f, sets, x, y, smoothing)
     centre = Optimum(x, y, exact.value)
-    return jax.jvp(
-        lambda problem: _implicit(centre, sets.ok, problem, sets), (problem,), (dproblem,)
-    )[1]
+    return along(lambda data: _implicit(centre, sets.ok, data, sets), data, ddata)
 
 
-def attach(problem: Problem, solution: Solution, smoothing: Any) -> Solution:
+def attach(
+    problem: Problem, solution: Solution, smoothing: Any, f: Objective | None = None
+) -> Solution:
     """Give a solution, found under `stop_gradient`, its derivatives in the problem's data."""
     layout, ok = Layout.of(problem, -1), solution.ok
     multipliers = stacked.join(solution.duals)
@@ -130,8 +150,9 @@ def attach(problem: Problem, solution: Solution, smoothing: Any) -> Solution:
     optimum = Optimum(solution.x, multipliers, solution.value)
     sets = Sets(ok, held, held, saturated)
     if smoothing is None or not layout.inequalities:
-        optimum = _implicit(optimum, ok, problem, sets)
+        optimum = _implicit(optimum, ok, (problem, f), sets)
     else:
-        optimum = _smoothed(optimum, ok, problem, (sets, jnp.asarray(smoothing, solution.x.dtype)))
+        weight = jnp.asarray(smoothing, solution.x.dtype)
+        optimum = _smoothed(optimum, ok, (problem, f), (sets, weight))
     duals = stacked.split(layout, optimum.multipliers)
     return dataclasses.replace(solution, x=optimum.x, duals=duals, value=optimum.value)

@@ -2,17 +2,15 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset import _dense as dense
 from jaxset import _stacked as stacked
 from jaxset._batching import batch_shape
-from jaxset._derivative import attach, differentiable, finite
+from jaxset._derivative import along, attach, differentiable, finite
 from jaxset._dual import dual_problem
 from jaxset._options import Options, limits_for, warm_for
-from jaxset._problem import Problem
+from jaxset._problem import MOST_VARIABLES, Problem, fits_a_table
 from jaxset._regions.blocks import Argument
 from jaxset._rows import Layout
 from jaxset._search import multipliers
@@ -26,11 +24,11 @@ Inputs = tuple[Problem, Problem | None]  # the problem, and the normals if they 
 def suits(problem: Problem, options: Options, has_inner: bool) -> bool:
     n, layout = problem.q.shape[-1], Layout.of(problem, -1)
     rows = layout.ineq + layout.eq
-    if rows > dense.MOST_VARIABLES or (
+    if rows > MOST_VARIABLES or (
         layout.lb + layout.ub and (has_inner or options.smoothing is not None)
     ):
         return False
-    if not dense.fits(problem):
+    if not fits_a_table(problem):
         return True
     return n > _LONGEST_SHORT_VECTOR and 4 * rows <= n and (has_inner or options.method != "layers")
 
@@ -124,7 +122,7 @@ def _with_derivatives(
     def stand_ins(inputs: Inputs) -> tuple[Array, ...]:
         return _stand_ins(given, multipliers.span_of(*finite(inputs)), *facts)
 
-    return jax.jvp(stand_ins, (inputs,), (dinputs,))[1]
+    return along(stand_ins, inputs, dinputs)
 
 
 def project(

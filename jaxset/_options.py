@@ -29,6 +29,9 @@ class Options:
     method: str = dataclasses.field(metadata={"static": True})
 
 
+PLAIN = Options(None, None, None, None, "greedy")
+
+
 def _check_number(name: str, value: Any, kind: Any, needs: str, least: float) -> None:
     """Require one number; a traced one has only its shape and dtype checked."""
     numeric = (

@@ -4,6 +4,9 @@ from typing import NamedTuple
 
 from jax import Array
 
+MOST_VARIABLES = 1024
+MOST_ENTRIES = 2**24
+
 
 class Problem(NamedTuple):
     """min x'Px/2 + q'x over a polyhedron. `P=None` is the identity; other `None`s are absent.
@@ -28,3 +31,10 @@ class Limits(NamedTuple):
 
     tol: Array
     max_steps: Array
+
+
+def fits_a_table(problem: Problem) -> bool:
+    """Whether a problem, with its batch axes in front, is small enough for n-by-n arrays."""
+    n, sides = problem.q.shape[-1], (problem.h, problem.b, problem.lb, problem.ub)
+    rows = sum(side.shape[-1] for side in sides if side is not None)
+    return n <= MOST_VARIABLES and n * rows <= MOST_ENTRIES

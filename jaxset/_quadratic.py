@@ -42,10 +42,10 @@ def _run_layers(job: _Job, chunk: int) -> layers.Verdict:
     """Algorithm 1 on a tile of one problem."""
     rows = stack(job.problem)
     black_box = quadratic_black_box(job.problem, _setup(job), rows, job.limits.tol)
-    n, chosen = job.problem.q.shape[0], inequality_rows(rows)
-    verdict = layers.search(black_box, n, len(chosen), job.limits.max_steps[0], chunk)
+    like, chosen = job.problem.q[:, 0], inequality_rows(rows)
+    verdict = layers.search(black_box, like, len(chosen), job.limits.max_steps[0], chunk)
     members = jnp.zeros(rows.h.shape[0], bool).at[chosen].set(verdict.members)
-    return jax.tree.map(lambda a: a[..., None], verdict._replace(members=members))
+    return jax.tree.map(lambda a: a[..., None], verdict._replace(members=members, x=like[:0]))
 
 
 def _finish(job: _Job) -> Solution:

@@ -14,7 +14,7 @@ from jaxset import _check as check
 from jaxset import _diagnosis as diagnosis
 from jaxset import _lanes as lanes
 from jaxset._affine import table as tables
-from jaxset._affine.metric import from_distance, residue
+from jaxset._affine.metric import Metric, from_distance, residue
 from jaxset._affine.setup import Setup, gain
 from jaxset._check import Point
 from jaxset._diagnosis import OPEN, History, Progress
@@ -90,6 +90,26 @@ def _open_cold(tile: _Tile, point: Point, progress: Progress, history: History) 
     return _Opening(progress, history, course, walk, live, jnp.zeros_like(live))
 
 
+def _tighten(
+    tile: _Tile, table: tables.Table, sides: Array, x: Array, down: Array, held: Array
+) -> tuple[Array, Array, Array]:
+    """Take the step `down`, then meet the held rows. Gives x, their multipliers, and x's noise."""
+    rows, metric = tile.rows, tile.setup.metric
+
+    def restore(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x, held, travel = state
+        off = (lanes.matvec(rows.C, x) - sides) * rows.weight
+        back, change = tables.restore(table, tables.gather(table, off))
+        travel = jnp.maximum(travel, lanes.largest(back))
+        return x + from_distance(metric, back), held + change, travel
+
+    # Twice, because the table is an explicit inverse and leaves its condition number in a residual.
+    x, held, travel = lax.fori_loop(
+        0, 2, restore, (x + from_distance(metric, down), held, lanes.largest(down))
+    )
+    return x, held, greedy.rounding_of(metric, travel)
+
+
 def _open_from(tile: _Tile, point: Point, progress: Progress, history: History) -> _Opening:
     """Begin at the minimiser over the affine space of a point's active set."""
     problem, limits, setup, rows = tile
@@ -131,22 +151,8 @@ def _open_from(tile: _Tile, point: Point, progress: Progress, history: History) 
     down, from_slope = tables.descend(table, metric, scale * slope)
     down = jnp.where(settled, 0, down)
 
-    def tighten(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        x, held, travel = state
-        off = (lanes.matvec(rows.C, x) - rows.h - shift) * rows.weight
-        back, change = tables.restore(table, tables.gather(table, off))
-        return (
-            x + from_distance(metric, back),
-            held + change,
-            jnp.maximum(travel, lanes.largest(back)),
-        )
-
     held = tables.gather(table, point.multipliers / rows.weight) * scale + from_slope
-    # Twice, because the table is an explicit inverse and leaves its condition number in a residual.
-    x, held, travel = lax.fori_loop(
-        0, 2, tighten, (x + from_distance(metric, down), held, lanes.largest(down))
-    )
-    noise = greedy.rounding_of(metric, travel)
+    x, held, noise = _tighten(tile, table, rows.h + shift, x, down, held)
     if metric is not None:
         # Feasibility is settled near the origin, where the tolerances are tight.
         x = jnp.where(moved.is_ray, 0, x)
@@ -186,12 +192,14 @@ def _read(tile: _Tile, walk: Walk, history: History) -> Point:
 
 def _first_point(problem: Problem, rows: Rows, start: Start | None) -> Point:
     nothing = jnp.zeros_like(problem.q[:1] + rows.h)
-    active = nothing != 0 if start is None else start.active & jnp.isfinite(rows.h)
+    # If the origin is the answer, every term is zero, and the rounding of a detour could not pass.
+    usable = jnp.isfinite(rows.h) & ~(lanes.every(problem.q == 0) & lanes.every(rows.h >= 0))
+    active = nothing != 0 if start is None else start.active & usable
     multipliers, saturated = nothing, None
     if rows.penalty is not None:
         saturated = nothing != 0
         if start is not None and start.saturated is not None:
-            saturated = start.saturated & jnp.isfinite(rows.penalty) & jnp.isfinite(rows.h)
+            saturated = start.saturated & jnp.isfinite(rows.penalty) & usable
         multipliers = jnp.where(saturated, rows.penalty, nothing)
     x = -problem.q if problem.P is None else jnp.zeros_like(problem.q)
     return lanes.widen(Point(x, multipliers, active, saturated), problem.q.shape[-1])
@@ -243,3 +251,27 @@ def solve_tile(problem: Problem, limits: Limits, setup: Setup, start: Start | No
     )
     ray = jnp.where(progress.status == Status.UNBOUNDED, history.ray, 0)
     return Outcome(point, progress.status, progress.steps, history.certificate, ray)
+
+
+def one_round(
+    problem: Problem, limits: Limits, metric: Metric | None, point: Point, margin: Array
+) -> tuple[Point, Array]:
+    """Search from a point at the origin, and say whether the walk came to rest. Nothing is checked.
+
+    This is for a caller whose own iteration refines the answer. The metric must be that of P.
+    """
+    rows = stack(problem)
+    tile = _Tile(problem, limits, Setup(metric, None), rows)
+    live = jnp.ones_like(point.x[0], bool)
+    progress, history = diagnosis.begin(point, live)
+    table = tables.load(tile.setup.table(point.x), metric, rows.unit, point.active | rows.equality)
+    held = tables.gather(table, point.multipliers / rows.weight)
+    forces = tables.scatter(table, held, len(rows.h)) * rows.weight
+    if point.saturated is not None and rows.penalty is not None:
+        forces = jnp.where(point.saturated, rows.penalty, forces)
+    down, change = tables.descend(table, metric, problem.q + lanes.vecmat(forces, rows.C))
+    x, held, noise = _tighten(tile, table, rows.h, point.x, down, held + change)
+    course = _course(tile, progress, history, rows.h, margin)
+    walk = greedy.begin(x, table, held, point.saturated, noise, progress.steps)
+    walk = greedy.search(rows, metric, course, greedy.shed(rows, metric, course, walk, live), live)
+    return _read(tile, walk, history), (walk.entering < 0) & (walk.blocker < 0)

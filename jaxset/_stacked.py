@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -86,6 +87,35 @@ def excess(problem: Problem, x: Array) -> Array:
     if problem.ub is not None:
         blocks.append(x - problem.ub)
     return join(blocks)
+
+
+def force(problem: Problem, multipliers: Array) -> Array:
+    """The rows' sum under these weights, as it enters the gradient of the Lagrangian."""
+    duals = split(Layout.of(problem, -1), multipliers)
+    total = jnp.zeros_like(problem.q)
+    for matrix, weights in ((problem.G, duals.ineq), (problem.A, duals.eq)):
+        total = total if matrix is None else total + apply_transposed(matrix, weights)
+    total = total if problem.lb is None else total - duals.lb
+    return total if problem.ub is None else total + duals.ub
+
+
+def rise(problem: Problem, direction: Array) -> Array:
+    """How fast each row's excess grows along a direction."""
+    sides = {k: getattr(problem, k) for k in ("h", "b", "lb", "ub")}
+    return excess(problem._replace(**jax.tree.map(jnp.zeros_like, sides)), direction)
+
+
+def matrix(problem: Problem) -> Array:
+    """All the rows of one problem, with those of the bounds written out."""
+    n, dtype = problem.q.shape[-1], problem.q.dtype
+    blocks = [jnp.zeros((0, n), dtype), problem.G, problem.A]
+    for sign, bound in ((-1, problem.lb), (1, problem.ub)):
+        blocks.append(None if bound is None else sign * jnp.eye(n, dtype=dtype))
+    return join(blocks, -2)
+
+
+def clip(problem: Problem, x: Array) -> Array:
+    return jnp.clip(x, problem.lb, problem.ub)
 
 
 def norm(vectors: Array) -> Array:

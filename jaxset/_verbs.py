@@ -1,23 +1,17 @@
-"""The public verbs: they check their arguments and choose a route to the answer."""
+"""The public verbs: they check their arguments and hand them to the route for their region."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxset import _few_rows as few_rows
-from jaxset import _stacked as stacked
+from jaxset import _routes as routes
 from jaxset._arrays import as_array, is_typed
-from jaxset._dense import check_size, solve_dense
-from jaxset._inner import lower_rows, with_inner
-from jaxset._options import Options, read_options
-from jaxset._problem import Problem
-from jaxset._promotion import standard_promotion
-from jaxset._regions.blocks import Argument, Blocks, assemble, read_point
+from jaxset._options import read_options
+from jaxset._regions.blocks import Argument, read_point
 from jaxset._regions.polyhedron import Polyhedron, blocks_of
+from jaxset._smooth import route as smooth
+from jaxset._smooth.task import read_task
 from jaxset._solution import Solution
 
 
@@ -55,15 +49,11 @@ def project(
     """
     point, blocks = read_point("y", y), blocks_of(region)
     options = read_options(method, tol, max_steps, warm_start, smoothing)
-    if inner is None:
-        return _project(point, blocks, options)
-    if not callable(inner):
+    if inner is not None and not callable(inner):
         raise TypeError(f"inner must be a function of two points, but got {type(inner).__name__}.")
-    problem = assemble(point, blocks)
-    if few_rows.suits(problem, options, has_inner=True):
-        return _project_lowered(point, problem, lower_rows(inner, point, problem), options)
-    check_size(problem)
-    return _project_in_metric(point, problem, with_inner(inner, point, problem), options)
+    if inner is None:
+        return routes.project(point, blocks, options)
+    return routes.project_by(inner, point, blocks, options)
 
 
 def solve_qp(
@@ -91,7 +81,7 @@ def solve_qp(
     point = read_point("q", q)
     if point.is_tree:
         as_array("q", q)  # raises, with advice
-    return _solve_qp(
+    return routes.solve_qp(
         matrix,
         point,
         blocks_of(region),
@@ -99,58 +89,41 @@ def solve_qp(
     )
 
 
-@jax.jit
-@standard_promotion
-def _solve_qp(P: Argument, q: Argument, blocks: Blocks, options: Options) -> Solution:
-    return solve_dense(assemble(q, blocks, P), options, q)
-
-
-@jax.jit
-@standard_promotion
-def _project(y: Argument, blocks: Blocks, options: Options) -> Solution:
-    problem = assemble(y, blocks)
-    problem = problem._replace(q=-problem.q)
-    if few_rows.suits(problem, options, has_inner=False):
-        return _shaped_like(y, few_rows.project(problem, None, options, y))
-    return _shaped_like(y, solve_dense(problem, options, y))
-
-
-@jax.jit
-@standard_promotion
-def _project_lowered(y: Argument, problem: Problem, lowered: Problem, options: Options) -> Solution:
-    return _shaped_like(y, few_rows.project(lowered._replace(q=-problem.q), problem, options, y))
-
-
-@jax.jit
-@standard_promotion
-def _project_in_metric(
-    y: Argument, problem: Problem, quadratic: Problem, options: Options
+def minimize(
+    f: Callable[..., Any],
+    x0: Any,
+    region: Polyhedron | None = None,
+    args: tuple[Any, ...] = (),
+    *,
+    black_box: str | Callable[..., Any] = "auto",
+    method: str = "auto",
+    tol: float | Array | None = None,
+    max_steps: int | Array | None = None,
+    warm_start: Solution | None = None,
+    smoothing: float | Array = 0,
 ) -> Solution:
-    solution = solve_dense(quadratic, options, y)
-    assert quadratic.P is not None
-    # The constant that the quadratic lacks gives the derivatives. Adding it cancels digits, so the
-    # value itself is computed from x - y.
-    centre = jnp.where(solution.ok[..., None], problem.q, 0)
-    shifted = solution.value + (centre * stacked.apply(quadratic.P, centre)).sum(-1) / 2
-    gap = solution.x - problem.q
-    value = (gap * stacked.apply(quadratic.P, gap)).sum(-1) / 2 + stacked.penalty_paid(
-        quadratic, solution.x, solution.active
-    )
-    value = lax.stop_gradient(value) + (shifted - lax.stop_gradient(shifted))
-    return _shaped_like(y, dataclasses.replace(solution, value=value))
+    """Minimise a convex function `f(x, *args)` over `region`. Batch it with `jax.vmap`.
 
+    Args:
+        f: Any scalar function that JAX can differentiate. It may be NaN or infinite outside its
+            domain. The solution has derivatives in `args` and in the values that `f` closes over.
+        x0: A start in the domain of `f`: an array of shape `(n,)` or a pytree. It need not be
+            feasible.
+        region: The feasible set; `None` is the whole space.
+        args: More arguments of `f`. Arrays and floats in it are traced, and the rest is static.
+        black_box: The minimiser on an affine space: `"newton"`, `"lbfgs"`, `"auto"`, or the
+            caller's own `solve(A, b, mask, x0, *args)`, which returns the minimiser of `f` on
+            `A[mask] x = b[mask]`. Those rows are independent, and the others are zero.
 
-def _shaped_like(point: Argument, solution: Solution) -> Solution:
-    """Give the point's structure to the fields that have an entry for each coordinate."""
+    The other options are those of `project`.
 
-    def bounds(blocks: Any) -> Any:
-        return blocks._replace(lb=point.unflatten(blocks.lb), ub=point.unflatten(blocks.ub))
-
-    return dataclasses.replace(
-        solution,
-        x=point.unflatten(solution.x),
-        ray=point.unflatten(solution.ray),
-        duals=bounds(solution.duals),
-        active=bounds(solution.active),
-        certificate=bounds(solution.certificate),
-    )
+    >>> simplex = jaxset.Polyhedron(A=[1, 1], b=1, lb=0)
+    >>> def free_energy(x, c):
+    ...     return jnp.sum(x * jnp.log(x) - c * x)
+    >>> c = jnp.log(jnp.array([1.0, 3.0]))
+    >>> print(jaxset.minimize(free_energy, [1.0, 1.0], simplex, args=(c,)).x.round(3))
+    [0.25 0.75]
+    """
+    options = read_options(method, tol, max_steps, warm_start, smoothing)
+    blocks = blocks_of(region)
+    return smooth.minimize(read_task(f, x0, args, black_box, blocks.typed()), blocks, options)

@@ -195,6 +195,15 @@ def test_a_warm_start_saves_steps(rng):
     assert_allclose(warm.x, cold.x, atol=1e-10)
 
 
+def test_a_warm_start_finds_an_answer_that_is_exactly_zero(rng):
+    problem = planted.stack(solvable(rng))
+    problem |= dict(h=np.ones_like(problem["h"]), b=0 * problem["b"], lb=-np.abs(problem["lb"]))
+    problem |= dict(ub=np.abs(problem["ub"]))
+    earlier = planted.solve(problem | dict(q=10 * problem["q"]), method="greedy")
+    warm = planted.solve(problem | dict(q=0 * problem["q"]), warm_start=earlier)
+    assert warm.ok.all() and not warm.x.any()
+
+
 def test_max_steps_and_tol(rng):
     problem = planted.stack(solvable(rng))
     full = planted.solve(problem, method="greedy")

@@ -38,7 +38,7 @@ def quadratic_black_box(problem: Problem, setup: Setup, rows: Rows, tol: Array) 
     normals = normals.T[:, :, None]
     noise = 4 * eps(origin.dtype) * lanes.largest(origin)
 
-    def solve(sets: Array, size: Array) -> tuple[Array, Array]:
+    def solve(sets: Array, size: Array) -> tuple[Array, Array, Array]:
         def add(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             basis, u, independent = state
             remainder = normal = lanes.take(normals, sets[k])
@@ -57,6 +57,8 @@ def quadratic_black_box(problem: Problem, setup: Setup, rows: Rows, tol: Array) 
         basis = jnp.broadcast_to(u, (len(sets), *u.shape))
         _, u, independent = lax.fori_loop(jnp.int32(0), size, add, (basis, u, u[0] == 0))
         margin = noise + rounding_of(metric, lanes.largest(u))
-        return excess + lanes.matvec(normals, u) > margin, independent
+        step = u if setup.base is None else lanes.vecmat(u, base.slots)
+        x = origin + from_distance(metric, step)
+        return excess + lanes.matvec(normals, u) > margin, independent, x
 
     return solve

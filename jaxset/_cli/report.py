@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxset import _stacked as stacked
-from jaxset._barrier import Sets, lagrangian
+from jaxset._barrier import Sets, conditions
 from jaxset._derivative import finite
 from jaxset._problem import Problem
 from jaxset._rows import Layout
@@ -29,7 +29,7 @@ def _worst_residual(problem: Problem, solution: Solution) -> jax.Array:
     tight = (duals > 0) | stacked.is_equality(Layout.of(problem, -1), duals)
     everything = jnp.ones_like(duals, bool)
     sets = Sets(solution.ok, everything, everything, None)
-    slope = jax.grad(lambda x: lagrangian(finite(problem), sets, x, duals).sum())(solution.x)
+    (slope, _), _ = conditions(finite(problem), None, sets, solution.x, duals)
     residuals = stacked.join([jnp.where(tight, jnp.abs(excess), excess), jnp.abs(slope)])
     return jnp.where(solution.ok[..., None], residuals, 0).max(initial=0)
 

@@ -25,9 +25,9 @@ MOST_ROWS = 1024
 _SUBSETS_AT_ONCE = 16
 _NOT_A_SURVIVOR = np.uint32(0xFFFFFFFF)
 
-# Takes a chunk of sets and their size. Gives the rows that each minimiser violates, and whether
-# the set's rows are independent, without which it names no new affine space.
-BlackBox = Callable[[Array, Array], tuple[Array, Array]]
+# Takes a chunk of sets and their size. Gives the rows that each minimiser violates, whether the
+# set's rows are independent, without which it names no new affine space, and the minimisers.
+BlackBox = Callable[[Array, Array], tuple[Array, Array, Array]]
 
 
 class Verdict(NamedTuple):
@@ -35,6 +35,7 @@ class Verdict(NamedTuple):
     layers: Array  # the last layer reached
     solves: Array
     sets: Array  # in the layers reached
+    x: Array  # the minimiser of the set that passed, or NaN
 
 
 class _Lattice(NamedTuple):
@@ -54,6 +55,7 @@ class _Survivors(NamedTuple):
     by_rank: Array  # the same masks, filed under each set's rank among all sets
     end: Array  # how many there are
     winner: Array  # the place of one whose minimiser is feasible, or -1
+    x: Array  # that minimiser
 
 
 def count_sets(n: int, rows: int) -> int:
@@ -83,7 +85,7 @@ def _lattice(n: int, rows: int, widest_chunk: int) -> _Lattice:
     return _Lattice(rows, depth, chunk, capacity(sets), *tables)
 
 
-def _members(sets: Array, rows: int) -> Array:
+def members_of(sets: Array, rows: int) -> Array:
     return (sets[:, None] == jnp.arange(rows, dtype=jnp.int32)[None, :, None]).any(0)
 
 
@@ -195,7 +197,7 @@ def _solve(
     def chunk(state: tuple[Array, _Survivors]) -> tuple[Array, _Survivors]:
         first, found = state
         sets = lax.dynamic_slice_in_dim(found.sets, first, lattice.chunk, 1)
-        violated, real = black_box(sets, size)
+        violated, real, x = black_box(sets, size)
         real &= first + lane < found.end
         violated = jnp.where(
             real[None], _pack(violated) & ~_bits_of(sets, lattice.rows), np.uint32(0)
@@ -210,18 +212,21 @@ def _solve(
             violated=lax.dynamic_update_slice_in_dim(found.violated, violated, first, 1),
             by_rank=found.by_rank.at[:, rank].set(violated, mode="drop"),
             winner=jnp.maximum(found.winner, winner),
+            x=jnp.where(winner >= 0, x[:, winner - first], found.x),
         )
 
     return lax.while_loop(lambda state: state[0] < state[1].end, chunk, (first, found))[1]
 
 
-def search(black_box: BlackBox, n: int, rows: int, last_layer: Array, widest_chunk: int) -> Verdict:
-    """Find the set of `rows` inequalities in `n` dimensions that passes the test.
+def search(
+    black_box: BlackBox, like: Array, rows: int, last_layer: Array, widest_chunk: int
+) -> Verdict:
+    """Find the set of `rows` inequalities that passes the test, for points shaped `like` this.
 
     None is found if the polyhedron is empty, if the survivors outgrow their room, or if the set
     lies beyond `last_layer`.
     """
-    lattice = _lattice(n, rows, widest_chunk)
+    lattice = _lattice(len(like), rows, widest_chunk)
     words, room = -(-rows // 32), lattice.capacity + lattice.chunk
     State = tuple[_Survivors, Array, Array, Array]
 
@@ -241,9 +246,10 @@ def search(black_box: BlackBox, n: int, rows: int, last_layer: Array, widest_chu
         by_rank=jnp.full((words, count_sets(lattice.depth - 1, rows)), _NOT_A_SURVIVOR),
         end=zero + 1,
         winner=zero - 1,
+        x=jnp.full_like(like, jnp.nan),
     )
     found, _, size, _ = lax.while_loop(
         lambda state: state[3], layer, (whole_space, zero, zero, zero == 0)
     )
-    members = _members(found.sets[:, jnp.maximum(found.winner, 0), None], rows)[:, 0]
-    return Verdict(members, size, found.end, lattice.offsets[size + 1])
+    members = members_of(found.sets[:, jnp.maximum(found.winner, 0), None], rows)[:, 0]
+    return Verdict(members, size, found.end, lattice.offsets[size + 1], found.x)

@@ -1,0 +1,92 @@
+"""The affine space of a set of one problem's rows, without anything n-by-n."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxset import _stacked as stacked
+from jaxset._lanes import matmul
+from jaxset._problem import Problem
+from jaxset._rows import Layout
+from jaxset._tolerances import dependence
+
+
+class Space(NamedTuple):
+    """Held bounds fix their coordinates. The held rows of G and A fill k slots."""
+
+    free: Array
+    corner: Array  # the fixed coordinates
+    rows: Array  # (k, n)
+    sides: Array
+    picks: Array  # each slot's place among the stacked rows
+    basis: Array  # orthonormal, over the free coordinates; zero for a row that depends on others
+    mix: Array  # basis = mix @ rows, over the free coordinates
+
+    @property
+    def kept(self) -> Array:
+        return jnp.diagonal(self.mix) != 0
+
+    @property
+    def codimension(self) -> Array:
+        return self.kept.sum() + (~self.free).sum()
+
+    def tangent(self, v: Array) -> Array:
+        """The part of a vector that lies along the space."""
+        v = jnp.where(self.free, v, 0)
+        return v - matmul(matmul(self.basis, v), self.basis)
+
+    def nearest(self, x: Array) -> Array:
+        x = jnp.where(self.free, x, self.corner)
+        for _ in range(2):
+            x -= matmul(matmul(self.mix, matmul(self.rows, x) - self.sides), self.basis)
+        return x
+
+    def equations(self) -> tuple[Array, Array, Array]:
+        """A, b and a mask over n slots. The marked rows are independent and have length 1."""
+        n = len(self.free)
+        A = jnp.concatenate([self.rows, jnp.eye(n, dtype=self.rows.dtype)])
+        b = jnp.concatenate([self.sides, self.corner])
+        (index,) = jnp.nonzero(jnp.concatenate([self.kept, ~self.free]), size=n, fill_value=-1)
+        weight = jnp.where(index >= 0, 1 / stacked.norm(A[index]), 0)
+        return A[index] * weight[:, None], b[index] * weight, index >= 0
+
+
+def span(rows: Array, sides: Array, picks: Array, free: Array, corner: Array) -> Space:
+    """Orthonormalise the rows in order, passing over those that add nothing."""
+    k, least = len(rows), dependence(rows.dtype) * stacked.norm(rows)
+
+    def add(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        basis, mix = state
+        remainder = jnp.where(free, rows[i], 0)
+        weights = (jnp.arange(k) == i).astype(rows.dtype)
+        for _ in range(2):  # the second pass restores orthogonality lost to rounding
+            overlaps = matmul(basis, remainder)
+            remainder, weights = (
+                remainder - matmul(overlaps, basis),
+                weights - matmul(overlaps, mix),
+            )
+        length = stacked.norm(remainder)
+        scale = jnp.where(length > least[i], 1 / length, 0)
+        return basis.at[i].set(remainder * scale), mix.at[i].set(weights * scale)
+
+    empty = jnp.zeros_like(rows), jnp.zeros_like(rows, shape=(k, k))
+    return Space(
+        free, corner, rows, sides, picks, *(lax.fori_loop(0, k, add, empty) if k else empty)
+    )
+
+
+def space_of(problem: Problem, held: Array, sides: Array | None = None) -> Space:
+    """The space on which the `held` rows meet their right sides, or the given ones."""
+    layout, n = Layout.of(problem, -1), len(problem.q)
+    sides = stacked.sides(problem) if sides is None else sides
+    tight, values = stacked.split(layout, held), stacked.split(layout, sides)
+    free, corner = jnp.ones_like(problem.q, bool), jnp.zeros_like(problem.q)
+    for where, value in ((tight.lb, -values.lb), (tight.ub, values.ub)):
+        if len(where):
+            free, corner = free & ~where, jnp.where(where, value, corner)
+    general = stacked.matrix(problem._replace(lb=None, ub=None))
+    slots = min(layout.ineq, n) + layout.eq
+    (picks,) = jnp.nonzero(held[: len(general)], size=slots, fill_value=len(held))
+    rows, sides = (a.at[picks].get(mode="fill", fill_value=0) for a in (general, sides))
+    return span(rows, sides, picks, free, corner)

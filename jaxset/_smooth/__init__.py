@@ -1,0 +1,1 @@
+"""Minimise a caller's function over a polyhedron."""

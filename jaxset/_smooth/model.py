@@ -1,0 +1,104 @@
+"""The step that minimises a quadratic model of the objective over the region."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxset import _few_rows as few_rows
+from jaxset import _lanes as lanes
+from jaxset import _stacked as stacked
+from jaxset._affine.metric import Metric, diagonal_of, eliminate
+from jaxset._batching import absorb_vmap, batch_size, map_tiles
+from jaxset._check import Point
+from jaxset._options import PLAIN
+from jaxset._problem import Limits, Problem
+from jaxset._regions.blocks import Argument
+from jaxset._rounds import one_round
+from jaxset._rows import Layout
+from jaxset._tolerances import eps
+from jaxset._tuning import Widths, on_platform
+
+
+class Model(NamedTuple):
+    """A program in the step. Its P is the Hessian, or `None`, and `damping` joins the diagonal."""
+
+    problem: Problem
+    damping: Array  # for each coordinate; all equal without a Hessian
+    margin: Array  # the excess that each row may keep
+    guess: Point  # its x is zero
+    limits: Limits
+
+
+class Proposal(NamedTuple):
+    point: Point  # its x is the step
+    solved: Array
+    suspect: Array  # the Hessian may have negative curvature
+
+
+def _factor(H: Array, damping: Array) -> tuple[Metric, Array]:
+    """The metric of the damped Hessian, made definite if it is not."""
+    n, diagonal = len(H), diagonal_of(H)
+    least = 4 * (n + 4) * eps(H.dtype)
+    total = jnp.abs(diagonal) + damping
+    scale = lax.rsqrt(total)
+    lift = jnp.eye(n, dtype=H.dtype)[:, :, None] * (damping / total + least)[None]
+    scaled = H * scale[None] * scale[:, None] + lift
+    W, flat = eliminate(scaled, jnp.full_like(diagonal, least / 4), 1.0)
+    W, one = W * scale[None], jnp.ones_like(scale[0])
+    metric = Metric(W, jnp.sqrt(lanes.total(W * W)), one, one < 0, one > 0)
+    return metric, ~lanes.every(~flat & (diagonal >= 0))
+
+
+def _solve_tile(model: Model) -> Proposal:
+    problem, damping, margin, guess, limits = lanes.stored(model)
+    width = max(a.shape[-1] for a in (problem.q, damping, *guess[:3]))
+    metric, suspect = None, jnp.zeros_like(damping[0], bool)
+    if problem.P is not None:
+        metric, suspect = _factor(*lanes.widen((problem.P, damping), width))
+    problem = problem._replace(q=lanes.widen(problem.q, width))
+    return Proposal(*one_round(problem, limits, metric, lanes.widen(guess, width), margin), suspect)
+
+
+@absorb_vmap
+def _by_table(model: Model) -> Proposal:
+    rank = model.damping.ndim - 1
+
+    def run(widths: Widths) -> Proposal:
+        return map_tiles(_solve_tile, model, rank, widths.problems)
+
+    return on_platform(run, model.problem, batch_size(model, rank))
+
+
+def _by_multipliers(model: Model) -> Proposal:
+    problem = model.problem
+    found = few_rows.project(problem, None, PLAIN, Argument(problem.q, "x0", True))
+    multipliers = stacked.join(found.duals)
+    active = stacked.join_active(Layout.of(problem, -1), found.active)
+    saturated = None
+    if problem.penalty is not None:
+        saturated = (multipliers >= stacked.penalties(problem)) & (
+            stacked.excess(problem, found.x) > 0
+        )
+    return Proposal(
+        Point(found.x_or(0), multipliers, active, saturated), found.ok, found.ok & False
+    )
+
+
+def propose(model: Model) -> Proposal:
+    problem, guess = model.problem, model.guess
+    if problem.P is not None:
+        return _by_table(model)
+    # With equal damping the step is a projection.
+    unit = model.damping[0]
+    penalty = None if problem.penalty is None else problem.penalty / unit
+    model = model._replace(
+        problem=problem._replace(q=problem.q / unit, penalty=penalty),
+        guess=guess._replace(multipliers=guess.multipliers / unit),
+    )
+    long = few_rows.suits(problem, PLAIN, has_inner=False)
+    point, solved, suspect = (_by_multipliers if long else _by_table)(model)
+    multipliers = point.multipliers * unit
+    if point.saturated is not None:
+        multipliers = jnp.where(point.saturated, stacked.penalties(problem), multipliers)
+    return Proposal(point._replace(multipliers=multipliers), solved, suspect)

@@ -1,0 +1,167 @@
+"""From a task and a polyhedron to a solution: find a start, search tile by tile, differentiate."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxset import _routes as routes
+from jaxset import _stacked as stacked
+from jaxset._affine.line import Sample, choose, size
+from jaxset._batching import absorb_vmap, batch_size, lane_by_lane, lazily, map_tiles
+from jaxset._check import Point
+from jaxset._dense import check_size
+from jaxset._derivative import attach
+from jaxset._diagnosis import OPEN
+from jaxset._options import PLAIN, Options, limits_for, warm_for
+from jaxset._problem import Limits, Problem
+from jaxset._promotion import standard_promotion
+from jaxset._regions.blocks import Blocks, assemble
+from jaxset._rows import Layout
+from jaxset._search import layers
+from jaxset._smooth import driver
+from jaxset._smooth import layers as smooth_layers
+from jaxset._smooth.task import Task, choose_black_box, flat_start
+from jaxset._solution import Active, Solution, Stats, Status, has_point
+from jaxset._tolerances import eps
+from jaxset._tuning import Widths, on_platform
+
+
+class _Job(NamedTuple):
+    task: Task
+    problem: Problem  # its q is x0
+    limits: Limits
+    start: Array  # feasible, unless the status says that nothing is
+    status: Array
+    guess: Point
+    verdict: layers.Verdict | None = None
+
+
+def _first_sample(job: _Job) -> Sample:
+    """The start, or else x0, or else a point just beside a kink or an edge at one of them."""
+    evaluate = driver.evaluator(job.task, job.problem)
+    starts = jnp.stack([job.start, job.problem.q])
+    first = evaluate(job.start)
+
+    def fallback() -> Sample:
+        ramp = 1 + jnp.arange(len(job.start), dtype=starts.dtype) / len(job.start)
+        nudge = eps(starts.dtype) ** 0.5 * jnp.maximum(size(starts), 1)[:, None] * ramp
+        samples = jax.vmap(evaluate)(jnp.concatenate([starts[1:], starts + nudge, starts - nudge]))
+        best = jnp.argmax(jax.vmap(lambda sample: sample.usable)(samples))
+        return jax.tree.map(lambda a: a[best], samples)
+
+    return lazily(~first.usable & (job.status == OPEN), fallback, first)
+
+
+def _run_layers(job: _Job, chunk: int) -> layers.Verdict:
+    here = _first_sample(job)
+    last_layer = jnp.where((job.status == OPEN) & here.usable, job.limits.max_steps, 0)
+    return smooth_layers.search(job.task, job.problem, here, last_layer, chunk)
+
+
+def _finish(job: _Job) -> Solution:
+    task, problem, limits, _, status, guess, verdict = job
+    here = _first_sample(job)
+    status = jnp.where((status == OPEN) & ~here.usable, Status.INVALID_INPUT, status)
+    if verdict is not None:
+        found = driver.evaluator(task, problem)(verdict.x)
+        here = choose(found.usable, found, here)
+        guess = guess._replace(active=verdict.members)
+        limits = limits._replace(max_steps=limits.max_steps - verdict.layers)
+    end = driver.descend(task, problem, limits, here, guess, status)
+
+    stats = Stats(end.steps, 1 + end.steps, jnp.zeros_like(end.steps))
+    if verdict is not None:
+        solves = verdict.solves + end.changes
+        stats = Stats(verdict.layers + end.steps, solves, jnp.maximum(verdict.sets - solves, 0))
+    layout, exists = Layout.of(problem, -1), has_point(end.status)
+    duals = stacked.split(layout, jnp.where(exists, end.point.multipliers, 0)[: sum(layout)])
+    tight = stacked.split(layout, (end.point.active & exists)[: sum(layout)])
+    return Solution(
+        x=jnp.where(exists, end.here.x, jnp.nan),
+        value=jnp.where(exists, end.here.value, jnp.nan),
+        status=end.status,
+        duals=duals,
+        active=Active(tight.ineq, tight.lb, tight.ub),
+        certificate=jax.tree.map(jnp.zeros_like, duals),
+        ray=jnp.where(end.status == Status.UNBOUNDED, end.ray, 0),
+        stats=stats,
+    )
+
+
+def _solve(job: _Job, by_layers: bool) -> Solution:
+    rank = job.status.ndim
+
+    def run(widths: Widths) -> Solution:
+        verdict = None
+        if by_layers:
+            one = functools.partial(_run_layers, chunk=min(widths.sets // 8, widths.problems * 8))
+            verdict = map_tiles(lane_by_lane(one), job, rank, 1)
+        return map_tiles(
+            lane_by_lane(_finish), job._replace(verdict=verdict), rank, widths.problems
+        )
+
+    return on_platform(run, job.problem, None if by_layers else batch_size(job, rank))
+
+
+def _with_a_row(problem: Problem) -> Problem:
+    """One row that always holds spares the search a case for the whole space."""
+    if sum(Layout.of(problem, -1)):
+        return problem
+    return problem._replace(G=jnp.zeros_like(problem.q)[None], h=jnp.ones_like(problem.q[:1]))
+
+
+def _job(task: Task, problem: Problem, options: Options) -> tuple[_Job, Solution]:
+    """The job, and the projection that shows whether the region is empty."""
+    x, warm, earlier = problem.q, warm_for(options, problem, task.start), options.warm_start
+    problem = _with_a_row(problem)
+    layout = Layout.of(problem, -1)
+    multipliers = jnp.zeros_like(x, shape=(sum(layout),))
+    active = multipliers != 0
+    if warm is not None and earlier is not None:
+        before = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(earlier.x)])
+        x = jnp.where(earlier.ok & jnp.isfinite(x), before.astype(x.dtype), x)
+        if layout.inequalities == sum(map(len, warm.active)):
+            active = stacked.join_active(layout, warm.active) & (stacked.sides(problem) < jnp.inf)
+    start = routes.nearest(problem._replace(q=-x), PLAIN, task.start)
+    guess = Point(x, multipliers, active, None if problem.penalty is None else active & False)
+    status = jnp.where(has_point(start.status), OPEN, start.status)
+    return _Job(task, problem, limits_for(options, problem), start.x, status, guess), start
+
+
+@jax.jit
+@standard_promotion
+def minimize(task: Task, blocks: Blocks, options: Options) -> Solution:
+    problem = assemble(task.start, blocks)
+    if problem.q.ndim > 1:
+        shapes = {name: jax.tree.map(jnp.shape, a) for name, a in blocks.fields.items()}
+        raise ValueError(
+            f"region has batch axes (its shapes are {shapes}), but minimize takes one problem. "
+            "Batch it with jax.vmap."
+        )
+    task, layout = choose_black_box(task, flat_start(task)), Layout.of(problem, -1)
+    if task.black_box == "newton" or options.smoothing is not None:
+        check_size(problem)
+    if options.method == "layers":
+        layers.check_size(len(problem.q), layout.inequalities)
+    by_layers = (
+        options.method == "layers" and options.warm_start is None and layout.inequalities > 0
+    )
+
+    job, start = _job(*lax.stop_gradient((task, problem, options)))
+    solution = absorb_vmap(functools.partial(_solve, by_layers=by_layers))(job)
+    solution = attach(
+        _with_a_row(problem),
+        dataclasses.replace(solution, certificate=start.certificate),
+        options.smoothing,
+        task.f,
+    )
+    if not sum(layout):
+        rowless = jax.tree.map(lambda a: a[:0], (solution.duals, solution.active))
+        solution = dataclasses.replace(
+            solution, duals=rowless[0], active=rowless[1], certificate=rowless[0]
+        )
+    return routes.shaped_like(task.start, solution)

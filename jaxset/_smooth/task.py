@@ -1,0 +1,82 @@
+"""Read the arguments of `minimize` that do not depend on the kind of region."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxset._arrays import is_typed, working_dtype
+from jaxset._problem import MOST_VARIABLES
+from jaxset._objective import Objective, Traced, has_hessian, trace_black_box, trace_objective
+from jaxset._regions.blocks import Argument, read_point
+
+BLACK_BOXES = ("auto", "newton", "lbfgs")
+_LARGEST_FOR_NEWTON = 256
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Task:
+    start: Argument  # in the working dtype
+    f: Objective
+    own: Traced | None  # the caller's black box
+    black_box: str = dataclasses.field(metadata={"static": True})  # or "own"
+
+
+def read_task(f: Any, x0: Any, args: Any, black_box: Any, typed: list[Any]) -> Task:
+    """`typed` holds the region's arrays that have a say in the dtype."""
+    if not callable(f):
+        raise TypeError(f"f must be a function f(x, *args), but got {type(f).__name__}.")
+    if not isinstance(args, tuple | list):
+        raise TypeError(
+            f"args must be a tuple, but got {type(args).__name__}. For one argument, write (a,)."
+        )
+    if not callable(black_box) and not (isinstance(black_box, str) and black_box in BLACK_BOXES):
+        raise ValueError(
+            f"black_box must be one of {BLACK_BOXES} or a function solve(A, b, mask, x0, *args), "
+            f"but got {black_box!r}."
+        )
+    point = read_point("x0", x0)
+    if not point.is_tree and point.value.ndim > 1:
+        raise ValueError(
+            f"x0 has shape {point.value.shape}, but needs shape (n,): minimize takes one problem. "
+            "Batch it with jax.vmap, or put a matrix of variables in a pytree, such as {'W': W}."
+        )
+    arrays = [leaf for leaf in jax.tree.leaves(args) if hasattr(leaf, "dtype") and is_typed(leaf)]
+    dtype = working_dtype(point.typed() + typed + arrays)
+    point = Argument(jax.tree.map(lambda a: a.astype(dtype), point.value), "x0", True)
+    like = point.flat(dtype)
+    objective = trace_objective(f, tuple(args), point, like)
+    if not callable(black_box):
+        return Task(point, objective, None, black_box)
+    _check_dense("black_box=solve", like)
+    return Task(point, objective, trace_black_box(black_box, tuple(args), point, like), "own")
+
+
+def _check_dense(name: str, x: Array) -> None:
+    if len(x) > MOST_VARIABLES:
+        raise ValueError(
+            f"{name} takes at most {MOST_VARIABLES} variables, but x0 has {len(x)}. "
+            'Use black_box="lbfgs".'
+        )
+
+
+def choose_black_box(task: Task, x: Array) -> Task:
+    """Replace "auto" by the library's choice, and refuse a choice that cannot work."""
+    if task.black_box == "newton":
+        _check_dense('black_box="newton"', x)
+        if not has_hessian(task.f, x):
+            raise ValueError(
+                'black_box="newton" needs the second derivative of f, which JAX cannot take. '
+                'Use black_box="lbfgs".'
+            )
+    if task.black_box != "auto":
+        return task
+    newton = len(x) <= _LARGEST_FOR_NEWTON and has_hessian(task.f, x)
+    return dataclasses.replace(task, black_box="newton" if newton else "lbfgs")
+
+
+def flat_start(task: Task) -> Array:
+    return task.start.flat(jnp.result_type(jax.tree.leaves(task.start.value)[0]))
