@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxset import _lanes as lanes
 from jaxset._promotion import standard_promotion
+from jaxset._tuning import width_on_platform
 
 In = TypeVar("In")
 Out = TypeVar("Out")
@@ -84,6 +85,25 @@ def lazily(needed: Array, compute: Callable[[], Out], otherwise: Out) -> Out:
     """Like `lax.cond`, but under `vmap` it still skips the work if no problem needs it."""
     computed = lax.cond(anywhere(needed), compute, lambda: otherwise)
     return jax.tree.map(lambda a, b: jnp.where(needed, a, b), computed, otherwise)
+
+
+def each_problem(function: Callable[[In], Out], inputs: In, entries: int | None) -> Out:
+    """Call a function of one problem, so that `vmap` runs it tile by tile, in bounded memory.
+
+    `entries` is about the size of its largest array. `None` takes the problems one at a time.
+    """
+
+    def batched(marked: tuple[Array, In]) -> Out:
+        rank = marked[0].ndim
+
+        def run(width: int) -> Out:
+            return map_tiles(lane_by_lane(function), marked[1], rank, width)
+
+        return (
+            run(1) if entries is None else width_on_platform(run, entries, batch_size(marked, rank))
+        )
+
+    return absorb_vmap(batched)((jnp.zeros(()), inputs))
 
 
 def map_tiles(kernel: Callable[[In], Out], inputs: In, rank: int, width: int) -> Out:

@@ -35,6 +35,10 @@ def _lower(inner: Inner, point: Argument, vectors: Array) -> Array:
     return lowered.reshape(vectors.shape)
 
 
+def matrix_of(inner: Inner, point: Argument, like: Array) -> Array:
+    return _lower(inner, point, jnp.eye(like.shape[-1], dtype=like.dtype))
+
+
 def lower_rows(inner: Inner, point: Argument, problem: Problem) -> Problem:
     """The same region, with rows that act by the ordinary dot product."""
     G, A = (None if C is None else _lower(inner, point, C) for C in (problem.G, problem.A))
@@ -45,7 +49,7 @@ def lower_rows(inner: Inner, point: Argument, problem: Problem) -> Problem:
 def with_inner(inner: Inner, point: Argument, problem: Problem) -> Problem:
     """The projection of `problem.q` as a quadratic program, less a constant."""
     y = problem.q
-    M = _lower(inner, point, jnp.eye(y.shape[-1], dtype=y.dtype))
+    M = matrix_of(inner, point, y)
     M = M.reshape((1,) * (y.ndim - 1) + M.shape)
     clean = finite(problem)
     lowered = lower_rows(inner, point, clean)._replace(q=-stacked.apply(M, clean.q))

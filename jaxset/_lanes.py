@@ -65,6 +65,13 @@ def largest(a: Array, axis: int = 0) -> Array:
     return lax.bitcast_convert_type(_maximum(bits, axis, 0), a.dtype)
 
 
+def least(a: Array, axis: int = 0) -> Array:
+    """The least entry along an axis, of an array with nothing negative. NaN counts as largest."""
+    dtype = index_dtype(a)
+    bits = stored(lax.bitcast_convert_type(jnp.abs(a), dtype))
+    return lax.bitcast_convert_type(_reduce(bits, axis, np.iinfo(dtype).max, lax.min), a.dtype)
+
+
 def every(mask: Array) -> Array:
     """Whether a mask holds along all its axes but the lanes."""
     flat = mask.reshape(-1, mask.shape[-1])

@@ -7,7 +7,6 @@ Compiled code is reused when the trace comes out the same.
 import dataclasses
 import functools
 import numbers
-import numbers
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -91,7 +90,8 @@ def _trace(
     return Traced(_Program(key, jaxpr, jax.tree.structure(shapes)), [*constants, *arguments])
 
 
-Objective = Traced  # of x, giving the value and the gradient
+# A pytree, such as `Traced`, that gives the value and the gradient at x.
+Objective = Callable[[Array], tuple[Array, Array]]
 
 
 def trace_objective(f: Any, args: tuple[Any, ...], point: Argument, like: Array) -> Objective:

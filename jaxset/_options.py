@@ -28,6 +28,10 @@ class Options:
     warm_start: Solution | None
     method: str = dataclasses.field(metadata={"static": True})
 
+    def for_a_part(self) -> "Options":
+        """For the convex problems that a search over a solid poses."""
+        return dataclasses.replace(self, smoothing=None, warm_start=None)
+
 
 PLAIN = Options(None, None, None, None, "greedy")
 

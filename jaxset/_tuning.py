@@ -11,6 +11,7 @@ from jaxset._rows import Layout
 Out = TypeVar("Out")
 
 _ACCELERATOR_ENTRIES = 2**26  # in the largest array of a tile
+_PACKET = 40
 
 
 class Widths(NamedTuple):
@@ -42,3 +43,27 @@ def on_platform(run: Callable[[Widths], Out], problem: Problem, batch: int | Non
     if batch is not None and batch <= min(cpu.problems, other.problems):
         return run(cpu)
     return lax.platform_dependent(cpu=lambda: run(cpu), default=lambda: run(other))
+
+
+def width_on_platform(run: Callable[[int], Out], entries: int, batch: int) -> Out:
+    """Run with a width of tile that suits problems whose largest array has this many entries."""
+    cpu, other = min(max(2**20 // entries, 1), 40), max(_ACCELERATOR_ENTRIES // entries, 1)
+    if batch <= cpu:
+        return run(cpu)
+    return lax.platform_dependent(cpu=lambda: run(cpu), default=lambda: run(other))
+
+
+def cpu_packets(points: int) -> tuple[int, int | None]:
+    """How many points walk a hierarchy together, and how many such packets walk at once."""
+    return _PACKET, None
+
+
+def accelerator_packets(points: int) -> tuple[int, int | None]:
+    return 8, min(2**15, -(-points // 8))
+
+
+def packets_on_platform(run: Callable[[int, int | None], Out], points: int) -> Out:
+    cpu, other = cpu_packets(points), accelerator_packets(points)
+    if points <= cpu[0]:
+        return run(*cpu)
+    return lax.platform_dependent(cpu=lambda: run(*cpu), default=lambda: run(*other))

@@ -1,5 +1,6 @@
 """The public verbs: they check their arguments and hand them to the route for their region."""
 
+import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -7,9 +8,13 @@ from jax import Array
 
 from jaxset import _routes as routes
 from jaxset._arrays import as_array, is_typed
+from jaxset._inner import matrix_of
+from jaxset._nonconvex import route as nonconvex
+from jaxset._nonconvex.queries import match, typed_of
 from jaxset._options import read_options
 from jaxset._regions.blocks import Argument, read_point
 from jaxset._regions.polyhedron import Polyhedron, blocks_of
+from jaxset._regions.solid import Solid
 from jaxset._smooth import route as smooth
 from jaxset._smooth.task import read_task
 from jaxset._solution import Solution
@@ -17,7 +22,7 @@ from jaxset._solution import Solution
 
 def project(
     y: Any,
-    region: Polyhedron | None = None,
+    region: Polyhedron | Solid | None = None,
     *,
     inner: Callable[[Any, Any], Array] | None = None,
     method: str = "auto",
@@ -47,19 +52,22 @@ def project(
     [[0.5 0.5]
      [0.  1. ]]
     """
-    point, blocks = read_point("y", y), blocks_of(region)
+    point = read_point("y", y)
     options = read_options(method, tol, max_steps, warm_start, smoothing)
     if inner is not None and not callable(inner):
         raise TypeError(f"inner must be a function of two points, but got {type(inner).__name__}.")
+    if isinstance(region, Solid):
+        M = None if inner is None else matrix_of(inner, point, match(region._shape, point)[1])
+        return nonconvex.project(point, region, options, M)
     if inner is None:
-        return routes.project(point, blocks, options)
-    return routes.project_by(inner, point, blocks, options)
+        return routes.project(point, blocks_of(region), options)
+    return routes.project_by(inner, point, blocks_of(region), options)
 
 
 def solve_qp(
     P: Any,
     q: Any,
-    region: Polyhedron | None = None,
+    region: Polyhedron | Solid | None = None,
     *,
     method: str = "auto",
     tol: float | Array | None = None,
@@ -81,18 +89,16 @@ def solve_qp(
     point = read_point("q", q)
     if point.is_tree:
         as_array("q", q)  # raises, with advice
-    return routes.solve_qp(
-        matrix,
-        point,
-        blocks_of(region),
-        read_options(method, tol, max_steps, warm_start, smoothing),
-    )
+    options = read_options(method, tol, max_steps, warm_start, smoothing)
+    if isinstance(region, Solid):
+        return nonconvex.solve_qp(matrix, point, region, options)
+    return routes.solve_qp(matrix, point, blocks_of(region), options)
 
 
 def minimize(
     f: Callable[..., Any],
     x0: Any,
-    region: Polyhedron | None = None,
+    region: Polyhedron | Solid | None = None,
     args: tuple[Any, ...] = (),
     *,
     black_box: str | Callable[..., Any] = "auto",
@@ -125,5 +131,49 @@ def minimize(
     [0.25 0.75]
     """
     options = read_options(method, tol, max_steps, warm_start, smoothing)
+    if isinstance(region, Solid):
+        task = read_task(f, x0, args, black_box, typed_of(region._shape))
+        return nonconvex.minimize(task, region, options)
     blocks = blocks_of(region)
     return smooth.minimize(read_task(f, x0, args, black_box, blocks.typed()), blocks, options)
+
+
+def local_minima(
+    f: Callable[..., Any],
+    x0: Any,
+    solid: Solid,
+    args: tuple[Any, ...] = (),
+    *,
+    count: int = 8,
+    black_box: str | Callable[..., Any] = "auto",
+    method: str = "auto",
+    tol: float | Array | None = None,
+    max_steps: int | Array | None = None,
+    warm_start: Solution | None = None,
+    smoothing: float | Array = 0,
+) -> Solution:
+    """The `count` best distinct local minima of a convex `f` on `solid`, best first.
+
+    Every field of the solution has a leading axis of `count`. A place that no minimum fills is
+    `INFEASIBLE`, so `ok` marks those in use. The other arguments are those of `minimize`.
+
+    >>> ell = jaxset.Solid.from_polygon([[0, 0], [2, 0], [2, 1], [1, 1], [1, 2], [0, 2]])
+    >>> def distance(x):
+    ...     return jnp.sum((x - jnp.array([1.75, 1.5])) ** 2)
+    >>> minima = jaxset.local_minima(distance, [0.0, 0.0], ell, count=3)
+    >>> print(minima.x[minima.ok].round(3))
+    [[1.75 1.  ]
+     [1.   1.5 ]]
+    """
+    if not isinstance(solid, Solid):
+        raise TypeError(
+            f"solid must be a jaxset.Solid, but got {type(solid).__name__}. On a convex region "
+            "every local minimum is global: use minimize."
+        )
+    if not isinstance(count, numbers.Integral) or isinstance(count, bool):
+        raise TypeError(f"count must be a Python integer, but got {count!r}.")
+    if count < 1:
+        raise ValueError(f"count must be at least 1, but got {count}.")
+    options = read_options(method, tol, max_steps, warm_start, smoothing)
+    task = read_task(f, x0, args, black_box, typed_of(solid._shape))
+    return nonconvex.minimize(task, solid, options, int(count))

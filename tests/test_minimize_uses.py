@@ -101,26 +101,25 @@ def test_a_quadratic_matches_solve_qp(rng, method, extra):
         assert_allclose(got.stats[1:], wanted.stats[1:])
 
 
-def nearest_on(A, b, mask, x0, y):
-    gram = A @ A.T + jnp.diag(~mask)
-    return y - jnp.linalg.solve(gram, A @ y - b) @ A
-
-
-def distance(x, y):
-    return jnp.linalg.norm(x - y)
+WEIGHTS = np.array([1.0, 3.0, 9.0])
 
 
 @pytest.mark.parametrize("method", [pytest.param("greedy", marks=pytest.mark.slow), "layers"])
 def test_the_callers_black_box(rng, method):
     def box(A, b, mask, x0, y, error):
-        return nearest_on(A, b, mask, x0, y) + error
+        gram = (A / WEIGHTS) @ A.T + jnp.diag(~mask)
+        return y - jnp.linalg.solve(gram, A @ y - b) @ A / WEIGHTS + error
 
     def solve(y, error):
-        f = lambda x, y, _: distance(x, y)  # noqa: E731
+        f = lambda x, y, _: jnp.sqrt(WEIGHTS @ (x - y) ** 2)  # noqa: E731
         return jaxset.minimize(f, y + 1, region, (y, error), black_box=box, method=method)
 
-    y, region = 3 * rng.normal(size=(20, 3)), Polyhedron(**SIMPLEX)
-    wanted = [np.maximum(p - np.max((np.cumsum(np.sort(p)[::-1]) - 1) / [1, 2, 3]), 0) for p in y]
+    def exactly(y):
+        at = lambda price: np.maximum(y - price / WEIGHTS, 0)  # noqa: E731
+        return at(scipy.optimize.brentq(lambda price: at(price).sum() - 1, -1e3, 1e3, xtol=1e-15))
+
+    y, region = rng.normal(size=(20, 3)), Polyhedron(**SIMPLEX)
+    wanted = [exactly(point) for point in y]
     solve = jax.jit(jax.vmap(solve, (0, None)))
     exact = solve(y, np.zeros(3))
     assert exact.ok.all() and exact.stats.steps.max() <= 6

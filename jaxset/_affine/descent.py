@@ -87,7 +87,7 @@ def _descend(
         d = space.tangent(d)
         failed = ~jnp.isfinite(d).all()
         d = jnp.where((slope * d).sum() < 0, d, -slope * (state.radius / size(slope) / 128))
-        moves = size(slope) > tol * size(jnp.where(space.free, here.gradient, 0))
+        moves = state.going & (size(slope) > tol * size(jnp.where(space.free, here.gradient, 0)))
         d = jnp.where(moves, d, 0)
         taken = line.search(evaluate, here, Line(here.x + d, d, slope))
         new, length = taken.sample, taken.t * size(d)

@@ -54,6 +54,7 @@ class State(NamedTuple):
     changes: Array  # steps that changed the set
     ray: Array
     dent: Secant  # the last black box's
+    live: Array  # under vmap a finished problem is still stepped, and must then cost little
 
 
 def evaluator(task: Task, problem: Problem) -> Evaluate:
@@ -97,12 +98,12 @@ def _on_its_space(task: Task, problem: Problem, state: State) -> tuple[State, Ar
     def within(x: Array) -> Array:
         excess, allowed = _gauge(problem, x, length)
         inside = (evidence.breach(problem, excess, point.saturated) - allowed <= 0) | point.active
-        return inside.all() & (size(x - here.x) < 8 * jnp.maximum(length, 1))
+        return state.live & inside.all() & (size(x - here.x) < 8 * jnp.maximum(length, 1))
 
     held = point.active | stacked.is_equality(Layout.of(problem, -1), point.active)
     space = space_of(problem, held)
     end, dent, _ = minimiser(task.black_box, task.own, tilted, space, here.x, within)
-    end = jnp.where(jnp.isfinite(end).all(), end, here.x)
+    end = jnp.where(state.live & jnp.isfinite(end).all(), end, here.x)
     d = end - here.x
     room = jnp.where(held, jnp.inf, _room(problem, here.x, point, d, length))
     longest = room.min(initial=1)
@@ -154,7 +155,7 @@ def _by_model(
     H = hessian(task.f, here.x) if task.black_box == "newton" else None
     model = _model(problem, limits, state, H)
     point, solved, suspect = propose(model)
-    d = jnp.where(solved & jnp.isfinite(point.x).all(), point.x, 0)
+    d = jnp.where(state.live & solved & jnp.isfinite(point.x).all(), point.x, 0)
     end = here.x + d
     tight = stacked.split(Layout.of(problem, -1), point.active)
     for bound, where in ((problem.lb, tight.lb), (problem.ub, tight.ub)):
@@ -220,7 +221,7 @@ def _judge(
         drift, concave = evidence.survey(task.f, problem, here, secants, record.steepest)
         if task.black_box == "newton":
             concave |= lazily(
-                suspect,
+                suspect & state.live,
                 lambda: evidence.bends_down(task.f, problem, old.here.x, drift, record.steepest),
                 suspect,
             )
@@ -238,7 +239,8 @@ def _judge(
         }
         return jnp.select(list(verdicts.values()), list(verdicts), OPEN).astype(jnp.int32), ray
 
-    status, ray = lazily(ready | outward | doubtful | suspect, examine, (state.status, state.ray))
+    needed = state.live & (ready | outward | doubtful | suspect)
+    status, ray = lazily(needed, examine, (state.status, state.ray))
     status = jnp.where((status == OPEN) & (record.stalls > _MOST_STALLS), Status.INACCURATE, status)
     return state._replace(record=record, status=status, ray=ray)
 
@@ -258,7 +260,8 @@ def descend(
             moved, blocked = _on_its_space(task, problem, old)
             state = lazily(~blocked | (size(moved.dent.move) > 0), lambda: advance(moved), moved)
         changed = ((state.point.active != old.point.active) & ~equality).any()
-        return state._replace(steps=old.steps + 1, changes=old.changes + changed)
+        live = (state.status == OPEN) & (old.steps + 1 < limits.max_steps)
+        return state._replace(steps=old.steps + 1, changes=old.changes + changed, live=live)
 
     equality = stacked.is_equality(Layout.of(problem, -1), guess.active)
     count, length = jnp.zeros_like(status), jnp.maximum(size(here.x), size(problem.q))
@@ -275,6 +278,7 @@ def descend(
         changes=count,
         ray=jnp.zeros_like(here.x),
         dent=Secant(jnp.zeros_like(here.x), jnp.zeros_like(here.x)),
+        live=(status == OPEN) & (limits.max_steps > 0),
     )
-    last = lax.while_loop(lambda s: (s.status == OPEN) & (s.steps < limits.max_steps), step, first)
+    last = lax.while_loop(lambda state: state.live, step, first)
     return last._replace(status=jnp.where(last.status == OPEN, Status.MAX_STEPS, last.status))

@@ -24,7 +24,7 @@ from jaxset._rows import Layout
 from jaxset._search import layers
 from jaxset._smooth import driver
 from jaxset._smooth import layers as smooth_layers
-from jaxset._smooth.task import Task, choose_black_box, flat_start
+from jaxset._smooth.task import Task, choose_black_box
 from jaxset._solution import Active, Solution, Stats, Status, has_point
 from jaxset._tolerances import eps
 from jaxset._tuning import Widths, on_platform
@@ -132,6 +132,24 @@ def _job(task: Task, problem: Problem, options: Options) -> tuple[_Job, Solution
     return _Job(task, problem, limits_for(options, problem), start.x, status, guess), start
 
 
+def solve(task: Task, problem: Problem, options: Options) -> Solution:
+    """Minimise from `problem.q`, in flat arrays."""
+    layout = Layout.of(problem, -1)
+    if task.black_box == "newton" or options.smoothing is not None:
+        check_size(problem)
+    if options.method == "layers":
+        layers.check_size(len(problem.q), layout.inequalities)
+    by_layers = options.method == "layers" and options.warm_start is None
+    job, start = _job(*lax.stop_gradient((task, problem, options)))
+    run = functools.partial(_solve, by_layers=by_layers and layout.inequalities > 0)
+    solution = dataclasses.replace(absorb_vmap(run)(job), certificate=start.certificate)
+    solution = attach(_with_a_row(problem), solution, options.smoothing, task.f)
+    if sum(layout):
+        return solution
+    duals, active = jax.tree.map(lambda a: a[:0], (solution.duals, solution.active))
+    return dataclasses.replace(solution, duals=duals, active=active, certificate=duals)
+
+
 @jax.jit
 @standard_promotion
 def minimize(task: Task, blocks: Blocks, options: Options) -> Solution:
@@ -142,26 +160,5 @@ def minimize(task: Task, blocks: Blocks, options: Options) -> Solution:
             f"region has batch axes (its shapes are {shapes}), but minimize takes one problem. "
             "Batch it with jax.vmap."
         )
-    task, layout = choose_black_box(task, flat_start(task)), Layout.of(problem, -1)
-    if task.black_box == "newton" or options.smoothing is not None:
-        check_size(problem)
-    if options.method == "layers":
-        layers.check_size(len(problem.q), layout.inequalities)
-    by_layers = (
-        options.method == "layers" and options.warm_start is None and layout.inequalities > 0
-    )
-
-    job, start = _job(*lax.stop_gradient((task, problem, options)))
-    solution = absorb_vmap(functools.partial(_solve, by_layers=by_layers))(job)
-    solution = attach(
-        _with_a_row(problem),
-        dataclasses.replace(solution, certificate=start.certificate),
-        options.smoothing,
-        task.f,
-    )
-    if not sum(layout):
-        rowless = jax.tree.map(lambda a: a[:0], (solution.duals, solution.active))
-        solution = dataclasses.replace(
-            solution, duals=rowless[0], active=rowless[1], certificate=rowless[0]
-        )
+    solution = solve(choose_black_box(task, problem.q), problem, options)
     return routes.shaped_like(task.start, solution)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxset._arrays import is_typed, working_dtype
-from jaxset._problem import MOST_VARIABLES
 from jaxset._objective import Objective, Traced, has_hessian, trace_black_box, trace_objective
+from jaxset._problem import MOST_VARIABLES
 from jaxset._regions.blocks import Argument, read_point
 
 BLACK_BOXES = ("auto", "newton", "lbfgs")

@@ -1,0 +1,101 @@
+"""The geometry of simplices. Corners have shape (..., k, n), and may be degenerate."""
+
+import functools
+import itertools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxset._problem import Problem
+from jaxset._tolerances import eps
+
+
+def dot(a: Array, b: Array) -> Array:
+    """Written out, because XLA reduces a short last axis slowly."""
+    return functools.reduce(jnp.add, (a[..., i] * b[..., i] for i in range(a.shape[-1])))
+
+
+class Frame(NamedTuple):
+    """For each edge from the first corner; zeros for one that adds no direction."""
+
+    axes: Array  # orthonormal, the first i spanning the first i edges
+    duals: Array  # the rows that give a point's coordinates in the edges
+
+
+def frame(corners: Array) -> Frame:
+    edges = corners[..., 1:, :] - corners[..., :1, :]
+    axes: list[Array] = []
+    duals: list[Array] = []
+    for i in range(edges.shape[-2]):
+        edge = rest = edges[..., i, :]
+        for axis in axes * 2:  # the second pass restores orthogonality lost to rounding
+            rest = rest - dot(axis, rest)[..., None] * axis
+        length2 = dot(rest, rest)
+        real = length2 > jnp.maximum(
+            (4 * eps(edge.dtype)) ** 2 * dot(edge, edge), jnp.finfo(edge.dtype).tiny
+        )
+        scale = jnp.where(real, lax.rsqrt(jnp.where(real, length2, 1)), 0)[..., None]
+        axes.append(rest * scale)
+        dual = axes[-1] * scale
+        duals = [*(old - dot(old, edge)[..., None] * dual for old in duals), dual]
+    return Frame(jnp.stack(axes, -2), jnp.stack(duals, -2)) if axes else Frame(edges, edges)
+
+
+def cross(rows: Array) -> Array:
+    """For n - 1 rows, the vector v with v.u = det(rows, u)."""
+    n = rows.shape[-1]
+    minors: dict[tuple[int, ...], Array] = {(): jnp.ones_like(rows, shape=rows.shape[:-2])}
+    for i in range(n - 1):
+        minors = {
+            columns: functools.reduce(
+                jnp.add,
+                (
+                    (-1) ** (i + place)
+                    * rows[..., i, j]
+                    * minors[tuple(c for c in columns if c != j)]
+                    for place, j in enumerate(columns)
+                ),
+            )
+            for columns in itertools.combinations(range(n), i + 1)
+        }
+    others = (tuple(c for c in range(n) if c != j) for j in range(n))
+    return jnp.stack([(-1) ** (n - 1 + j) * minors[c] for j, c in enumerate(others)], -1)
+
+
+def normal(corners: Array) -> Array:
+    """A facet's unit normal, oriented by the order of its corners; zero if it has no area."""
+    return cross(frame(corners).axes)
+
+
+def walls(corners: Array) -> tuple[Array, Array]:
+    """For the ridge opposite each corner, its unit normal towards that corner, and a point on it."""
+    k = corners.shape[-2]
+    turned = corners[..., (np.arange(k)[:, None] + np.arange(1, k + 1)) % k, :]
+    if k == 1:
+        return jnp.zeros_like(corners), corners
+    return frame(turned).axes[..., -1, :], turned[..., 0, :]
+
+
+def normal_space(axes: Array) -> Array:
+    """For one simplex's axes, n rows: a basis of the directions normal to it, then zeros."""
+    n = axes.shape[-1]
+    rest, rows = jnp.eye(n, dtype=axes.dtype) - (axes[:, :, None] * axes[:, None]).sum(0), []
+    for _ in range(n):
+        row = rest[jnp.argmax(jnp.diagonal(rest))]
+        length2 = dot(row, row)
+        rows.append(jnp.where(length2 > 1 / (4 * n), row * lax.rsqrt(length2), 0))
+        rest -= rows[-1][:, None] * rows[-1]
+    return jnp.stack(rows)
+
+
+def as_polyhedron(corners: Array) -> Problem:
+    """One simplex as rows. A box along its own axes keeps a sliver's sharp ends in place."""
+    longest = jnp.argmax(
+        dot(corners - jnp.roll(corners, -1, 0), corners - jnp.roll(corners, -1, 0))
+    )
+    axes = frame(jnp.roll(corners, -longest, 0)).axes
+    G, A = jnp.concatenate([-walls(corners)[0], axes, -axes]), normal_space(axes)
+    h = dot(G[:, None], corners[None]).max(1)
+    return Problem(corners[0], G=G, h=h, A=A, b=dot(A, corners[0]))

@@ -1,0 +1,1 @@
+"""Minimise over a `Solid`."""

@@ -1,0 +1,137 @@
+"""The greedy order on a mesh: solve the most promising facet until no other can do better.
+
+A convex function lies above each of its tangent planes, so every gradient that is computed bounds it
+from below on every facet. Each facet that is solved passes the final check of a convex problem, and
+the bounds extend that to the whole boundary.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxset._affine.line import Sample, choose, size
+from jaxset._mesh import locate, simplex
+from jaxset._mesh.mesh import Mesh
+from jaxset._nonconvex.answers import Answer, is_fatal
+from jaxset._nonconvex.goals import Goal
+from jaxset._options import Options
+from jaxset._problem import Problem
+from jaxset._solution import Solution, Stats, Status, has_point
+from jaxset._tolerances import default_tol, eps
+
+SPACE = -1  # in place of a facet: the whole space
+
+
+def solve_on(
+    goal: Goal, mesh: Mesh, negated: bool, facet: Array, start: Array, options: Options
+) -> Solution:
+    """Solve on a facet or on the whole space, with the same shapes so that it compiles once."""
+    rows = simplex.as_polyhedron(locate.corners_of(mesh, facet))
+    rows = jax.tree.map(lambda a: jnp.where(facet == SPACE, 0, a), rows)
+    if not negated:
+        # A box well around the solid gives every function a minimiser.
+        (low, high), reach = mesh.extent(), jnp.where(mesh.size() > 0, mesh.size(), 1)
+        lb, ub = (
+            jnp.where(facet == SPACE, end, endless)
+            for end, endless in ((low - reach, -jnp.inf), (high + reach, jnp.inf))
+        )
+        rows = rows._replace(lb=lb, ub=ub)
+    assert isinstance(rows, Problem)
+    return goal.solve(rows, start, options)
+
+
+def _tangent(sample: Sample, corners: Array) -> Array:
+    """The least of a tangent plane on each facet."""
+    rise = simplex.dot(sample.gradient[..., None, :], corners - sample.x[..., None, :]).min(-1)
+    return jnp.where(jnp.isfinite(sample.value + rise), sample.value + rise, -jnp.inf)
+
+
+def first_floors(goal: Goal, mesh: Mesh) -> Array:
+    def at_centre(corners: Array) -> Array:
+        return _tangent(Sample(corners.mean(0), *goal(corners.mean(0))), corners)
+
+    return lax.map(at_centre, mesh.corners, batch_size=min(1024, len(mesh.facets)))
+
+
+class _State(NamedTuple):
+    best: Sample
+    facet: Array
+    status: Array  # of the best
+    floors: Array  # the objective is no less than this on each facet
+    solved: Array
+    next: Array
+    outside: Array  # the value of the whole space's minimiser, if that is not the answer
+    ray: Array
+    solves: Array
+    going: Array
+
+
+def _ceiling(best: Sample, mesh: Mesh) -> Array:
+    """A facet whose floor is at least this cannot improve on the best point beyond rounding."""
+    reach = default_tol(best.x.dtype) * size(best.gradient) * jnp.maximum(size(best.x), mesh.size())
+    return best.value - jnp.nan_to_num(
+        reach + 4 * eps(best.x.dtype) * jnp.abs(best.value), posinf=0
+    )
+
+
+def search(goal: Goal, mesh: Mesh, negated: bool, options: Options, floors: Array) -> Answer:
+    corners = mesh.corners
+
+    def step(state: _State) -> _State:
+        whole = state.next == SPACE
+        start = jnp.where(whole, goal.start, corners[state.next].mean(0))
+        found = solve_on(goal, mesh, negated, state.next, start, options)
+        new, old = Sample(found.x, *goal(found.x)), state.best
+        real = has_point(found.status) & jnp.isfinite(new.value)
+        # The slope between two points tells them apart after their values have become equal.
+        tie = jnp.abs(new.value - old.value) <= 8 * eps(start.dtype) * jnp.abs(new.value)
+        lower = jnp.where(
+            tie, ((new.gradient + old.gradient) * (new.x - old.x)).sum() < 0, new.value < old.value
+        )
+        inside = locate.contains_lazily(mesh, negated, found.x, real & (whole | ~found.ok))
+        ends = is_fatal(found.status) | (whole & (inside | (found.status == Status.UNBOUNDED)))
+        takes = ends | (real & lower & ~whole & (found.ok | inside))
+        best = choose(takes, new, old)
+
+        this = jnp.arange(len(corners)) == state.next
+        floors = jnp.maximum(state.floors, _tangent(new, corners))
+        floors = jnp.where(this & found.ok, jnp.inf, floors)
+        waiting = jnp.where(state.solved | this, jnp.inf, floors)
+        return _State(
+            best=best,
+            facet=jnp.where(takes, state.next, state.facet),
+            status=jnp.where(takes, found.status, state.status),
+            floors=jnp.where(ends, jnp.inf, floors),
+            solved=state.solved | this,
+            next=jnp.argmin(waiting).astype(jnp.int32),
+            outside=jnp.where(whole & ~found.ok & ~ends, new.value, state.outside),
+            ray=jnp.where(takes, found.ray, state.ray),
+            solves=state.solves + 1,
+            going=~ends & (waiting.min() < _ceiling(best, mesh)),
+        )
+
+    x = goal.start
+    zero, endless = jnp.zeros_like(x[0], jnp.int32), jnp.full_like(x[0], jnp.inf)
+    nothing = Sample(x, endless, jnp.zeros_like(x))
+    first = _State(
+        nothing,
+        zero + SPACE,
+        zero + Status.INACCURATE,
+        floors,
+        jnp.zeros_like(floors, bool),
+        zero + SPACE,
+        -endless,
+        x,
+        zero,
+        zero == 0,
+    )
+    last = lax.while_loop(lambda state: state.going, step, first)
+    # A point outside that is as good as the boundary's best shows that none inside is better.
+    proven = (last.floors.min() >= _ceiling(last.best, mesh)) & (
+        (last.outside <= last.best.value) | (not mesh.closed)
+    )
+    status = jnp.where((last.status == Status.OPTIMAL) & ~proven, Status.INACCURATE, last.status)
+    stats = Stats(last.solves - 1, last.solves, 1 + len(mesh.lattice.owners) - last.solves)
+    return Answer(last.best.x, last.best.value, status, last.facet, last.ray, stats)

@@ -1,0 +1,163 @@
+"""Minimise over a mesh: choose the search, and give its answer derivatives."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxset._batching import each_problem, lazily
+from jaxset._derivative import attach
+from jaxset._mesh import locate, nearest
+from jaxset._mesh.mesh import Mesh
+from jaxset._nonconvex import bounds, minima
+from jaxset._nonconvex.answers import Answer
+from jaxset._nonconvex.bounds import SPACE
+from jaxset._nonconvex.goals import Distance, Goal
+from jaxset._options import Options
+from jaxset._problem import Problem
+from jaxset._search import faces
+from jaxset._solution import Active, Duals, Solution, Stats, Status
+from jaxset._tolerances import eps
+
+
+def _by_hierarchy(goal: Distance, mesh: Mesh, negated: bool) -> tuple[Answer, Array]:
+    """The projection, and its weights in its facet."""
+    y = goal.start
+    at = locate.locate(mesh, y)
+    inside = (at.enclosed != negated) & mesh.closed
+    x = jnp.where(inside, y, nearest.foot(locate.corners_of(mesh, at.facet), at.weights, y))
+    value, total = goal(x)[0], 1 + len(mesh.lattice.owners)
+    status = jnp.where(
+        at.valid,
+        jnp.where(value < jnp.inf, Status.OPTIMAL, Status.INACCURATE),
+        Status.INVALID_INPUT,
+    )
+    solves = 1 + jnp.where(inside, 0, at.tested)
+    stats = Stats(jnp.where(inside, 0, 1), solves, total - solves)
+    return Answer(
+        x, value, status, jnp.where(inside, SPACE, at.facet), jnp.zeros_like(x), stats
+    ), at.weights
+
+
+def _by_layers(goal: Goal, mesh: Mesh, negated: bool, options: Options) -> Answer:
+    """Algorithm 2 names the facet. If a black box was left in doubt, the greedy order goes on."""
+    known, _, stats = faces.search(goal, mesh, negated)
+    winner = jnp.arange(len(mesh.facets)) == mesh.lattice.owners[jnp.argmin(known.value)]
+    # Candidates whose values differ only by rounding are told apart by the greedy order's slopes.
+    best = known.value.min()
+    close = known.value <= best + 16 * eps(best.dtype) * jnp.abs(best)
+    rivals = jnp.zeros_like(winner).at[mesh.lattice.owners].max(close)
+    doubt = ~known.sure.all() | (best == jnp.inf)
+    floors = lazily(
+        doubt,
+        lambda: bounds.first_floors(goal, mesh),
+        jnp.full_like(best, jnp.inf, shape=len(winner)),
+    )
+    floors = jnp.where(rivals & ~doubt, jnp.finfo(best.dtype).min, floors)
+    answer = bounds.search(goal, mesh, negated, options, jnp.where(winner, -jnp.inf, floors))
+    solves = jnp.minimum(
+        stats.solves + jnp.where(doubt, answer.stats.steps, 0), stats.solves + stats.fast_fails
+    )
+    return answer._replace(
+        stats=Stats(stats.steps, solves, stats.solves + stats.fast_fails - solves)
+    )
+
+
+class _OnFacet(NamedTuple):
+    """A goal in the variables z, where x = origin + z @ edges."""
+
+    goal: Goal
+    origin: Array
+    edges: Array
+
+    def place(self, z: Array) -> Array:
+        return self.origin + (z[:, None] * self.edges).sum(0)
+
+    def __call__(self, z: Array) -> tuple[Array, Array]:
+        value, gradient = self.goal(self.place(z))
+        return value, (self.edges * gradient).sum(1)
+
+
+def _with_derivatives(goal: Goal, mesh: Mesh, answer: Answer, smoothing: Any) -> Answer:
+    """By the derivative rule, in coordinates where the facet is fixed and the objective moves."""
+    corners, x, inside = locate.corners_of(mesh, answer.face), answer.x, answer.face == SPACE
+    (k, n), ok = corners.shape, answer.status == Status.OPTIMAL
+    corners = jnp.where(ok, corners, 0)
+    weights = nearest.weights_on(lax.stop_gradient(corners), jnp.where(ok, x, 0))
+    # A weight counts as zero if dropping it moves x by no more than its rounding.
+    reach = lax.stop_gradient(weights * jnp.abs(corners - x).max(1))
+    off = (reach <= locate.rounding_at(mesh, x) / 4) & (weights < weights.max()) & ~inside
+    edges = jnp.pad(corners[1:] - corners[0], ((0, n + 1 - k), (0, 0)))
+    local = _OnFacet(
+        goal, jnp.where(inside, x, corners[0]), jnp.where(inside, jnp.eye(n, dtype=x.dtype), edges)
+    )
+    z = jnp.where(inside, 0, jnp.pad(weights[1:], (0, n + 1 - k)))
+
+    real = (jnp.arange(n) < k - 1) & ~inside
+    simplex = Problem(
+        z,
+        G=real.astype(x.dtype)[None],
+        h=jnp.where(inside, jnp.inf, 1).astype(x.dtype)[None],
+        lb=jnp.where(real, 0, -jnp.inf).astype(x.dtype),
+    )
+    active = Active(off[:1], jnp.pad(off[1:], (0, n + 1 - k)), off[:0])
+    slope = lax.stop_gradient(local(z)[1])
+    price = jnp.where(off[:1], -jnp.where(real & ~active.lb, slope, jnp.inf).min(), 0)
+    price = jnp.where(jnp.isfinite(price), price, 0)
+    duals = Duals(price, z[:0], jnp.where(active.lb, slope + price, 0), z[:0])
+    known = Solution(z, answer.value, answer.status, duals, active, duals, z, answer.stats)
+    known = attach(simplex, known, smoothing, local)
+    moved = local.place(known.x)
+    return answer._replace(
+        x=x + jnp.where(ok, moved - lax.stop_gradient(moved), 0), value=known.value
+    )
+
+
+def _project(goal: Distance, mesh: Mesh, answer: Answer, weights: Array) -> Answer:
+    """A projection's derivatives have a closed form."""
+    ok = answer.status == Status.OPTIMAL
+    y, corners = (jnp.where(ok, a, 0) for a in (goal.start, locate.corners_of(mesh, answer.face)))
+    x = jnp.where(answer.face == SPACE, y, nearest.foot(corners, jnp.where(ok, weights, 1), y))
+    return answer._replace(
+        x=jnp.where(ok, x, answer.x), value=jnp.where(ok, Distance(y)(x)[0], answer.value)
+    )
+
+
+def solve(goal: Goal, mesh: Mesh, negated: bool, options: Options, count: int | None) -> Answer:
+    """The global minimum, or the `count` best local ones, along a leading axis."""
+    data, inner = lax.stop_gradient(
+        ((goal, mesh), dataclasses.replace(options.for_a_part(), method="greedy"))
+    )
+    entries = 4 * mesh.facets.size
+
+    def search(inputs: tuple[Goal, Mesh, Options]) -> Answer:
+        goal, mesh, inner = inputs
+        if count is not None:
+            return minima.search(goal, mesh, negated, inner, count)
+        if options.method == "layers":
+            return _by_layers(goal, mesh, negated, inner)
+        return bounds.search(goal, mesh, negated, inner, bounds.first_floors(goal, mesh))
+
+    if isinstance(goal, Distance) and count is None and options.method != "layers":
+        answer, weights = _by_hierarchy(data[0], data[1], negated)
+        if options.smoothing is None:
+            answer = _project(goal, mesh, answer, weights)
+            return jax.tree.map(lambda a: a[None], answer._replace(face=_label(mesh, answer.face)))
+    else:
+        lattice = count is not None or options.method == "layers"
+        answer = each_problem(search, (*data, inner), None if lattice else entries)
+    if count is None:
+        answer = jax.tree.map(lambda a: a[None], answer)
+    answer = answer._replace(
+        status=jnp.where(jnp.isfinite(data[1].size()), answer.status, Status.INVALID_INPUT)
+    )
+    answer = jax.vmap(lambda answer: _with_derivatives(goal, mesh, answer, options.smoothing))(
+        answer
+    )
+    return answer._replace(face=_label(mesh, answer.face))
+
+
+def _label(mesh: Mesh, facet: Array) -> Array:
+    return jnp.where(facet == SPACE, -1, mesh.labels[facet])

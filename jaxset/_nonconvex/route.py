@@ -1,0 +1,74 @@
+"""The verbs on a solid, compiled."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxset._arrays import check_trailing
+from jaxset._mesh.mesh import Mesh
+from jaxset._nonconvex import meshes, unions
+from jaxset._nonconvex.answers import as_solution
+from jaxset._nonconvex.goals import Distance, Function, Goal, Quadratic
+from jaxset._nonconvex.queries import match, over_batch
+from jaxset._options import Options
+from jaxset._problem import Problem
+from jaxset._promotion import standard_promotion
+from jaxset._regions.blocks import Argument
+from jaxset._regions.solid import Solid
+from jaxset._smooth.task import Task, choose_black_box
+from jaxset._solution import Solution
+
+
+def _solve(
+    goal: Goal, region: Mesh | Problem, negated: bool, options: Options, count: int | None = None
+) -> Solution:
+    if isinstance(region, Mesh):
+        answer = meshes.solve(goal, region, negated, options, count)
+    else:
+        answer = unions.solve(goal, region, negated, options, count)
+    return as_solution(jax.tree.map(lambda a: a[0], answer) if count is None else answer)
+
+
+def _shaped_like(point: Argument, solution: Solution) -> Solution:
+    return dataclasses.replace(
+        solution, x=point.unflatten(solution.x), ray=point.unflatten(solution.ray)
+    )
+
+
+@jax.jit
+@standard_promotion
+def project(point: Argument, solid: Solid, options: Options, M: Array | None = None) -> Solution:
+    """`M` is the matrix of an inner product."""
+    region, y = match(solid._shape, point)
+
+    def one(y: Array) -> Solution:
+        goal = Distance(y) if M is None else Quadratic(y, M, jnp.zeros_like(y))
+        return _solve(goal, region, solid._negated, options)
+
+    return _shaped_like(point, over_batch(one, {"y": (y, 1)}))
+
+
+@jax.jit
+@standard_promotion
+def solve_qp(matrix: Argument, point: Argument, solid: Solid, options: Options) -> Solution:
+    region, q = match(solid._shape, point, *matrix.typed())
+    P = matrix.flat(q.dtype)
+    check_trailing("P", P, q.shape[-1:] * 2, "to match q")
+
+    def one(P: Array, q: Array) -> Solution:
+        return _solve(
+            Quadratic(jnp.zeros_like(q), P / 2 + P.T / 2, q), region, solid._negated, options
+        )
+
+    return over_batch(one, {"P": (P, 2), "q": (q, 1)})
+
+
+@functools.partial(jax.jit, static_argnums=3)
+@standard_promotion
+def minimize(task: Task, solid: Solid, options: Options, count: int | None = None) -> Solution:
+    region, x = match(solid._shape, task.start)
+    goal = Function(choose_black_box(task, x))
+    return _shaped_like(task.start, _solve(goal, region, solid._negated, options, count))

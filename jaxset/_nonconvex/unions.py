@@ -1,0 +1,123 @@
+"""Minimise over a union of convex pieces, or over its complement.
+
+Both are searched as convex *cells* in groups. A union is one group, whose cells are its pieces. The
+outside of a piece is the union of the half-spaces beyond its rows, so a complement has one such
+group for each piece, and its points lie in some cell of every group.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxset import _stacked as stacked
+from jaxset._affine.line import size
+from jaxset._batching import each_problem
+from jaxset._derivative import attach
+from jaxset._nonconvex.answers import Answer, best_distinct, is_fatal
+from jaxset._nonconvex.goals import Goal
+from jaxset._options import Options
+from jaxset._problem import Problem
+from jaxset._regions.pieces import half_spaces
+from jaxset._rows import Layout
+from jaxset._solution import Solution, Status, has_point
+from jaxset._tolerances import default_tol
+
+
+def cells_of(pieces: Problem, negated: bool) -> Problem:
+    """With leading axes for the group and the cell."""
+    if not negated:
+        return jax.tree.map(lambda a: a[None], pieces)
+    C, h = jax.vmap(half_spaces)(pieces)
+    return Problem(jnp.zeros_like(C), G=-C[:, :, None], h=-h[:, :, None])
+
+
+def holds(cells: Problem, x: Array, tol: Any = None) -> Array:
+    """Which cells contain a point."""
+    x = jnp.broadcast_to(x, cells.q.shape)
+    excess = stacked.excess(cells, x)
+    excess = jnp.where(stacked.is_equality(Layout.of(cells, -1), x), jnp.abs(excess), excess)
+    if tol is None:
+        allowed = 2 * default_tol(x.dtype) * stacked.row_scales(cells, x)
+    else:
+        allowed = tol * stacked.norms(cells)
+    return (excess - allowed <= 0).all(-1) & jnp.isfinite(x).all(-1)
+
+
+def _search(
+    goal: Goal, cells: Problem, options: Options, count: int | None
+) -> tuple[Solution, Array]:
+    """The convex solutions of the best cells, with the status of the whole, and their places."""
+    groups, flat = (
+        cells.q.shape[0],
+        jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), cells),
+    )
+    found = jax.vmap(lambda cell: goal.solve(cell, goal.start, options))(flat)
+    values, gradients = jax.vmap(goal)(found.x)
+    values = jnp.where(has_point(found.status) & jnp.isfinite(values), values, jnp.inf)
+    slack = 2 * default_tol(values.dtype) * (jnp.abs(values) + size(gradients) * size(found.x))
+    slack = jnp.where(jnp.isfinite(slack), slack, 0)
+    floors = jnp.where(found.status == Status.UNBOUNDED, -jnp.inf, values).reshape(groups, -1)
+
+    def is_minimum(x: Array, value: Array, group: Array) -> Array:
+        around = holds(cells, x)
+        return around.any(1).all() & ~(around[group] & (floors[group] < value)).any()
+
+    valid = values < jnp.inf
+    if groups > 1 or count is not None:
+        group = jnp.arange(len(values)) // floors.shape[1]
+        valid &= lax.map(lambda a: is_minimum(*a), (found.x, values - slack, group), batch_size=64)
+    length = size(jnp.where(valid[:, None], found.x - found.x[jnp.argmin(values)], 0)).max()
+    places = best_distinct(jnp.where(valid, values, jnp.inf), found.x, length, count or 1)
+    status = jnp.where(places >= 0, found.status[places], Status.INFEASIBLE)
+
+    failed = jnp.where(found.status == Status.INFEASIBLE, 0, found.status)
+    if count is None:
+        # Every point lies in some cell of each group, so one solved group can prove the answer.
+        solved = (failed == 0).reshape(floors.shape).all(1)
+        proven = (solved & (floors.min(1) >= jnp.where(valid, values - slack, jnp.inf).min())).any()
+        unproven = jnp.where(failed.max() >= Status.MAX_STEPS, failed.max(), Status.INACCURATE)
+        status = jnp.where(proven, status, unproven)
+    endless = found.status == Status.UNBOUNDED
+    overall = jnp.where(is_fatal(found.status), found.status, 0).max()
+    overall = jnp.where((overall == 0) & endless.any() & (count is None), Status.UNBOUNDED, overall)
+    places = jnp.where(
+        overall == Status.UNBOUNDED,
+        jnp.argmax(endless),
+        jnp.where(places >= 0, places, jnp.argmin(values)),
+    )
+    chosen = jax.tree.map(lambda a: a[places], found)
+    totals = jax.tree.map(
+        lambda a: jnp.broadcast_to(a.sum(dtype=a.dtype), places.shape), found.stats
+    )
+    status = jnp.where(overall > 0, overall, status).astype(found.status.dtype)
+    return Solution(
+        chosen.x,
+        values[places],
+        status,
+        chosen.duals,
+        chosen.active,
+        chosen.certificate,
+        chosen.ray,
+        totals,
+    ), places
+
+
+def solve(
+    goal: Goal, pieces: Problem, negated: bool, options: Options, count: int | None
+) -> Answer:
+    """The global minimum, or the `count` best local ones, along a leading axis."""
+    cells = cells_of(pieces, negated)
+    entries = 16 * sum(leaf.size for leaf in jax.tree.leaves(cells))
+    inputs = lax.stop_gradient((goal, cells, options.for_a_part()))
+    found, places = each_problem(lambda inputs: _search(*inputs, count), inputs, entries)
+
+    def with_derivatives(found: Solution, place: Array) -> Answer:
+        group, index = jnp.divmod(place, cells.q.shape[1])
+        cell = jax.tree.map(lambda a: a[group, index], cells)
+        face = jnp.where(found.active.ineq.any(), group, -1) if negated else index
+        found = attach(cell, found, options.smoothing, goal)
+        return Answer(found.x, found.value, found.status, face, found.ray, found.stats)
+
+    return jax.vmap(with_derivatives)(found, places)

@@ -1,0 +1,112 @@
+"""Whether convex pieces are bounded and apart. This runs once, in NumPy, when a union is built."""
+
+import jax
+import numpy as np
+
+from jaxset._regions.blocks import Blocks
+
+Rows = tuple[np.ndarray, np.ndarray]  # C x <= h, with rows of length 1
+
+
+def _dimension(pieces: list[Blocks]) -> int:
+    lengths = {
+        a.shape[-1]
+        for blocks in pieces
+        for name, a in blocks.fields.items()
+        if name not in ("h", "b", *blocks.scalars)
+    }
+    if len(lengths) > 1:
+        raise ValueError(f"The pieces must have one dimension, but got {sorted(lengths)}.")
+    return lengths.pop() if lengths else 1  # cubes meet in any dimension if they do in one
+
+
+def _rows(blocks: Blocks, n: int) -> Rows:
+    fields = {name: np.asarray(a, float) for name, a in blocks.fields.items()}
+    parts = [(np.zeros((0, n)), np.zeros(0))]
+    for matrix, side, sign in (
+        ("G", "h", 1),
+        ("A", "b", 1),
+        ("A", "b", -1),
+        ("", "lb", -1),
+        ("", "ub", 1),
+    ):
+        if side in fields:
+            C = fields.get(matrix, np.eye(n))
+            parts.append((sign * C, sign * np.broadcast_to(fields[side], len(C))))
+    C, h = (np.concatenate(part) for part in zip(*parts, strict=True))
+    norms = np.linalg.norm(C, axis=1)
+    if (h == -np.inf).any() or (h[norms == 0] < 0).any():
+        return np.eye(n)[[0, 0]] * [[1], [-1]], -np.ones(2)
+    real = (norms != 0) & (h != np.inf)
+    return C[real] / norms[real, None], h[real] / norms[real]
+
+
+def _in_cone(rows: np.ndarray, target: np.ndarray) -> np.ndarray | None:
+    """Non-negative weights that sum the rows to the target, by Lawson and Hanson's method."""
+    weights, used = np.zeros(len(rows)), np.zeros(len(rows), bool)
+    for _ in range(10 * len(rows)):
+        left = target - weights @ rows
+        if np.linalg.norm(left) <= 1e-12 * (1 + weights.sum()) < 1e-3:
+            return weights
+        pull = np.where(used, 0, rows @ left)
+        if pull.max() <= 1e-9 * np.linalg.norm(left):
+            break
+        used[pull.argmax()] = True
+        while used.any():
+            trial = np.zeros(len(rows))
+            trial[used] = np.linalg.lstsq(rows[used].T, target)[0]
+            (falling,) = np.nonzero(used & (trial < 0))
+            if not len(falling):
+                weights = trial
+                break
+            shares = weights[falling] / (weights - trial)[falling]
+            weights += shares.min() * (trial - weights)
+            used[falling[shares.argmin()]] = False
+    return None
+
+
+def _is_empty(C: np.ndarray, h: np.ndarray, slack: float) -> bool:
+    """Whether the rows conflict even when each gives way by `slack` of the largest side."""
+    if not len(h):
+        return False
+    give = slack * np.abs(h).max()
+    h = h + give - C @ np.linalg.lstsq(C, h)[0]
+    rows = np.c_[C, h / (np.abs(h).max() or 1)]
+    return _in_cone(rows, -np.eye(rows.shape[1])[-1]) is not None
+
+
+def why_not_separate(pieces: list[Blocks]) -> str | None:
+    fields = [(name, a, blocks) for blocks in pieces for name, a in blocks.fields.items()]
+    if not all(isinstance(a, jax.Array) for _, a, _ in fields):
+        return "they are given as pytrees"
+    for name, a, blocks in fields:
+        if a.ndim > (0 if name in blocks.scalars else 2 if name in ("G", "A") else 1):
+            raise ValueError(
+                f"A piece of a union takes no batch axes, but its {name} has shape {a.shape}. List "
+                "the pieces one by one, or batch the whole solid with jax.vmap."
+            )
+    n = _dimension(pieces)
+    if any(isinstance(a, jax.core.Tracer) for _, a, _ in fields):
+        return "that cannot be checked for a union built inside jit or grad"
+    slack = 4 * max(
+        [float(np.finfo(np.float32 if a.dtype.itemsize < 8 else float).eps) for _, a, _ in fields]
+        + [1e-10]
+    )
+    rows, boxes, axes = {}, {}, np.r_[np.eye(n), -np.eye(n)]
+    for i, blocks in enumerate(pieces):
+        C, h = _rows(blocks, n)
+        if not (np.isfinite(C).all() and np.isfinite(h).all()):
+            return f"piece {i} holds a NaN"
+        if not _is_empty(C, h, slack):
+            sums = [_in_cone(C, axis) for axis in axes]
+            reach = [w @ (h + slack * np.abs(h).max()) for w in sums if w is not None]
+            if len(reach) < len(axes):
+                return f"piece {i} is unbounded"
+            rows[i], boxes[i] = (C, h), np.array(reach)
+    indices, reaches = np.array(list(boxes), int), np.reshape(list(boxes.values()), (-1, 2 * n))
+    for i, box in boxes.items():
+        for j in indices[(indices > i) & (np.roll(box, n) + reaches >= 0).all(1)]:
+            C, h = (np.concatenate(part) for part in zip(rows[i], rows[j], strict=True))
+            if not _is_empty(C, h, slack):
+                return f"pieces {i} and {j} touch or overlap"
+    return None
