@@ -9,9 +9,11 @@ from jax import Array, lax
 from jaxset import _stacked as stacked
 from jaxset._affine import kkt
 from jaxset._affine.linearised import solve_linearised
+from jaxset._batching import each_problem
 from jaxset._objective import Objective
 from jaxset._problem import Problem
 from jaxset._rows import Layout
+from jaxset._staging import one_of
 from jaxset._tolerances import eps
 
 _MOST_NEWTON_STEPS = 60
@@ -111,30 +113,12 @@ def _inside(y: Array, penalty: Array) -> Array:
     return jnp.minimum(y, penalty * (1 - 2 * eps(y.dtype)))
 
 
-def central_point(
-    given: Problem,
-    problem: Problem,
-    f: Objective | None,
-    sets: Sets,
-    x: Array,
-    y: Array,
-    weight: Array,
-) -> tuple[Array, Array, Sets]:
-    """The log barrier's minimiser, by primal-dual Newton steps from the exact solution.
-
-    `problem` is `given` with zeros for its infinities. Where rows leave no interior between them,
-    their multipliers grow to a ceiling far above the rest, at which the rows act as equalities.
-    """
-    layout, penalty = Layout.of(given, -1), stacked.penalties(given)
-    equality, on = stacked.is_equality(layout, y), sets.ok & (weight > 0)
-    rows = on[..., None] & ~equality & jnp.isfinite(stacked.sides(given))
-    rows &= (stacked.norms(given) > 0) & (penalty > 0)
-    norms, precision = stacked.norms(problem), eps(x.dtype)
-    ceiling = precision ** (-1 / 3) * (jnp.abs(y * norms).max(-1, keepdims=True) + jnp.sqrt(weight))
-    give = jnp.where(rows, weight * jnp.square(norms / ceiling), 0)
-    barrier = Barrier(weight, rows, rows & (penalty < jnp.inf), give)
-    saturated = None if sets.saturated is None else sets.saturated & ~rows
-    sets = Sets(sets.ok, sets.used | rows, sets.held, saturated, barrier)
+def _centre(inputs: tuple[Problem, Objective | None, Sets, Array, Array]) -> tuple[Array, Array]:
+    problem, f, sets, x, y = inputs
+    barrier, precision = sets.barrier, eps(x.dtype)
+    assert barrier is not None
+    weight, rows, _, give = barrier
+    penalty = stacked.penalties(problem)
 
     def newton(now: _Iterate) -> _Iterate:
         below, above = _gaps(problem, barrier, now.y)
@@ -160,8 +144,38 @@ def central_point(
         )
         return _Iterate(x, y, slack, over, moving, now.taken + 1)
 
-    first = _start(problem, barrier, x, y, on)
-    last = lax.while_loop(
-        lambda now: now.moving.any() & (now.taken < _MOST_NEWTON_STEPS), newton, first
-    )
-    return last.x, last.y, sets
+    first = _start(problem, barrier, x, y, sets.ok & (weight > 0))
+    return lax.while_loop(lambda now: now.moving & (now.taken < _MOST_NEWTON_STEPS), newton, first)[
+        :2
+    ]
+
+
+def central_point(
+    given: Problem,
+    problem: Problem,
+    f: Objective | None,
+    sets: Sets,
+    x: Array,
+    y: Array,
+    weight: Array,
+) -> tuple[Array, Array, Sets]:
+    """The log barrier's minimiser, by primal-dual Newton steps from the exact solution.
+
+    `problem` is `given` with zeros for its infinities. Where rows leave no interior between them,
+    their multipliers grow to a ceiling far above the rest, at which the rows act as equalities.
+    """
+    layout, penalty = Layout.of(given, -1), stacked.penalties(given)
+    equality, on = stacked.is_equality(layout, y), sets.ok & (weight > 0)
+    rows = on[..., None] & ~equality & jnp.isfinite(stacked.sides(given))
+    rows &= (stacked.norms(given) > 0) & (penalty > 0)
+    norms, precision = stacked.norms(problem), eps(x.dtype)
+    ceiling = precision ** (-1 / 3) * (jnp.abs(y * norms).max(-1, keepdims=True) + jnp.sqrt(weight))
+    give = jnp.where(rows, weight * jnp.square(norms / ceiling), 0)
+    barrier = Barrier(weight, rows, rows & (penalty < jnp.inf), give)
+    saturated = None if sets.saturated is None else sets.saturated & ~rows
+    sets = Sets(sets.ok, sets.used | rows, sets.held, saturated, barrier)
+    rank = sets.ok.ndim
+    ranked = sets._replace(barrier=barrier._replace(weight=weight.reshape((1,) * rank)))
+    entries = x.shape[-1] * max(x.shape[-1], y.shape[-1])
+    x, y = each_problem(_centre, (problem, f, ranked, x, y), one_of((x, y), rank), entries, rank)
+    return x, y, sets

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxset import _lanes as lanes
-from jaxset._promotion import standard_promotion
-from jaxset._tuning import width_on_platform
+from jaxset._staging import staged
+from jaxset._tuning import platform
 
 In = TypeVar("In")
 Out = TypeVar("Out")
@@ -24,30 +24,19 @@ def batch_size(tree: Any, rank: int) -> int:
     return math.prod(batch_shape(tree, rank))
 
 
-def absorb_vmap(function: Callable[[In], Out]) -> Callable[[In], Out]:
-    """Make `jax.vmap` reach a function that broadcasts, as one more leading axis of every leaf."""
-    wrapped = jax.custom_batching.custom_vmap(standard_promotion(function))
-
-    @wrapped.def_vmap
-    def rule(size: int, mapped: list[Any], inputs: In) -> tuple[Out, Any]:
-        inputs = jax.tree.map(lambda a, has_axis: a if has_axis else a[None], inputs, mapped[0])
-        # Calling the wrapper again catches any vmap further out.
-        outputs = jax.tree.map(lambda a: jnp.broadcast_to(a, (size, *a.shape[1:])), wrapped(inputs))
-        return outputs, jax.tree.map(lambda _: True, outputs)
-
-    return wrapped
-
-
-def _cut(leaf: Array, batch: tuple[int, ...], start: Array | int, width: int) -> Array:
-    """One tile of a leaf, lanes last."""
+def _cut(leaf: Array, batch: tuple[int, ...], places: Array, consecutive: bool) -> Array:
+    """One tile of a leaf, lanes last, from these places in the flattened batch."""
     own = leaf.shape[: len(batch)]
     flat = leaf.reshape(math.prod(own), *leaf.shape[len(batch) :])
-    if own == batch:
-        flat = lax.dynamic_slice_in_dim(flat, start, width)
+    if own == batch and (consecutive or len(places) == 1):
+        flat = lax.dynamic_slice_in_dim(flat, places[0], len(places))
     elif flat.shape[0] > 1:
-        index = jnp.unravel_index(start + jnp.arange(width), batch)
-        flat = flat[jnp.ravel_multi_index(index, own, mode="clip")]
-    return jnp.moveaxis(flat, 0, -1)
+        flat = flat[jnp.ravel_multi_index(jnp.unravel_index(places, batch), own, mode="clip")]
+    tile = jnp.moveaxis(flat, 0, -1)
+    if len(flat) == 1 or tile.ndim == 1 or not jnp.issubdtype(tile.dtype, jnp.floating):
+        return tile
+    # Unless it is stored flat, XLA keeps the lanes first in memory, and every use strides over it.
+    return lanes.stored(lanes.stored(flat.reshape(len(flat), -1).T).ravel()).reshape(tile.shape)
 
 
 def lane_by_lane(function: Callable[[In], Out]) -> Callable[[In], Out]:
@@ -87,38 +76,30 @@ def lazily(needed: Array, compute: Callable[[], Out], otherwise: Out) -> Out:
     return jax.tree.map(lambda a, b: jnp.where(needed, a, b), computed, otherwise)
 
 
-def each_problem(function: Callable[[In], Out], inputs: In, entries: int | None) -> Out:
+def each_problem(
+    function: Callable[[In], Out], inputs: In, like: Out, entries: int, rank: int = 0
+) -> Out:
     """Call a function of one problem, so that `vmap` runs it tile by tile, in bounded memory.
 
-    `entries` is about the size of its largest array. `None` takes the problems one at a time.
+    `like` has the shapes of its outputs, and `entries` is about the size of its largest array.
     """
 
-    def batched(marked: tuple[Array, In]) -> Out:
-        rank = marked[0].ndim
+    def in_tiles(inputs: In, rank: int) -> Out:
+        return map_tiles(lane_by_lane(function), inputs, rank, platform().width(entries))
 
-        def run(width: int) -> Out:
-            return map_tiles(lane_by_lane(function), marked[1], rank, width)
-
-        return (
-            run(1) if entries is None else width_on_platform(run, entries, batch_size(marked, rank))
-        )
-
-    return absorb_vmap(batched)((jnp.zeros(()), inputs))
+    return staged(in_tiles, inputs, rank, like)
 
 
 def map_tiles(kernel: Callable[[In], Out], inputs: In, rank: int, width: int) -> Out:
     """Apply a kernel on tiles to inputs with `rank` leading batch axes, which broadcast."""
     batch = batch_shape(inputs, rank)
     size = math.prod(batch)
-    if size == 0:
-        one = jax.tree.map(lambda a: jnp.zeros((*a.shape[rank:], 1), a.dtype), inputs)
-        shapes = jax.eval_shape(kernel, one)
-        return jax.tree.map(lambda a: jnp.zeros(batch + a.shape[:-1], a.dtype), shapes)
     width = min(width, size)
 
     @jax.jit  # so that the kernel is traced once, for its shapes and for the loop
     def tile(inputs: In, start: Array | int) -> Out:
-        outputs = kernel(jax.tree.map(lambda leaf: _cut(leaf, batch, start, width), inputs))
+        places = start + jnp.arange(width, dtype=jnp.int32)
+        outputs = kernel(jax.tree.map(lambda leaf: _cut(leaf, batch, places, True), inputs))
         return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), lanes.widen(outputs, width))
 
     def write(index: Array, outputs: Out) -> Out:
@@ -135,4 +116,22 @@ def map_tiles(kernel: Callable[[In], Out], inputs: In, rank: int, width: int) ->
         shapes = tile.eval_shape(inputs, jnp.int32(0))
         outputs = jax.tree.map(lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), shapes)
         outputs = lax.fori_loop(jnp.int32(0), jnp.int32(-(-size // width)), write, outputs)
+    return jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), outputs)
+
+
+def redo(kernel: Callable[[In], Out], inputs: In, needed: Array, outputs: Out, width: int) -> Out:
+    """Overwrite the outputs of the `needed` problems, gathering them into tiles for the kernel."""
+    batch, flags = needed.shape, needed.ravel()
+    count = flags.sum(dtype=jnp.int32)
+    order = jnp.arange(len(flags), dtype=jnp.int32)
+    order = lax.cond(count > 0, lambda: lax.sort_key_val(~flags, order)[1], lambda: order)
+
+    def write(index: Array, outputs: Out) -> Out:
+        places = order[jnp.minimum(index * width + jnp.arange(width, dtype=jnp.int32), count - 1)]
+        found = kernel(jax.tree.map(lambda leaf: _cut(leaf, batch, places, False), inputs))
+        found = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), lanes.widen(found, width))
+        return jax.tree.map(lambda whole, part: whole.at[places].set(part), outputs, found)
+
+    outputs = jax.tree.map(lambda a: a.reshape(len(flags), *a.shape[len(batch) :]), outputs)
+    outputs = lax.fori_loop(jnp.int32(0), (count + width - 1) // width, write, outputs)
     return jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), outputs)

@@ -29,6 +29,16 @@ class Residual(NamedTuple):
     allowed: Array
 
 
+def onto_bounds(problem: Problem, rows: Rows, x: Array, active: Array) -> Array:
+    """Meet the bounds exactly: the active ones as equalities."""
+    tight = rows.layout.split(active)
+    if problem.lb is not None:
+        x = jnp.where(tight.lb, problem.lb, jnp.maximum(x, problem.lb))
+    if problem.ub is not None:
+        x = jnp.where(tight.ub, problem.ub, jnp.minimum(x, problem.ub))
+    return x
+
+
 def primal(problem: Problem, metric: Metric | None, rows: Rows, x: Array, tol: Array) -> Residual:
     """Each row's excess at x."""
     length = lanes.largest(problem.q)

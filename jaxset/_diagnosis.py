@@ -66,7 +66,9 @@ def _conflict(rows: Rows, point: Point, excess: Array, blocker: Array) -> Array:
     certificate.
     """
     blocked, count = blocker >= 0, rows.h.shape[0]
-    table = tables.load(tables.empty(point.x, None), None, rows.unit, point.active & blocked)
+    table = tables.load(
+        tables.empty(point.x, None), None, rows.unit, point.active & blocked, len(point.x)
+    )
     sign = jnp.where(rows.layout.is_equality(blocker) & (lanes.take(excess, blocker) < 0), -1, 1)
     weights = jnp.where(lanes.positions(excess) == blocker, sign, jnp.zeros_like(excess))
 

@@ -134,9 +134,7 @@ def project(
     data = lax.stop_gradient(problem)
     span = multipliers.span_of(_with_a_row(data), lax.stop_gradient(inputs[1]))
     start = lax.stop_gradient(_start(span, data, options, point))
-    found = multipliers.search(
-        span, lax.stop_gradient(limits_for(options, data)), start, options.method
-    )
+    found = multipliers.search(*inputs, limits_for(options, data), start, options.method)
 
     exists = has_point(found.status)[..., None]
     x = jnp.where(exists, span.clip(found.unclipped), jnp.nan)

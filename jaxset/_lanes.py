@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxset._tuning import platform
+
 Tree = TypeVar("Tree")
 
 # XLA's CPU compiler rewrites longer reductions as windows, which it does not vectorise.
@@ -85,6 +87,18 @@ def some(mask: Array) -> Array:
     return mask.reshape(*mask.shape[:-1], width // piece, piece).any()
 
 
+def repeat(
+    busy: Callable[[Tree], Array], step: Callable[[Tree], Tree], state: Tree, most: int
+) -> Tree:
+    """Step while any lane is busy, which takes at most `most` steps. Spare ones must do nothing.
+
+    An accelerator takes them all, which is quicker than asking the host each time.
+    """
+    if platform().is_cpu:
+        return lax.while_loop(lambda state: some(busy(state)), step, state)
+    return lax.fori_loop(0, most, lambda _, state: step(state), state)
+
+
 def last_true(mask: Array, dtype: Any) -> Array:
     """The last index along the first axis at which a mask holds, or -1."""
     return _maximum(jnp.where(mask, lax.broadcasted_iota(dtype, mask.shape, 0), -1), 0, -1)
@@ -148,11 +162,14 @@ def times_transposed(a: Array, b: Array) -> Array:
 
 def take(a: Array, index: Array) -> Array:
     """Each lane's own entries of `a` along the first axis. An index of -1 reads entry 0."""
-    if a.shape[-1] == 1:
-        taken = a[..., 0].at[index].get(mode="clip", wrap_negative_indices=False)
-        return taken.T if a.ndim == 3 else taken
-    pick = lambda lane, i: lane.at[i].get(mode="clip", wrap_negative_indices=False)  # noqa: E731
-    return jax.vmap(pick, in_axes=-1, out_axes=-1)(a, index)
+    index = jnp.maximum(index, 0).astype(jnp.int32)
+    if index.shape[-1] == 1 == a.shape[-1]:
+        return a[index[..., 0]]
+    # Entry by entry from the flat array, because whole rows would come out with the lanes first.
+    if a.ndim == 3:
+        index = index[..., None, :] * a.shape[1] + jnp.arange(a.shape[1], dtype=jnp.int32)[:, None]
+    index = index * a.shape[-1] + jnp.arange(a.shape[-1], dtype=jnp.int32)
+    return stored(a.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False))
 
 
 def widen(tree: Tree, lanes: int) -> Tree:

@@ -94,7 +94,7 @@ def _trace(
 Objective = Callable[[Array], tuple[Array, Array]]
 
 
-def trace_objective(f: Any, args: tuple[Any, ...], point: Argument, like: Array) -> Objective:
+def trace_objective(f: Any, args: tuple[Any, ...], point: Argument, like: Array) -> Traced:
     """`f` with its gradient, so that the caller's own derivative rules are traced here too."""
 
     def value(x: Array, args: tuple[Any, ...]) -> Array:

@@ -5,18 +5,21 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxset import _drafts as drafts
 from jaxset import _lanes as lanes
+from jaxset import _stacked as stacked
 from jaxset._affine.setup import Setup, prepare
 from jaxset._affine.subsets import inequality_rows, quadratic_black_box
-from jaxset._batching import absorb_vmap, batch_size, map_tiles
+from jaxset._batching import batch_size, lane_by_lane, map_tiles, redo
 from jaxset._problem import Limits, Problem
 from jaxset._rounds import Start, solve_tile
 from jaxset._rows import Layout, stack
 from jaxset._search import layers
-from jaxset._solution import Active, Solution, Stats, has_point
-from jaxset._tuning import Widths, on_platform
+from jaxset._solution import Active, Duals, Solution, Stats, Status, has_point
+from jaxset._staging import shaped, staged
+from jaxset._tuning import platform
 
 
 class Warm(NamedTuple):
@@ -38,14 +41,15 @@ def _setup(job: _Job) -> Setup:
     return job.setup or prepare(job.problem.P, job.problem.A, Layout.of(job.problem, 0))
 
 
-def _run_layers(job: _Job, chunk: int) -> layers.Verdict:
-    """Algorithm 1 on a tile of one problem."""
+def _run_layers(job: _Job) -> layers.Verdict:
+    """Algorithm 1 on one problem, whose sets are the lanes."""
+    job = jax.tree.map(lambda a: a[..., None], job)
     rows = stack(job.problem)
     black_box = quadratic_black_box(job.problem, _setup(job), rows, job.limits.tol)
     like, chosen = job.problem.q[:, 0], inequality_rows(rows)
-    verdict = layers.search(black_box, like, len(chosen), job.limits.max_steps[0], chunk)
+    verdict = layers.search(black_box, like, len(chosen), job.limits.max_steps[0])
     members = jnp.zeros(rows.h.shape[0], bool).at[chosen].set(verdict.members)
-    return jax.tree.map(lambda a: a[..., None], verdict._replace(members=members, x=like[:0]))
+    return verdict._replace(members=members, x=like[:0])
 
 
 def _finish(job: _Job) -> Solution:
@@ -82,25 +86,53 @@ def _finish(job: _Job) -> Solution:
     )
 
 
-def _solve_with(job: _Job, method: str, widths: Widths) -> Solution:
-    problem, rank = job.problem, job.problem.q.ndim - 1
-    layout, factors = Layout.of(problem, -1), (problem.P, problem.A)
+def _as_solution(layout: Layout, draft: drafts.Draft) -> Solution:
+    duals, tight = stacked.split(layout, draft.multipliers), stacked.split(layout, draft.active)
+    return Solution(
+        x=draft.x,
+        value=jnp.zeros_like(draft.x[..., 0]),
+        status=jnp.full_like(draft.steps, Status.OPTIMAL),
+        duals=duals,
+        active=Active(tight.ineq, tight.lb, tight.ub),
+        certificate=jax.tree.map(jnp.zeros_like, duals),
+        ray=jnp.zeros_like(draft.x),
+        stats=Stats(draft.steps, 1 + draft.steps, jnp.zeros_like(draft.steps)),
+    )
+
+
+def _search(method: str, job: _Job, rank: int) -> Solution:
+    problem = job.problem
+    layout, factors, n = Layout.of(problem, -1), (problem.P, problem.A), problem.q.shape[-1]
+    width = platform().table_width(n, sum(layout))
     if jax.tree.leaves(factors) and batch_size(factors, rank) < batch_size(job, rank):
-        setup = map_tiles(lambda f: prepare(f[0], f[1], layout), factors, rank, widths.problems)
+        setup = map_tiles(lambda f: prepare(f[0], f[1], layout), factors, rank, width)
         job = job._replace(setup=setup)
     if method == "layers" and job.warm is None and layout.inequalities:
-        run = functools.partial(_run_layers, chunk=widths.sets)
-        job = job._replace(verdict=map_tiles(run, job, rank, 1))
-    return map_tiles(_finish, job, rank, widths.problems)
+        at_once = layers.problems_at_once(n, layout.inequalities)
+        job = job._replace(verdict=map_tiles(lane_by_lane(_run_layers), job, rank, at_once))
+    elif job.warm is None and (draft := drafts.draft(problem, job.limits, job.setup, rank)):
+        return redo(
+            _finish,
+            job,
+            ~draft.passed,
+            _as_solution(layout, draft),
+            1,
+        )
+    return map_tiles(_finish, job, rank, width)
+
+
+def solution_like(problem: Problem) -> Solution:
+    """The shapes and dtypes of one problem's solution."""
+    dtype, n, count = problem.q.dtype, problem.q.shape[-1], shaped(jnp.int32)
+    layout, x = Layout.of(problem, -1), shaped(dtype, n)
+    duals = Duals(*(shaped(dtype, length) for length in layout))
+    active = Active(*(shaped(bool, length) for length in (layout.ineq, layout.lb, layout.ub)))
+    return Solution(x, shaped(dtype), count, duals, active, duals, x, Stats(count, count, count))
 
 
 def solve(problem: Problem, limits: Limits, warm: Warm | None, method: str) -> Solution:
     """The solution without `value` and without derivatives."""
     if method == "layers":
         layers.check_size(problem.q.shape[-1], Layout.of(problem, -1).inequalities)
-
-    def run(job: _Job) -> Solution:
-        batch = None if method == "layers" else batch_size(job, job.problem.q.ndim - 1)
-        return on_platform(functools.partial(_solve_with, job, method), job.problem, batch)
-
-    return absorb_vmap(run)(lax.stop_gradient(_Job(problem, limits, warm)))
+    job, rank = _Job(problem, limits, warm), problem.q.ndim - 1
+    return staged(functools.partial(_search, method), job, rank, solution_like(problem))

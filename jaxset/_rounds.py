@@ -25,6 +25,7 @@ from jaxset._search import greedy
 from jaxset._search.greedy import Course, Walk
 from jaxset._solution import Status
 from jaxset._tolerances import default_tol
+from jaxset._tuning import platform
 
 
 class Start(NamedTuple):
@@ -60,6 +61,9 @@ class _Opening(NamedTuple):
     level: Array  # no flat direction slopes within the set that the round begins from
 
 
+_Between = tuple[Point, Progress, History]  # two rounds
+
+
 def _course(tile: _Tile, progress: Progress, history: History, h: Array, margin: Array) -> Course:
     problem, limits, setup, rows = tile
     # A zero row that holds to within the tolerance is no constraint.
@@ -68,8 +72,7 @@ def _course(tile: _Tile, progress: Progress, history: History, h: Array, margin:
     cap = None
     if rows.penalty is not None:
         cap = rows.penalty / rows.weight * gain(problem, setup.metric, history.length)
-    # A walk this long is going round in circles, which fresh factors will cure.
-    patience = 10 * problem.q.shape[0] + 20 + (0 if cap is None else 4 * rows.layout.ineq)
+    patience = greedy.patience(len(problem.q)) + (0 if cap is None else 4 * rows.layout.ineq)
     last_step = jnp.minimum(progress.steps + patience, limits.max_steps)
     return lanes.widen(Course(target, margin * rows.weight, cap, last_step), problem.q.shape[-1])
 
@@ -96,17 +99,8 @@ def _tighten(
     """Take the step `down`, then meet the held rows. Gives x, their multipliers, and x's noise."""
     rows, metric = tile.rows, tile.setup.metric
 
-    def restore(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        x, held, travel = state
-        off = (lanes.matvec(rows.C, x) - sides) * rows.weight
-        back, change = tables.restore(table, tables.gather(table, off))
-        travel = jnp.maximum(travel, lanes.largest(back))
-        return x + from_distance(metric, back), held + change, travel
-
-    # Twice, because the table is an explicit inverse and leaves its condition number in a residual.
-    x, held, travel = lax.fori_loop(
-        0, 2, restore, (x + from_distance(metric, down), held, lanes.largest(down))
-    )
+    x, travel = x + from_distance(metric, down), lanes.largest(down)
+    x, held, travel = tables.tighten(table, metric, rows, sides, x, held, travel)
     return x, held, greedy.rounding_of(metric, travel)
 
 
@@ -122,7 +116,7 @@ def _open_from(tile: _Tile, point: Point, progress: Progress, history: History) 
 
     live = _is_convex(tile, progress.status == OPEN)
     table = tables.load(
-        setup.table(point.x), metric, rows.unit, point.active & ~rows.equality & live
+        setup.table(point.x), metric, rows.unit, point.active & ~rows.equality & live, len(point.x)
     )
     scale = gain(problem, metric, history.length)
     # Chasing a gradient that is all rounding would send x wandering along flat directions.
@@ -182,12 +176,9 @@ def _read(tile: _Tile, walk: Walk, history: History) -> Point:
         multipliers = jnp.where(
             walk.saturated, rows.penalty, jnp.minimum(multipliers, rows.penalty)
         )
-    x, tight = walk.x, rows.layout.split(active)
-    if problem.lb is not None:
-        x = jnp.where(tight.lb, problem.lb, jnp.maximum(x, problem.lb))
-    if problem.ub is not None:
-        x = jnp.where(tight.ub, problem.ub, jnp.minimum(x, problem.ub))
-    return Point(x, multipliers, active, walk.saturated)
+    return Point(
+        check.onto_bounds(problem, rows, walk.x, active), multipliers, active, walk.saturated
+    )
 
 
 def _first_point(problem: Problem, rows: Rows, start: Start | None) -> Point:
@@ -205,50 +196,88 @@ def _first_point(problem: Problem, rows: Rows, start: Start | None) -> Point:
     return lanes.widen(Point(x, multipliers, active, saturated), problem.q.shape[-1])
 
 
-def solve_tile(problem: Problem, limits: Limits, setup: Setup, start: Start | None) -> Outcome:
-    """Solve a tile whose `q` has a lane for each problem."""
-    rows = stack(problem)
-    tile = _Tile(problem, limits, setup, rows)
-    State = tuple[Point, Progress, History]
+def _close(tile: _Tile, point: Point, opening: _Opening) -> _Between:
+    """Check the point at which a round's walk has ended."""
+    problem, limits, setup, rows = tile
+    progress, history, _, walk, searching, level = opening
+    point = lanes.choose(progress.status == OPEN, _read(tile, walk, history), point)
+    excess = check.primal(problem, setup.metric, rows, point.x, limits.tol)
+    gradient = check.dual(problem, setup.metric, rows, point, limits.tol)
+    optimal = check.is_feasible(rows, point, excess) & check.is_stationary(gradient)
+    if setup.metric is not None:
+        level &= walk.steps == progress.steps
+        optimal &= level | ~check.could_hide_a_slope(problem, setup.metric, point.x)
+    progress = Progress(
+        status=jnp.where(searching & ~history.has_ray & optimal, Status.OPTIMAL, progress.status),
+        steps=walk.steps,
+        rounds=progress.rounds + 1,
+        blocker=walk.blocker,
+        rested=(walk.entering < 0) & (walk.blocker < 0),
+        convex=progress.convex,
+    )
+    return point, progress, history
 
-    def play(state: State) -> State:
-        point, progress, _ = state
-        if start is None and setup.base is None:
+
+def _nested(tile: _Tile, first: _Between, cold: bool) -> _Between:
+    """A loop of rounds, each with a loop of steps."""
+
+    def play(state: _Between) -> _Between:
+        if cold:
             opening = lax.cond(
-                progress.rounds[0] == 0,
+                state[1].rounds[0] == 0,
                 lambda: _open_cold(tile, *state),
                 lambda: _open_from(tile, *state),
             )
         else:
             opening = _open_from(tile, *state)
-        progress, history, course, walk, searching, level = opening
-        walk = greedy.search(rows, setup.metric, course, walk, searching)
+        walk = greedy.search(tile.rows, tile.setup.metric, *opening[2:5])
+        return _close(tile, state[0], opening._replace(walk=walk))
 
-        is_open = progress.status == OPEN
-        point = lanes.choose(is_open, _read(tile, walk, history), point)
-        excess = check.primal(problem, setup.metric, rows, point.x, limits.tol)
-        gradient = check.dual(problem, setup.metric, rows, point, limits.tol)
-        optimal = check.is_feasible(rows, point, excess) & check.is_stationary(gradient)
-        if setup.metric is not None:
-            level &= walk.steps == progress.steps
-            optimal &= level | ~check.could_hide_a_slope(problem, setup.metric, point.x)
-        progress = Progress(
-            status=jnp.where(
-                searching & ~history.has_ray & optimal, Status.OPTIMAL, progress.status
-            ),
-            steps=walk.steps,
-            rounds=progress.rounds + 1,
-            blocker=walk.blocker,
-            rested=(walk.entering < 0) & (walk.blocker < 0),
-            convex=progress.convex,
-        )
-        return point, progress, history
+    return lax.while_loop(lambda state: lanes.some(state[1].status == OPEN), play, first)
 
-    point = _first_point(problem, rows, start)
-    first = diagnosis.begin(point, _is_convex(tile, jnp.ones_like(point.x[0], bool)))
-    point, progress, history = lax.while_loop(
-        lambda state: lanes.some(state[1].status == OPEN), play, (point, *first)
+
+def _flat(tile: _Tile, first: _Between, cold: bool) -> _Between:
+    """The same in one loop, for an accelerator. Each trip opens a round, strides, or closes one."""
+    State = tuple[Array, Point, _Opening]
+    open_, stride, close, stop = range(4)
+
+    def walking(point: Point, opening: _Opening) -> State:
+        busy = lanes.some(greedy.is_walking(opening.course, opening.walk))
+        return jnp.where(busy, jnp.int32(stride), close), point, opening
+
+    def started(point: Point, opening: _Opening) -> State:
+        walk = greedy.choose_row(tile.rows, *opening[2:5])
+        return walking(point, opening._replace(walk=walk))
+
+    def strode(point: Point, opening: _Opening) -> State:
+        walk = greedy.stride(tile.rows, tile.setup.metric, opening.course, opening.walk)
+        return walking(point, opening._replace(walk=walk))
+
+    def closed(point: Point, opening: _Opening) -> State:
+        point, progress, history = _close(tile, point, opening)
+        phase = jnp.where(lanes.some(progress.status == OPEN), jnp.int32(open_), stop)
+        return phase, point, opening._replace(progress=progress, history=history)
+
+    phases = [
+        lambda point, last: started(point, _open_from(tile, point, *last[:2])),
+        strode,
+        closed,
+    ]
+    state = started(first[0], _open_cold(tile, *first))
+    state = state if cold else (jnp.int32(open_), *state[1:])
+    _, point, last = lax.while_loop(
+        lambda s: s[0] != stop, lambda s: lax.switch(s[0], phases, *s[1:]), state
     )
+    return point, last.progress, last.history
+
+
+def solve_tile(problem: Problem, limits: Limits, setup: Setup, start: Start | None) -> Outcome:
+    """Solve a tile whose `q` has a lane for each problem."""
+    tile = _Tile(problem, limits, setup, stack(problem))
+    point = _first_point(problem, tile.rows, start)
+    first = point, *diagnosis.begin(point, _is_convex(tile, jnp.ones_like(point.x[0], bool)))
+    play = _nested if platform().is_cpu else _flat
+    point, progress, history = play(tile, first, start is None and setup.base is None)
     ray = jnp.where(progress.status == Status.UNBOUNDED, history.ray, 0)
     return Outcome(point, progress.status, progress.steps, history.certificate, ray)
 
@@ -264,7 +293,13 @@ def one_round(
     tile = _Tile(problem, limits, Setup(metric, None), rows)
     live = jnp.ones_like(point.x[0], bool)
     progress, history = diagnosis.begin(point, live)
-    table = tables.load(tile.setup.table(point.x), metric, rows.unit, point.active | rows.equality)
+    table = tables.load(
+        tile.setup.table(point.x),
+        metric,
+        rows.unit,
+        point.active | rows.equality,
+        len(point.x) + rows.layout.eq,
+    )
     held = tables.gather(table, point.multipliers / rows.weight)
     forces = tables.scatter(table, held, len(rows.h)) * rows.weight
     if point.saturated is not None and rows.penalty is not None:

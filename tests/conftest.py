@@ -14,12 +14,24 @@ import jax  # noqa: E402
 import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 
+from jaxset import _tuning  # noqa: E402
+
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
 @pytest.fixture(autouse=True, scope="module")
 def _free_compiled_code():
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture
+def as_accelerator(monkeypatch):
+    """Run on the CPU the code that a GPU or TPU would get."""
+    jax.clear_caches()
+    monkeypatch.setattr(_tuning, "CPU", _tuning.ACCELERATOR)
     yield
     jax.clear_caches()
 

@@ -26,7 +26,9 @@ def _distance(cubes, y):
 
 def hollows(cubes):
     """The cubes that are absent, to a depth of one all around."""
-    ranges = [np.arange(low - 1, high + 2) for low, high in zip(cubes.min(0), cubes.max(0), strict=True)]
+    ranges = [
+        np.arange(low - 1, high + 2) for low, high in zip(cubes.min(0), cubes.max(0), strict=True)
+    ]
     filled = set(map(tuple, cubes))
     return np.array([c for c in itertools.product(*ranges) if c not in filled])
 

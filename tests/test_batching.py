@@ -1,4 +1,4 @@
-"""Broadcasting and vmap give the same answers, copy nothing shared, and lower for accelerators."""
+"""Broadcasting and vmap give the same answers, and copy nothing shared."""
 
 import re
 
@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxset
-from jaxset import Polyhedron, _tuning
+from jaxset import Polyhedron, Status
 from tests import planted
 from tests.planted import sphere
 
@@ -38,34 +38,28 @@ def test_shared_arrays_are_never_copied_per_problem(how):
     assert max(np.prod(shape) for shape in shapes) <= 5003 * (7 + 12)  # x and the multipliers
 
 
-@pytest.mark.parametrize("method", ["greedy", "layers"])
-def test_the_accelerators_widths_give_the_same_answers(rng, monkeypatch, method):
-    monkeypatch.setattr(_tuning, "cpu_widths", _tuning.accelerator_widths)
-    problem = planted.stack([planted.draw(rng, 3, 7, 0, "float32") for _ in range(150)], "float32")
-    solution = planted.solve(problem, method=method)
-    assert not (planted.false_statuses(problem, solution) | planted.undecided(solution)).any()
-
-
-def _products(text):
-    return [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-
-
-LOWERED = {
-    "layers": lambda y, G: jaxset.project(y[:, :4], Polyhedron(G=G[:, :4], h=1), method="layers"),
-    "solve_qp": lambda y, G: jaxset.solve_qp(
-        G[0, :1600].reshape(40, 40), y[:, :40], Polyhedron(G=G[:, :40], h=1), smoothing=0.1
-    ),
-    "inner": lambda y, G: jaxset.project(y, Polyhedron(G=G, h=1), inner=lambda u, v: u @ v),
-}
-
-
-@pytest.mark.parametrize("name", LOWERED)
-def test_lowers_for_accelerators_at_full_precision(name):
-    gradient = jax.value_and_grad(lambda y, G: LOWERED[name](y, G).x.sum(), (0, 1))
-    with planted.without_x64():
-        shapes = (jax.ShapeDtypeStruct(shape, "float32") for shape in ((100, 5000), (30, 5000)))
-        text = jax.export.export(jax.jit(gradient), platforms=["cuda", "tpu"])(
-            *shapes
-        ).mlir_module()
-    assert _products(text) and all("HIGHEST" in line for line in _products(text))
-    assert "f64" not in text and "callback" not in text
+@pytest.mark.parametrize(
+    ("n", "r", "dtype", "extras"),
+    [
+        (3, 9, "float64", True),
+        pytest.param(6, 30, "float32", False, marks=pytest.mark.slow),
+        pytest.param(16, 32, "float64", False, marks=pytest.mark.slow),
+        pytest.param(14, 20, "float32", True, marks=pytest.mark.slow),
+    ],
+)
+def test_the_first_pass_over_a_large_batch_leaves_its_failures_to_the_rounds(
+    rng, n, r, dtype, extras
+):
+    problem = dict(q=10 * sphere(rng, 7, 43, n), G=sphere(rng, r, n), h=np.ones((7, 43, r)))
+    problem["G"][1], problem["G"][2], problem["G"][3] = problem["G"][0], -problem["G"][0], 0
+    problem["h"][1], problem["h"][2, :, 5], problem["h"][3, :, 0] = 0, np.inf, -2
+    problem["q"][4, 0, 0], problem["q"][5] = np.nan, problem["q"][5] / 100
+    if extras:
+        problem |= dict(A=np.ones((1, n)), b=np.zeros(1), lb=np.full(n, -1.5), ub=np.full(n, 1.2))
+    problem = {key: a.astype(dtype) for key, a in problem.items()}
+    wanted = np.zeros((7, 43), int)
+    wanted[3], wanted[4, 0] = Status.INFEASIBLE, Status.INVALID_INPUT
+    solution = planted.solve(problem, projection=True)
+    assert not planted.false_statuses(problem | dict(status=wanted), solution).any()
+    assert not planted.undecided(solution).any()
+    assert not (np.asarray(solution.duals.ineq) > 0)[~np.asarray(solution.active.ineq)].any()

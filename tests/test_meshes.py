@@ -10,7 +10,7 @@ import scipy.spatial
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxset
-from jaxset import Solid, Status, _tuning
+from jaxset import Solid, Status
 from tests import shapes
 
 BLOCK = np.array(list(itertools.product(range(3), repeat=3)), float)
@@ -80,9 +80,15 @@ def careless(rng, fault):
     loose = vertices[faces].reshape(-1, 3), np.arange(36).reshape(12, 3)
     return {
         "last bits": (loose[0] + 1e-15 * rng.normal(size=(36, 3)), loose[1]),
-        "float32 last bits": (np.float32(loose[0] * (1 + 1e-7 * rng.normal(size=(36, 3)))), loose[1]),
+        "float32 last bits": (
+            np.float32(loose[0] * (1 + 1e-7 * rng.normal(size=(36, 3)))),
+            loose[1],
+        ),
         "repeated": (vertices, np.r_[faces, faces[:3], faces[2:5, ::-1]]),
-        "no area": (np.r_[vertices, [[0, 0, 0.5]]], np.r_[faces, [[0, 0, 1], [0, 8, 1], [3, 3, 3]]]),
+        "no area": (
+            np.r_[vertices, [[0, 0, 0.5]]],
+            np.r_[faces, [[0, 0, 1], [0, 8, 1], [3, 3, 3]]],
+        ),
         "a crack": with_a_crack_filled(),
         "unused": (np.r_[vertices, [[1e9, 0, 0]]], faces),
     }[fault]
@@ -112,9 +118,9 @@ def test_bodies_that_share_a_wall_or_overlap(rng):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("accelerator", [False, True])
-def test_the_hierarchy_loses_nothing_on_a_rough_sphere(rng, monkeypatch, accelerator):
+def test_the_hierarchy_loses_nothing_on_a_rough_sphere(rng, request, accelerator):
     if accelerator:
-        monkeypatch.setattr(_tuning, "cpu_packets", _tuning.accelerator_packets)
+        request.getfixturevalue("as_accelerator")
     directions = rng.normal(size=(1500, 3))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     vertices = directions * rng.uniform(0.8, 1.2, (1500, 1))
@@ -131,7 +137,9 @@ def test_the_hierarchy_loses_nothing_on_a_rough_sphere(rng, monkeypatch, acceler
     shares = np.linalg.inv(vertices[faces].mT) @ y.T
     inside = ((shares >= 0).all(1) & (shares.sum(1) < 1)).any(0)
     distance, nearest, _ = measure(Solid.from_mesh(vertices, faces), y)
-    assert_allclose(distance, np.where(within, height, wanted).min(0) * (1 - 2 * inside), atol=1e-13)
+    assert_allclose(
+        distance, np.where(within, height, wanted).min(0) * (1 - 2 * inside), atol=1e-13
+    )
     assert nearest.stats.fast_fails.mean() > 5 * nearest.stats.solves.mean()
 
 
@@ -172,7 +180,11 @@ def test_derivatives_in_the_query_and_the_vertices(rng):
     def outputs(y, vertices):
         moved = solid.with_vertices(vertices)
         nearest = jaxset.project(y, moved)
-        return jnp.c_[nearest.x_or(0), jnp.where(nearest.ok, nearest.value, 0), jnp.nan_to_num(moved.signed_distance(y))]
+        return jnp.c_[
+            nearest.x_or(0),
+            jnp.where(nearest.ok, nearest.value, 0),
+            jnp.nan_to_num(moved.signed_distance(y)),
+        ]
 
     y[0], y[1] = np.nan, [0, 0, 5]
     dy, dv, weights = (rng.normal(size=shape) for shape in (y.shape, vertices.shape, (60, 5)))
@@ -193,7 +205,9 @@ def test_derivatives_in_the_query_and_the_vertices(rng):
 @pytest.mark.slow
 def test_vmap_over_solids_and_the_gradient_on_the_boundary():
     solid = Solid.from_mesh(*cube())
-    scaled = jax.vmap(lambda s: solid.with_vertices(s * solid.vertices))(jnp.array([1.0, 2.0, -1.0]))
+    scaled = jax.vmap(lambda s: solid.with_vertices(s * solid.vertices))(
+        jnp.array([1.0, 2.0, -1.0])
+    )
     y = jnp.array([[1.0, 0.3, 0.4], [-1.0, -0.3, -0.4]])
     slopes = jax.vmap(lambda s: jax.vmap(jax.value_and_grad(s.signed_distance))(y))
     distance, gradient = jax.jit(slopes)(scaled)
@@ -216,7 +230,11 @@ PROJECTIVE_PLANE += [[i, i % 5 + 1, (i + 2) % 5 + 1] for i in range(1, 6)]
         (ValueError, "simplex", lambda: Solid.from_mesh(V, [[0, 1, 2, 3]])),
         (TypeError, "integer", lambda: Solid.from_mesh(V, F / 2)),
         (ValueError, "merge_tol", lambda: Solid.from_mesh(V, F, merge_tol=-1)),
-        (ValueError, "one-sided", lambda: Solid.from_mesh(V + V**3 @ V[:3], PROJECTIVE_PLANE)),
+        (
+            ValueError,
+            "one-sided",
+            lambda: Solid.from_mesh(np.cos(V @ V[1:4] + np.arange(8)[:, None]), PROJECTIVE_PLANE),
+        ),
         (TypeError, "with_vertices", lambda: jax.jit(lambda v: Solid.from_mesh(v, F))(V)),
         (ValueError, "not in line", lambda: Solid.from_polygon([[0, 0], [1, 1], [2, 2]])),
         (ValueError, "no complement", lambda: Solid.from_mesh(V, F, surface=True).complement()),

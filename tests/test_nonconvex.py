@@ -25,13 +25,19 @@ def boxes(cubes):
 
 def solid_of(kind, cubes, dtype="float64"):
     vertices, faces = shapes.mesh_of(cubes)
-    return boxes(cubes.astype(dtype)) if kind == "union" else Solid.from_mesh(vertices.astype(dtype), faces)
+    return (
+        boxes(cubes.astype(dtype))
+        if kind == "union"
+        else Solid.from_mesh(vertices.astype(dtype), faces)
+    )
 
 
 def centres(rng, n, count=40):
     c = rng.uniform(-0.7, 2.7, (count, n))
     c[:8] = rng.uniform(1.1, 1.9, (8, n))  # facing several steps at once
-    return np.where(np.arange(count)[:, None] % 4 == 3, np.round(2 * c) / 2, c)  # in line with faces
+    return np.where(
+        np.arange(count)[:, None] % 4 == 3, np.round(2 * c) / 2, c
+    )  # in line with faces
 
 
 def ranked_minima(cubes, c):
@@ -82,13 +88,17 @@ def test_local_minima(rng, kind, n, dtype):
     solid = solid_of(kind.split()[-1], cubes, dtype)
     if kind.startswith("outside"):
         solid, cubes = solid.complement(), shapes.hollows(cubes)
-    solve = jax.vmap(lambda c: jaxset.local_minima(separable, np.zeros(n, dtype), solid, (c,), count=6))
+    solve = jax.vmap(
+        lambda c: jaxset.local_minima(separable, np.zeros(n, dtype), solid, (c,), count=6)
+    )
     found, tol, most = jax.device_get(jax.jit(solve)(c)), 1e-10 if dtype == "float64" else 1e-4, 0
     for x, value, ok, centre in zip(found.x, found.value, found.ok, c, strict=True):
         points, values = ranked_minima(cubes, centre.astype(float))
         assert_array_equal(ok, np.arange(6) < len(points), centre)
         assert_allclose(value[ok], values, atol=tol)
-        assert np.abs(points[:, None] - x[ok]).max(-1).min(1).max() <= tol and np.isnan(x[~ok]).all()
+        assert (
+            np.abs(points[:, None] - x[ok]).max(-1).min(1).max() <= tol and np.isnan(x[~ok]).all()
+        )
         most = max(most, len(points))
     assert most >= n
 
@@ -178,7 +188,11 @@ def test_a_union_and_its_complement(rng):
 @slow
 def test_a_union_of_unlike_pieces_and_its_failures():
     def solve(P, q, top):
-        pieces = [Polyhedron(G=[[1, 1]], h=top, lb=0), Polyhedron(A=[0, 1], b=5), Polyhedron(lb=1, ub=0)]
+        pieces = [
+            Polyhedron(G=[[1, 1]], h=top, lb=0),
+            Polyhedron(A=[0, 1], b=5),
+            Polyhedron(lb=1, ub=0),
+        ]
         solution = jaxset.solve_qp(P, q, Solid.union(pieces))
         return solution.x_or(0).sum(), solution
 
@@ -197,7 +211,9 @@ def test_an_inner_product_and_smoothing():
     ell = Solid.from_polygon([[0, 0], [2, 0], [2, 1], [1, 1], [1, 2], [0, 2]])
     stretched = jaxset.project([1.75, 1.5], ell, inner=lambda u, v: u[0] * v[0] + 9 * u[1] * v[1])
     assert_allclose([*stretched.x, stretched.value], [1, 1.5, 0.75**2 / 2])
-    x, slope = jax.value_and_grad(lambda y: jaxset.project(y, ell, smoothing=0.1).x.sum())(jnp.array([3.0, -0.2]))
+    x, slope = jax.value_and_grad(lambda y: jaxset.project(y, ell, smoothing=0.1).x.sum())(
+        jnp.array([3.0, -0.2])
+    )
     assert x == 2 and 0 < np.abs(slope).max() < 1
 
 

@@ -18,11 +18,12 @@ from jax import Array
 from jaxset import _lanes as lanes
 from jaxset._affine import table as tables
 from jaxset._affine.metric import diagonal_of, eliminate
-from jaxset._batching import absorb_vmap, batch_size, map_tiles
+from jaxset._batching import map_tiles
 from jaxset._problem import Problem
 from jaxset._rows import stack
+from jaxset._staging import one_of, staged
 from jaxset._tolerances import eps
-from jaxset._tuning import Widths, on_platform
+from jaxset._tuning import platform
 
 
 class System(NamedTuple):
@@ -40,7 +41,7 @@ def _solve_tile(system: System) -> tuple[Array, Array]:
     problem, used, held, D, top, bottom = system
     rows, P = stack(problem), problem.P
     top = lanes.widen(top, max(leaf.shape[-1] for leaf in jax.tree.leaves(system)))
-    table = tables.load(tables.empty(top, None), None, rows.unit, held)
+    table = tables.load(tables.empty(top, None), None, rows.unit, held, len(top) + rows.layout.eq)
     count, bottom = len(used), bottom * rows.weight
     x = lanes.vecmat(tables.gather(table, bottom), table.slots)
 
@@ -79,9 +80,11 @@ def _solve_tile(system: System) -> tuple[Array, Array]:
     return x, (y + tables.scatter(table, lanes.matvec(table.slots, left), count)) * rows.weight
 
 
-@absorb_vmap
-def solve(system: System) -> tuple[Array, Array]:
-    def run(widths: Widths) -> tuple[Array, Array]:
-        return map_tiles(_solve_tile, system, system.top.ndim - 1, widths.problems)
+def _in_tiles(system: System, rank: int) -> tuple[Array, Array]:
+    width = platform().table_width(system.top.shape[-1], system.bottom.shape[-1])
+    return map_tiles(_solve_tile, system, rank, width)
 
-    return on_platform(run, system.problem, batch_size(system, system.top.ndim - 1))
+
+def solve(system: System) -> tuple[Array, Array]:
+    rank = system.top.ndim - 1
+    return staged(_in_tiles, system, rank, one_of((system.top, system.bottom), rank))

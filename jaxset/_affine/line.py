@@ -90,7 +90,13 @@ def search(evaluate: Evaluate, here: Sample, line: Line) -> Step:
         good = new.usable & jnp.where(best.t > 0, (bend <= fall) & (left <= before), good)
         steep = good & ((count == 0) | (t > 1))
         steep &= (bend < 0.75 * fall - noise) & (t < longest) & ~jnp.asarray(line.forced)
-        again = here.usable & ~good & (best.t == 0) & ((fall > 0) | ~new.usable) & (count < _MOST_TRIALS)
+        again = (
+            here.usable
+            & ~good
+            & (best.t == 0)
+            & ((fall > 0) | ~new.usable)
+            & (count < _MOST_TRIALS)
+        )
         # The edge of the domain is often a bound, and the answer may lie very near it.
         retreat = jnp.where(count == 0, 0.99, 0.25)
         shrink = jnp.where(new.usable, jnp.clip(fall / bend, 0.1, 0.5), retreat)

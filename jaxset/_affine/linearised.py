@@ -8,6 +8,7 @@ from jaxset import _stacked as stacked
 from jaxset._affine import kkt
 from jaxset._affine.line import size
 from jaxset._affine.space import space_of
+from jaxset._batching import each_problem
 from jaxset._lanes import matmul
 from jaxset._objective import Objective, hessian
 from jaxset._problem import Problem, fits_a_table
@@ -59,4 +60,9 @@ def _by_products(system: kkt.System, f: Objective, x: Array) -> tuple[Array, Arr
 def solve_linearised(system: kkt.System, f: Objective | None, x: Array) -> tuple[Array, Array]:
     if f is None:
         return kkt.solve(system)
-    return (_by_hessian if fits_a_table(system.problem) else _by_products)(system, f, x)
+    if fits_a_table(system.problem):
+        return _by_hessian(system, f, x)
+    entries = len(x) * (1 + sum(Layout.of(system.problem, -1)[:2]))
+    return each_problem(
+        lambda inputs: _by_products(*inputs), (system, f, x), (x, system.bottom), entries
+    )

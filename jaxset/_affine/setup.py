@@ -28,7 +28,9 @@ def prepare(P: Array | None, A: Array | None, layout: Layout) -> Setup:
         return Setup(metric, None)
     like = jnp.zeros_like(A[0]) if P is None else jnp.zeros_like(A[0] + P[0])
     unit = stack(Problem(like, A=A, b=A[:, 0])).unit
-    base = tables.load(tables.empty(like, metric), metric, unit, jnp.ones_like(A[:, 0], bool))
+    base = tables.load(
+        tables.empty(like, metric), metric, unit, jnp.ones_like(A[:, 0], bool), len(A)
+    )
     return Setup(metric, base._replace(rows=jnp.where(base.free, -1, base.rows + layout.ineq)))
 
 

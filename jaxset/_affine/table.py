@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxset import _lanes as lanes
 from jaxset._affine.metric import Metric, from_distance, to_distance
+from jaxset._rows import Rows
 from jaxset._tolerances import dependence
 
 
@@ -129,8 +130,11 @@ def release(table: Table, at: Pivot) -> Table:
     return Table(slots, jnp.where(at.here, -1, table.rows), table.sizes)
 
 
-def load(table: Table, metric: Metric | None, unit_rows: Array, wanted: Array) -> Table:
-    """Add the `wanted` rows, last first, passing over any that depend on those already held."""
+def load(table: Table, metric: Metric | None, unit_rows: Array, wanted: Array, most: int) -> Table:
+    """Add the `wanted` rows, last first, passing over any that depend on those already held.
+
+    Past `most` rows, some may be left out.
+    """
     dtype = table.rows.dtype
     indices = lax.broadcasted_iota(dtype, wanted.shape, 0)
 
@@ -145,7 +149,7 @@ def load(table: Table, metric: Metric | None, unit_rows: Array, wanted: Array) -
 
     first = lanes.last_true(wanted, dtype)
     state = lanes.widen((table, first), max(first.shape[-1], table.rows.shape[-1]))
-    return lax.while_loop(lambda state: lanes.some(state[1] >= 0), add_next, state)[0]
+    return lanes.repeat(lambda state: state[1] >= 0, add_next, state, min(most, len(wanted)))[0]
 
 
 def gather(table: Table, per_row: Array) -> Array:
@@ -173,6 +177,28 @@ def restore(table: Table, excess: Array) -> tuple[Array, Array]:
     """The shortest step in u that cancels the held rows' excess, and the multipliers' change."""
     back = lanes.vecmat(excess, table.slots)
     return -back, jnp.where(table.free, 0, lanes.matvec(table.slots, back))
+
+
+def tighten(
+    table: Table,
+    metric: Metric | None,
+    rows: Rows,
+    sides: Array,
+    x: Array,
+    held: Array,
+    travel: Array,
+) -> tuple[Array, Array, Array]:
+    """Move x to meet the held rows. Also updates their multipliers, and the longest step in u."""
+
+    def once(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x, held, travel = state
+        off = (lanes.matvec(rows.C, x) - sides) * rows.weight
+        back, change = restore(table, gather(table, off))
+        travel = jnp.maximum(travel, lanes.largest(back))
+        return x + from_distance(metric, back), held + change, travel
+
+    # Twice, because the table is an explicit inverse and leaves its condition number in a residual.
+    return lax.fori_loop(0, 2, once, (x, held, travel))
 
 
 def steepest(table: Table, metric: Metric | None, gradient: Array) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxset import _lanes as lanes
-from jaxset._tuning import packets_on_platform
+from jaxset._tuning import platform
 
 State = TypeVar("State")
 
@@ -140,18 +140,14 @@ def _along_a_curve(points: Array) -> Array:
 def in_packets(search: Callable[..., Any], points: Array, *more: Array) -> Any:
     """Apply `search` to packets of points, of shape (n, lanes), and to more arrays over the points."""
     count, order = len(points), _along_a_curve(points)
+    width, at_once = platform().packets(count)
+    width = min(width, count)
+    places = jnp.pad(order, (0, -count % width), mode="edge").reshape(-1, width)
+    found = lax.map(
+        lambda i: search(points[i].T, *(a[i] for a in more)), places, batch_size=at_once
+    )
 
-    def run(width: int, at_once: int | None) -> Any:
-        width = min(width, count)
-        places = jnp.pad(order, (0, -count % width), mode="edge").reshape(-1, width)
-        found = lax.map(
-            lambda i: search(points[i].T, *(a[i] for a in more)), places, batch_size=at_once
-        )
-        return jax.tree.map(
-            lambda a: (
-                jnp.zeros_like(a, shape=count).at[order].set(a.ravel()[:count], unique_indices=True)
-            ),
-            found,
-        )
+    def in_order(a: Array) -> Array:
+        return jnp.zeros(count, a.dtype).at[order].set(a.ravel()[:count], unique_indices=True)
 
-    return packets_on_platform(run, count)
+    return jax.tree.map(in_order, found)

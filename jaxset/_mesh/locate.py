@@ -2,14 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset._batching import lazily
+from jaxset._batching import batch_shape, lane_by_lane, lazily, map_tiles
 from jaxset._mesh import nearest, simplex, winding
 from jaxset._mesh.mesh import Mesh
-from jaxset._promotion import standard_promotion
+from jaxset._staging import shaped, staged
 from jaxset._tolerances import default_tol
 
 
@@ -21,38 +20,31 @@ class Location(NamedTuple):
     valid: Array  # whether the point and the vertices are finite
 
 
-@jax.custom_batching.custom_vmap
-@standard_promotion
-def _search(mesh: Mesh, points: Array) -> tuple[Array, ...]:
-    if not len(points):
-        none = jnp.zeros(0, jnp.int32)
-        return none, none, none > 0
-    facet, tested = nearest.search(mesh, points)
-    return facet, tested, winding.encloses(mesh, points) if mesh.closed else facet < 0
+def _search(inputs: tuple[Mesh, Array], rank: int) -> tuple[Array, ...]:
+    """Search each mesh of the batch once, for all the points that go with it."""
+    batch, own = batch_shape(inputs, rank), batch_shape(inputs[0], rank)
+    order = sorted(range(rank), key=lambda axis: own[axis] == 1)
+    points = jnp.broadcast_to(inputs[1], (*batch, inputs[1].shape[-1])).transpose(*order, rank)
+    points = points.reshape(*own, -1, points.shape[-1])
 
+    def one(inputs: tuple[Mesh, Array]) -> tuple[Array, ...]:
+        facet, tested = nearest.search(*inputs)
+        return facet, tested, winding.encloses(*inputs) if inputs[0].closed else facet < 0
 
-@_search.def_vmap
-def _search_in_batch(size: int, mapped: list[Any], mesh: Mesh, points: Array) -> tuple[Any, Any]:
-    points = points if mapped[1] else jnp.broadcast_to(points, (size, *points.shape))
-    if any(jax.tree.leaves(mapped[0])):
-
-        def one(i: Array) -> tuple[Array, ...]:
-            return _search(
-                jax.tree.map(lambda a, has_axis: a[i] if has_axis else a, mesh, mapped[0]),
-                points[i],
-            )
-
-        found = lax.map(one, jnp.arange(size))
-    else:
-        found = _search(mesh, points.reshape(-1, points.shape[-1]))
-    return tuple(a.reshape(points.shape[:2]) for a in found), (True,) * 3
+    found = map_tiles(lane_by_lane(one), (inputs[0], points), rank, 1)
+    return tuple(
+        a.reshape([batch[axis] for axis in order]).transpose([order.index(i) for i in range(rank)])
+        for a in found
+    )
 
 
 def locate(mesh: Mesh, y: Array) -> Location:
     mesh, y = lax.stop_gradient((mesh, y))
     valid = jnp.isfinite(y).all() & jnp.isfinite(mesh.size())
     y = jnp.where(valid, y, 0)
-    facet, tested, enclosed = (a[0] for a in _search(mesh, y[None]))
+    facet, tested, enclosed = staged(
+        _search, (mesh, y), 0, (shaped(jnp.int32),) * 2 + (shaped(bool),)
+    )
     return Location(facet, tested, enclosed, nearest.weights_on(corners_of(mesh, facet), y), valid)
 
 

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxset._affine.line import size
 from jaxset._solution import Active, Duals, Solution, Stats, Status, has_point
+from jaxset._staging import shaped
 from jaxset._tolerances import eps
 
 
@@ -18,6 +19,12 @@ class Answer(NamedTuple):
     face: Array
     ray: Array
     stats: Stats
+
+
+def answer_like(x: Array) -> Answer:
+    """The shapes and dtypes of one answer."""
+    count = shaped(jnp.int32)
+    return Answer(x, shaped(x.dtype), count, count, x, Stats(count, count, count))
 
 
 def as_solution(answer: Answer) -> Solution:

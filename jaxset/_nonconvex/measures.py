@@ -19,6 +19,7 @@ from jaxset._promotion import standard_promotion
 from jaxset._regions.blocks import Argument
 from jaxset._regions.pieces import Pieces, half_spaces
 from jaxset._solution import Status
+from jaxset._staging import shaped
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -32,7 +33,10 @@ def contains(shape: Mesh | Pieces, negated: bool, point: Argument, tol: Array | 
         cells = unions.cells_of(region, negated)
         entries = sum(leaf.size for leaf in jax.tree.leaves(cells))
         return each_problem(
-            lambda inputs: unions.holds(*inputs).any(1).all(), (cells, y, tol), entries
+            lambda inputs: unions.holds(*inputs).any(1).all(),
+            (cells, y, tol),
+            shaped(bool),
+            entries,
         )
 
     return over_batch(one, {"y": (y, 1)})

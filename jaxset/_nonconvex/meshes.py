@@ -12,13 +12,14 @@ from jaxset._derivative import attach
 from jaxset._mesh import locate, nearest
 from jaxset._mesh.mesh import Mesh
 from jaxset._nonconvex import bounds, minima
-from jaxset._nonconvex.answers import Answer
+from jaxset._nonconvex.answers import Answer, answer_like
 from jaxset._nonconvex.bounds import SPACE
 from jaxset._nonconvex.goals import Distance, Goal
 from jaxset._options import Options
 from jaxset._problem import Problem
 from jaxset._search import faces
 from jaxset._solution import Active, Duals, Solution, Stats, Status
+from jaxset._staging import several
 from jaxset._tolerances import eps
 
 
@@ -146,8 +147,12 @@ def solve(goal: Goal, mesh: Mesh, negated: bool, options: Options, count: int | 
             answer = _project(goal, mesh, answer, weights)
             return jax.tree.map(lambda a: a[None], answer._replace(face=_label(mesh, answer.face)))
     else:
-        lattice = count is not None or options.method == "layers"
-        answer = each_problem(search, (*data, inner), None if lattice else entries)
+        like = answer_like(goal.start)
+        if count is not None or options.method == "layers":
+            entries = max(mesh.facets.shape[1] * mesh.lattice.faces_of.size, 2**20)
+        answer = each_problem(
+            search, (*data, inner), like if count is None else several(like, count), entries
+        )
     if count is None:
         answer = jax.tree.map(lambda a: a[None], answer)
     answer = answer._replace(

@@ -19,9 +19,11 @@ from jaxset._nonconvex.answers import Answer, best_distinct, is_fatal
 from jaxset._nonconvex.goals import Goal
 from jaxset._options import Options
 from jaxset._problem import Problem
+from jaxset._quadratic import solution_like
 from jaxset._regions.pieces import half_spaces
 from jaxset._rows import Layout
 from jaxset._solution import Solution, Status, has_point
+from jaxset._staging import several, shaped
 from jaxset._tolerances import default_tol
 
 
@@ -111,7 +113,8 @@ def solve(
     cells = cells_of(pieces, negated)
     entries = 16 * sum(leaf.size for leaf in jax.tree.leaves(cells))
     inputs = lax.stop_gradient((goal, cells, options.for_a_part()))
-    found, places = each_problem(lambda inputs: _search(*inputs, count), inputs, entries)
+    like = several((solution_like(cells), shaped(jnp.int32)), count or 1)
+    found, places = each_problem(lambda inputs: _search(*inputs, count), inputs, like, entries)
 
     def with_derivatives(found: Solution, place: Array) -> Answer:
         group, index = jnp.divmod(place, cells.q.shape[1])

@@ -17,13 +17,14 @@ from jaxset._affine.metric import Metric, from_distance
 from jaxset._affine.table import Table
 from jaxset._rows import Rows
 from jaxset._tolerances import eps
+from jaxset._tuning import platform
 
 
 class Course(NamedTuple):
     """What stays fixed during a walk."""
 
     target: Array  # the rows' right-hand sides
-    margin: Array  # a row enters only when it is breached by more than this
+    margin: Array | None  # a row enters only when it is breached by more than this
     cap: Array | None  # the largest multipliers
     last_step: Array  # the walk stops when its step count reaches this
 
@@ -46,6 +47,11 @@ def rounding_of(metric: Metric | None, length: Array) -> Array:
     """The error that a step of this length in u leaves in x."""
     stretch = 1 if metric is None else lanes.largest(metric.stretch)
     return 4 * eps(length.dtype) * stretch * length
+
+
+def patience(n: int) -> int:
+    """A walk this long is going round in circles, which fresh factors will cure."""
+    return 10 * n + 20
 
 
 def begin(
@@ -92,7 +98,7 @@ def shed(rows: Rows, metric: Metric | None, course: Course, walk: Walk, live: Ar
             steps=walk.steps + (slot >= 0),
         )
 
-    return lax.while_loop(lambda walk: lanes.some(jnp.abs(overshoot(walk)) > 0), drop_worst, walk)
+    return lanes.repeat(lambda walk: jnp.abs(overshoot(walk)) > 0, drop_worst, walk, len(walk.x))
 
 
 def _first_to_leave(
@@ -108,7 +114,7 @@ def _first_to_leave(
         moving &= ~rows.layout.is_equality(walk.table.rows)
     urgency = jnp.where(moving, rate / jnp.where(room > 0, room, 0), 0)
     slot = lanes.best(urgency)
-    return slot, 1 / lanes.total(jnp.where(lanes.positions(rate) == slot, urgency, 0))
+    return slot, 1 / lanes.stored(lanes.total(jnp.where(lanes.positions(rate) == slot, urgency, 0)))
 
 
 def step(rows: Rows, metric: Metric | None, course: Course, walk: Walk) -> Walk:
@@ -142,9 +148,10 @@ def step(rows: Rows, metric: Metric | None, course: Course, walk: Walk) -> Walk:
     running &= ~blocked
     add = running & (t == to_add)
     drop = running & ~add & (t == to_drop)
-    t = jnp.where(running, t, 0)
+    t = lanes.stored(jnp.where(running, t, 0))
     travel = jnp.where(independent, t, 0)
-    at = tables.pivot(table, jnp.where(add, tables.free_slot(table), jnp.where(drop, leaving, -1)))
+    slot = jnp.where(add, tables.free_slot(table), jnp.where(drop, leaving, -1))
+    at = tables.pivot(table, lanes.stored(slot))
 
     moved = arrived = walk.moved + sign * t
     saturated = walk.saturated
@@ -170,14 +177,28 @@ def step(rows: Rows, metric: Metric | None, course: Course, walk: Walk) -> Walk:
 def choose_row(rows: Rows, course: Course, walk: Walk, where: Array) -> Walk:
     """Make the most breached row the entering one, in the marked lanes."""
     height = lanes.matvec(rows.unit, walk.x)
-    breach = rows.breach(height - course.target, walk.saturated) - course.margin
+    breach = rows.breach(height - course.target, walk.saturated)
+    if course.margin is not None:
+        breach -= course.margin
     return walk._replace(entering=jnp.where(where, lanes.best(breach - walk.noise), walk.entering))
+
+
+def is_walking(course: Course, walk: Walk) -> Array:
+    return (walk.entering >= 0) & (walk.steps < course.last_step)
+
+
+def stride(rows: Rows, metric: Metric | None, course: Course, walk: Walk) -> Walk:
+    """The steps between two tests of the loop. A lane that has stopped stands still."""
+    count = platform().steps_per_test
+    if count == 1:
+        return step(rows, metric, course, walk)
+    return lax.fori_loop(0, count, lambda _, walk: step(rows, metric, course, walk), walk)
 
 
 def search(rows: Rows, metric: Metric | None, course: Course, walk: Walk, live: Array) -> Walk:
     """Step until every live lane has no breached row, is blocked, or is out of steps."""
     return lax.while_loop(
-        lambda walk: lanes.some((walk.entering >= 0) & (walk.steps < course.last_step)),
-        lambda walk: step(rows, metric, course, walk),
+        lambda walk: lanes.some(is_walking(course, walk)),
+        lambda walk: stride(rows, metric, course, walk),
         choose_row(rows, course, walk, live),
     )

@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxset import _lanes as lanes
+from jaxset._tuning import platform
 
 MOST_SETS = 20_000_000
 MOST_ROWS = 1024
@@ -41,7 +42,8 @@ class Verdict(NamedTuple):
 class _Lattice(NamedTuple):
     rows: int
     depth: int
-    chunk: int
+    chunk: int  # candidates screened at once
+    solves: int  # survivors solved at once
     capacity: int
     binomials: Array  # C(i, k + 1) at [k, i], and 0 for the padding
     offsets: Array  # how many sets are smaller than each size
@@ -76,13 +78,29 @@ def capacity(sets: int) -> int:
     return min(sets, max(sets // 16, 2**15), 2**18)
 
 
-def _lattice(n: int, rows: int, widest_chunk: int) -> _Lattice:
+def _chunks(n: int, rows: int, cpu_chunk: int) -> tuple[int, int]:
+    """An accelerator takes a whole layer at once, if it fits."""
+    sets = count_sets(n, rows)
+    if platform().is_cpu:
+        return (min(max(math.isqrt(sets) // 16 * 8, 8), cpu_chunk),) * 2
+    layers = [(size, math.comb(rows, size)) for size in range(min(n, rows) + 1)]
+    candidates, survivors = max(size * count for size, count in layers), max(c for _, c in layers)
+    fitting = platform().width(max(rows, n * n))
+    return min(candidates, fitting, 2**19), min(survivors, fitting, max(capacity(sets) // 4, 2**15))
+
+
+def problems_at_once(n: int, rows: int) -> int:
+    if platform().is_cpu:
+        return 1
+    return platform().width(max(_chunks(n, rows, 0)[0] * max(rows, n * n), count_sets(n, rows)))
+
+
+def _lattice(n: int, rows: int, cpu_chunk: int) -> _Lattice:
     depth, sets = min(n, rows), count_sets(n, rows)
     binomials = [[math.comb(i, k + 1) for i in range(rows)] + [0] for k in range(depth)]
     offsets = np.cumsum([0] + [math.comb(rows, size) for size in range(depth + 1)])
-    chunk = min(max(math.isqrt(sets) // 16 * 8, 8), widest_chunk)
     tables = (jnp.asarray(table, jnp.int32) for table in (binomials, offsets))
-    return _Lattice(rows, depth, chunk, capacity(sets), *tables)
+    return _Lattice(rows, depth, *_chunks(n, rows, cpu_chunk), capacity(sets), *tables)
 
 
 def members_of(sets: Array, rows: int) -> Array:
@@ -192,11 +210,11 @@ def _solve(
     lattice: _Lattice, black_box: BlackBox, found: _Survivors, first: Array, size: Array
 ) -> _Survivors:
     """Call the black box on the survivors from `first` on, and record what they violate."""
-    lane = jnp.arange(lattice.chunk, dtype=jnp.int32)
+    lane = jnp.arange(lattice.solves, dtype=jnp.int32)
 
     def chunk(state: tuple[Array, _Survivors]) -> tuple[Array, _Survivors]:
         first, found = state
-        sets = lax.dynamic_slice_in_dim(found.sets, first, lattice.chunk, 1)
+        sets = lax.dynamic_slice_in_dim(found.sets, first, lattice.solves, 1)
         violated, real, x = black_box(sets, size)
         real &= first + lane < found.end
         violated = jnp.where(
@@ -208,7 +226,7 @@ def _solve(
         rank = jnp.where(
             real, rank, found.by_rank.shape[1]
         )  # the last layer's fall off the end too
-        return first + lattice.chunk, found._replace(
+        return first + lattice.solves, found._replace(
             violated=lax.dynamic_update_slice_in_dim(found.violated, violated, first, 1),
             by_rank=found.by_rank.at[:, rank].set(violated, mode="drop"),
             winner=jnp.maximum(found.winner, winner),
@@ -219,14 +237,14 @@ def _solve(
 
 
 def search(
-    black_box: BlackBox, like: Array, rows: int, last_layer: Array, widest_chunk: int
+    black_box: BlackBox, like: Array, rows: int, last_layer: Array, cpu_chunk: int = 256
 ) -> Verdict:
     """Find the set of `rows` inequalities that passes the test, for points shaped `like` this.
 
     None is found if the polyhedron is empty, if the survivors outgrow their room, or if the set
     lies beyond `last_layer`.
     """
-    lattice = _lattice(len(like), rows, widest_chunk)
+    lattice = _lattice(len(like), rows, cpu_chunk)
     words, room = -(-rows // 32), lattice.capacity + lattice.chunk
     State = tuple[_Survivors, Array, Array, Array]
 

@@ -6,6 +6,7 @@ other coordinates. A step solves that by an ordinary search, then moves w to the
 dual along the line. Without bounds the first step is the answer, and any others refine it.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,9 +14,11 @@ from jax import Array, lax
 
 from jaxset import _quadratic as quadratic
 from jaxset import _stacked as stacked
+from jaxset._batching import batch_shape
 from jaxset._problem import Limits, Problem
 from jaxset._rows import Layout
 from jaxset._solution import Stats, Status
+from jaxset._staging import one_of, shaped, staged
 from jaxset._tolerances import default_tol, eps
 
 _OPEN = -1
@@ -28,9 +31,7 @@ class Span(NamedTuple):
 
     problem: Problem
     rows: Array  # they act by the dot product
-    normals: (
-        Array  # the directions in which they push x: the rows, unless there is an inner product
-    )
+    normals: Array  # the directions in which they push x: the rows, but for an inner product
     sides: Array
     low: Array  # the range of w
     high: Array
@@ -167,8 +168,9 @@ def _line_search(
     return lax.while_loop(lambda state: state[3].any() & (state[4] < _MOST_TRIALS), trial, first)[0]
 
 
-def search(span: Span, limits: Limits, start: Array, method: str) -> Found:
-    """Start from the multipliers `start`, which have the whole batch's shape."""
+def _search(method: str, inputs: tuple[Problem, Problem | None, Limits, Array], rank: int) -> Found:
+    span, limits = span_of(*inputs[:2]), inputs[2]
+    start = jnp.broadcast_to(inputs[3], (*batch_shape(inputs, rank), inputs[3].shape[-1]))
     y = -span.problem.q
     count, tol = start.shape[-1], limits.tol[..., None]
     squares = (span.rows * span.normals).sum(-1)
@@ -288,3 +290,14 @@ def search(span: Span, limits: Limits, start: Array, method: str) -> Found:
         status=jnp.where(found.status == _OPEN, Status.INACCURATE, found.status),
         certificate=jnp.where((found.status == Status.INFEASIBLE)[..., None], found.certificate, 0),
     )
+
+
+def search(
+    problem: Problem, normals: Problem | None, limits: Limits, start: Array, method: str
+) -> Found:
+    """Start from the multipliers `start`."""
+    rank, count = start.ndim - 1, shaped(jnp.int32)
+    w, x = one_of((start, problem.q), rank)
+    certificate = shaped(x.dtype, sum(Layout.of(problem, -1)))
+    like = Found(w, x, count, certificate, Stats(count, count, count), count, shaped(bool))
+    return staged(functools.partial(_search, method), (problem, normals, limits, start), rank, like)

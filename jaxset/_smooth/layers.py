@@ -15,10 +15,10 @@ from jaxset._search import layers
 from jaxset._smooth.task import Task
 from jaxset._tolerances import default_tol, eps
 
+_CHUNK = 32  # on a CPU, each chunk waits for its slowest black box
 
-def search(
-    task: Task, problem: Problem, here: Sample, last_layer: Array, chunk: int
-) -> layers.Verdict:
+
+def search(task: Task, problem: Problem, here: Sample, last_layer: Array) -> layers.Verdict:
     """The verdict, with its members among the stacked rows."""
     layout, dtype = Layout.of(problem, -1), here.x.dtype
     equality = layout.is_equality(np.arange(sum(layout)))
@@ -43,6 +43,6 @@ def search(
     def black_box(sets: Array, _: Array) -> tuple[Array, Array, Array]:
         return jax.vmap(solve, 1, -1)(layers.members_of(sets, len(chosen)))
 
-    verdict = layers.search(black_box, here.x, len(chosen), last_layer, chunk)
+    verdict = layers.search(black_box, here.x, len(chosen), last_layer, _CHUNK)
     members = jnp.zeros(sum(layout), bool).at[chosen].set(verdict.members)
     return verdict._replace(members=members)

@@ -9,15 +9,16 @@ from jaxset import _few_rows as few_rows
 from jaxset import _lanes as lanes
 from jaxset import _stacked as stacked
 from jaxset._affine.metric import Metric, diagonal_of, eliminate
-from jaxset._batching import absorb_vmap, batch_size, map_tiles
+from jaxset._batching import map_tiles
 from jaxset._check import Point
 from jaxset._options import PLAIN
 from jaxset._problem import Limits, Problem
 from jaxset._regions.blocks import Argument
 from jaxset._rounds import one_round
 from jaxset._rows import Layout
+from jaxset._staging import shaped, staged
 from jaxset._tolerances import eps
-from jaxset._tuning import Widths, on_platform
+from jaxset._tuning import platform
 
 
 class Model(NamedTuple):
@@ -60,14 +61,13 @@ def _solve_tile(model: Model) -> Proposal:
     return Proposal(*one_round(problem, limits, metric, lanes.widen(guess, width), margin), suspect)
 
 
-@absorb_vmap
+def _in_tiles(model: Model, rank: int) -> Proposal:
+    width = platform().table_width(model.damping.shape[-1], model.margin.shape[-1])
+    return map_tiles(_solve_tile, model, rank, width)
+
+
 def _by_table(model: Model) -> Proposal:
-    rank = model.damping.ndim - 1
-
-    def run(widths: Widths) -> Proposal:
-        return map_tiles(_solve_tile, model, rank, widths.problems)
-
-    return on_platform(run, model.problem, batch_size(model, rank))
+    return staged(_in_tiles, model, 0, Proposal(model.guess, shaped(bool), shaped(bool)))
 
 
 def _by_multipliers(model: Model) -> Proposal:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from jax import Array, lax
 from jaxset import _routes as routes
 from jaxset import _stacked as stacked
 from jaxset._affine.line import Sample, choose, size
-from jaxset._batching import absorb_vmap, batch_size, lane_by_lane, lazily, map_tiles
+from jaxset._batching import lane_by_lane, lazily, map_tiles
 from jaxset._check import Point
 from jaxset._dense import check_size
 from jaxset._derivative import attach
@@ -19,6 +20,7 @@ from jaxset._diagnosis import OPEN
 from jaxset._options import PLAIN, Options, limits_for, warm_for
 from jaxset._problem import Limits, Problem
 from jaxset._promotion import standard_promotion
+from jaxset._quadratic import solution_like
 from jaxset._regions.blocks import Blocks, assemble
 from jaxset._rows import Layout
 from jaxset._search import layers
@@ -26,8 +28,9 @@ from jaxset._smooth import driver
 from jaxset._smooth import layers as smooth_layers
 from jaxset._smooth.task import Task, choose_black_box
 from jaxset._solution import Active, Solution, Stats, Status, has_point
+from jaxset._staging import staged
 from jaxset._tolerances import eps
-from jaxset._tuning import Widths, on_platform
+from jaxset._tuning import platform
 
 
 class _Job(NamedTuple):
@@ -56,10 +59,10 @@ def _first_sample(job: _Job) -> Sample:
     return lazily(~first.usable & (job.status == OPEN), fallback, first)
 
 
-def _run_layers(job: _Job, chunk: int) -> layers.Verdict:
+def _run_layers(job: _Job) -> layers.Verdict:
     here = _first_sample(job)
     last_layer = jnp.where((job.status == OPEN) & here.usable, job.limits.max_steps, 0)
-    return smooth_layers.search(job.task, job.problem, here, last_layer, chunk)
+    return smooth_layers.search(job.task, job.problem, here, last_layer)
 
 
 def _finish(job: _Job) -> Solution:
@@ -92,19 +95,15 @@ def _finish(job: _Job) -> Solution:
     )
 
 
-def _solve(job: _Job, by_layers: bool) -> Solution:
-    rank = job.status.ndim
-
-    def run(widths: Widths) -> Solution:
-        verdict = None
-        if by_layers:
-            one = functools.partial(_run_layers, chunk=min(widths.sets // 8, widths.problems * 8))
-            verdict = map_tiles(lane_by_lane(one), job, rank, 1)
-        return map_tiles(
-            lane_by_lane(_finish), job._replace(verdict=verdict), rank, widths.problems
-        )
-
-    return on_platform(run, job.problem, None if by_layers else batch_size(job, rank))
+def _search(by_layers: bool, job: _Job, rank: int) -> Solution:
+    n, layout = job.start.shape[-1], Layout.of(job.problem, -1)
+    if by_layers:
+        at_once = layers.problems_at_once(n, layout.inequalities)
+        job = job._replace(verdict=map_tiles(lane_by_lane(_run_layers), job, rank, at_once))
+    # The function may read much data, and its Hessian takes n passes over that.
+    data = max((a.size // math.prod(a.shape[:rank]) for a in job.task.f.arrays), default=0)
+    width = min(platform().table_width(n, sum(layout)), platform().width(data + 1))
+    return map_tiles(lane_by_lane(_finish), job, rank, width)
 
 
 def _with_a_row(problem: Problem) -> Problem:
@@ -141,8 +140,9 @@ def solve(task: Task, problem: Problem, options: Options) -> Solution:
         layers.check_size(len(problem.q), layout.inequalities)
     by_layers = options.method == "layers" and options.warm_start is None
     job, start = _job(*lax.stop_gradient((task, problem, options)))
-    run = functools.partial(_solve, by_layers=by_layers and layout.inequalities > 0)
-    solution = dataclasses.replace(absorb_vmap(run)(job), certificate=start.certificate)
+    run = functools.partial(_search, by_layers and layout.inequalities > 0)
+    solution = staged(run, job, 0, solution_like(job.problem))
+    solution = dataclasses.replace(solution, certificate=start.certificate)
     solution = attach(_with_a_row(problem), solution, options.smoothing, task.f)
     if sum(layout):
         return solution

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxset._arrays import is_typed, working_dtype
-from jaxset._objective import Objective, Traced, has_hessian, trace_black_box, trace_objective
+from jaxset._objective import Traced, has_hessian, trace_black_box, trace_objective
 from jaxset._problem import MOST_VARIABLES
 from jaxset._regions.blocks import Argument, read_point
 
@@ -20,7 +20,7 @@ _LARGEST_FOR_NEWTON = 256
 @dataclasses.dataclass(frozen=True)
 class Task:
     start: Argument  # in the working dtype
-    f: Objective
+    f: Traced
     own: Traced | None  # the caller's black box
     black_box: str = dataclasses.field(metadata={"static": True})  # or "own"
 

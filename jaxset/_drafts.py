@@ -1,0 +1,109 @@
+"""A quick first pass over a batch of projections, on a CPU.
+
+Nearly every projection passes its first check, but the state that later rounds need costs as much
+as the search itself. So a first pass carries none of it, and the rounds see only what it leaves.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxset import _check as check
+from jaxset import _lanes as lanes
+from jaxset._affine import table as tables
+from jaxset._affine.setup import Setup
+from jaxset._batching import batch_size, map_tiles
+from jaxset._check import Point
+from jaxset._problem import Limits, Problem
+from jaxset._rows import Layout, Rows, stack
+from jaxset._search import greedy, guess
+from jaxset._tuning import platform
+
+
+class Draft(NamedTuple):
+    x: Array
+    multipliers: Array  # by row
+    active: Array
+    steps: Array
+    passed: Array
+
+
+def _passes(problem: Problem, limits: Limits, rows: Rows, held: Rows, point: Point) -> Array:
+    """The final check. The point's multipliers are those of the `held` rows, a part of `rows`."""
+    excess = check.primal(problem, None, rows, point.x, limits.tol)
+    tight = check.primal(problem, None, held, point.x, limits.tol)
+    return (
+        lanes.every(rows.breach(excess.value, None) - excess.allowed <= 0)
+        & lanes.every(~point.active | (jnp.abs(tight.value) - tight.allowed <= 0))
+        & check.is_stationary(check.dual(problem, None, held, point, limits.tol))
+    )
+
+
+def _walk(inputs: tuple[Problem, Limits, Setup]) -> Draft:
+    """The greedy order from the whole space. Multipliers are by slot, and `active` has the rows."""
+    problem, limits, setup = inputs
+    width = max(leaf.shape[-1] for leaf in jax.tree.leaves(inputs))
+    rows, x = stack(problem), lanes.widen(-problem.q, width)
+    table, held, travel = setup.table(x), jnp.zeros_like(x), lanes.largest(x)
+    if setup.base is not None:
+        x, held, travel = tables.tighten(table, None, rows, rows.h, x, held, travel)
+    last_step = jnp.minimum(limits.max_steps, greedy.patience(len(x)))
+    course = greedy.Course(rows.h * rows.weight, None, None, last_step)
+    none = jnp.zeros_like(travel, jnp.int32)
+    walk = greedy.begin(x, table, held, None, greedy.rounding_of(None, travel), none)
+    walk = greedy.search(rows, None, course, walk, none == 0)
+
+    slots, used = walk.table.rows, ~walk.table.free
+    C, h, norm, weight = (lanes.take(a, slots) for a in (rows.C, rows.h, rows.norm, rows.weight))
+    least = jnp.where(rows.layout.is_equality(slots), -jnp.inf, 0).astype(x.dtype)
+    multipliers = jnp.where(used, jnp.maximum(walk.multipliers, least) * weight, 0)
+    x = walk.x
+    if problem.lb is not None or problem.ub is not None:
+        x = check.onto_bounds(
+            problem, rows, x, tables.scatter(walk.table, jnp.ones_like(x), len(rows.h)) > 0
+        )
+    held_rows = rows._replace(C=C, h=h, norm=norm)
+    passed = _passes(problem, limits, rows, held_rows, Point(x, multipliers, used, None))
+    return Draft(x, multipliers, slots.astype(jnp.int32), walk.steps, passed)
+
+
+def _by_walking(problem: Problem, limits: Limits, setup: Setup, rank: int, width: int) -> Draft:
+    draft = map_tiles(_walk, (problem, limits, setup), rank, width)
+    rows = jnp.arange(sum(Layout.of(problem, -1)), dtype=jnp.int32)
+    holds = [draft.active[..., slot, None] == rows for slot in range(draft.x.shape[-1])]
+    shares = (jnp.where(mask, draft.multipliers[..., i, None], 0) for i, mask in enumerate(holds))
+    return draft._replace(
+        multipliers=functools.reduce(jnp.add, shares),
+        active=functools.reduce(jnp.logical_or, holds),
+    )
+
+
+def _guess(inputs: tuple[Problem, Limits]) -> Draft:
+    problem, limits = inputs
+    problem = problem._replace(
+        q=lanes.widen(problem.q, max(a.shape[-1] for a in jax.tree.leaves(inputs)))
+    )
+    rows = stack(problem)
+    x, weights, active = guess.search(rows, -problem.q)
+    point = Point(check.onto_bounds(problem, rows, x, active), weights * rows.weight, active, None)
+    steps = lanes.total((active & ~rows.equality).astype(jnp.int32))
+    passed = _passes(problem, limits, rows, rows, point) & (steps <= limits.max_steps)
+    return Draft(point.x, point.multipliers, active, steps, passed)
+
+
+def draft(problem: Problem, limits: Limits, setup: Setup | None, rank: int) -> Draft | None:
+    """The first pass, or `None` where it would not pay."""
+    n, layout = problem.q.shape[-1], Layout.of(problem, -1)
+    batch, width = batch_size((problem, limits), rank), platform().table_width(n, sum(layout))
+    if not platform().is_cpu or problem.P is not None or problem.penalty is not None:
+        return None
+    if batch < 256 or not sum(layout) or (problem.A is not None and setup is None):
+        return None
+    if width > 1:
+        return _by_walking(problem, limits, setup or Setup(None, None), rank, width)
+    if batch_size((problem.G, problem.A), rank) == 1 and guess.suits(n, layout):
+        return map_tiles(_guess, (problem, limits), rank, guess.WIDTH)
+    return None
