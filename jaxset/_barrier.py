@@ -20,7 +20,7 @@ _MOST_NEWTON_STEPS = 60
 
 
 class Barrier(NamedTuple):
-    weight: Array
+    weight: Array  # zero for a failed problem
     rows: Array  # the rows with a term in log y
     soft: Array  # those with one in log(penalty - y) too
     give: Array  # each row yields by this times y, which opens an interior where there is none
@@ -144,7 +144,7 @@ def _centre(inputs: tuple[Problem, Objective | None, Sets, Array, Array]) -> tup
         )
         return _Iterate(x, y, slack, over, moving, now.taken + 1)
 
-    first = _start(problem, barrier, x, y, sets.ok & (weight > 0))
+    first = _start(problem, barrier, x, y, weight[..., 0] > 0)
     return lax.while_loop(lambda now: now.moving & (now.taken < _MOST_NEWTON_STEPS), newton, first)[
         :2
     ]
@@ -165,7 +165,7 @@ def central_point(
     their multipliers grow to a ceiling far above the rest, at which the rows act as equalities.
     """
     layout, penalty = Layout.of(given, -1), stacked.penalties(given)
-    equality, on = stacked.is_equality(layout, y), sets.ok & (weight > 0)
+    equality, on = stacked.is_equality(layout, y), weight[..., 0] > 0
     rows = on[..., None] & ~equality & jnp.isfinite(stacked.sides(given))
     rows &= (stacked.norms(given) > 0) & (penalty > 0)
     norms, precision = stacked.norms(problem), eps(x.dtype)
@@ -175,7 +175,6 @@ def central_point(
     saturated = None if sets.saturated is None else sets.saturated & ~rows
     sets = Sets(sets.ok, sets.used | rows, sets.held, saturated, barrier)
     rank = sets.ok.ndim
-    ranked = sets._replace(barrier=barrier._replace(weight=weight.reshape((1,) * rank)))
     entries = x.shape[-1] * max(x.shape[-1], y.shape[-1])
-    x, y = each_problem(_centre, (problem, f, ranked, x, y), one_of((x, y), rank), entries, rank)
+    x, y = each_problem(_centre, (problem, f, sets, x, y), one_of((x, y), rank), entries, rank)
     return x, y, sets

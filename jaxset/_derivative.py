@@ -35,6 +35,7 @@ from jaxset._objective import Objective
 from jaxset._problem import Problem
 from jaxset._promotion import standard_promotion
 from jaxset._rows import Layout
+from jaxset._sharding import Devices, devices
 from jaxset._solution import Solution, per_problem
 
 
@@ -73,24 +74,25 @@ def differentiable(tangent_of: Callable[..., Any]) -> Callable[..., Any]:
     """
 
     @jax.custom_jvp
-    def identity(known: Any, ok: Array, data: Any, facts: Any) -> Any:
+    def identity(known: Any, ok: Array, data: Any, facts: Any, where: Devices) -> Any:
         return known
 
     @standard_promotion
     def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
-        _, ok, data, facts = primals
-        known = call(*primals)
+        _, ok, data, facts, where = primals
+        known = shielded(*primals)
         ddata = jax.tree.map(lambda t: None if isinstance(t, SymbolicZero) else t, tangents[2])
         if not jax.tree.leaves(ddata):
             return known, jax.tree.map(jnp.zeros_like, known)
-        return known, only(ok, tangent_of(known, data, facts, ddata))
+        with where.in_use():
+            return known, only(ok, tangent_of(known, data, facts, ddata))
 
     identity.defjvp(rule, symbolic_zeros=True)
     # Differentiating a `scan` inlines each `custom_jvp` in its body, so the next derivative would
     # see only the identity and be silently wrong. A checkpoint that saves everything shields it.
     policy = jax.checkpoint_policies.everything_saveable
-    call = jax.checkpoint(identity, prevent_cse=False, policy=policy)
-    return call
+    shielded = jax.checkpoint(identity, prevent_cse=False, policy=policy)
+    return lambda *arguments: shielded(*arguments, devices())
 
 
 Data = tuple[Problem, Objective | None]  # with an objective, the problem gives only the rows
@@ -152,7 +154,7 @@ def attach(
     if smoothing is None or not layout.inequalities:
         optimum = _implicit(optimum, ok, (problem, f), sets)
     else:
-        weight = jnp.asarray(smoothing, solution.x.dtype)
+        weight = jnp.where(ok[..., None], jnp.asarray(smoothing, solution.x.dtype), 0)
         optimum = _smoothed(optimum, ok, (problem, f), (sets, weight))
     duals = stacked.split(layout, optimum.multipliers)
     return dataclasses.replace(solution, x=optimum.x, duals=duals, value=optimum.value)

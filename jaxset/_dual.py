@@ -16,6 +16,7 @@ from jaxset._options import Options, read_options
 from jaxset._problem import Problem
 from jaxset._promotion import standard_promotion
 from jaxset._regions.blocks import Argument, Blocks, assemble, read_point
+from jaxset._sharding import keeping_shards
 from jaxset._solution import Active, Duals, Solution, Status, has_point
 
 
@@ -75,7 +76,8 @@ def _project_gram(gram: Argument, excess: Argument, options: Options) -> Solutio
             earlier.duals._replace(ineq=earlier.duals.eq),
         )
         earlier = dataclasses.replace(earlier, active=as_bounds[0], duals=as_bounds[1])
-    dual = solve_dense(problem, dataclasses.replace(options, warm_start=earlier), excess)
+    options = dataclasses.replace(options, warm_start=earlier)
+    dual = keeping_shards(solve_dense, problem, problem.q.ndim - 1, problem, options, excess)
 
     # The dual is unbounded exactly when the region is empty, and its ray is the certificate.
     status = jnp.where(dual.status == Status.UNBOUNDED, Status.INFEASIBLE, dual.status)

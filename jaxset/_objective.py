@@ -15,8 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend import core
+from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxset._regions.blocks import Argument
+from jaxset._sharding import marker_of, mesh_of, neutral, retyped
 
 
 def _fingerprint(item: Any) -> Hashable:
@@ -46,6 +48,7 @@ def _fingerprint(item: Any) -> Hashable:
 @dataclasses.dataclass(frozen=True)
 class _Program:
     key: Hashable
+    mesh: Any
     jaxpr: Any = dataclasses.field(compare=False)
     outputs: Any = dataclasses.field(compare=False)
 
@@ -59,7 +62,13 @@ class Traced:
     arrays: list[Array]
 
     def __call__(self, *inputs: Array) -> Any:
-        flat = core.jaxpr_as_fun(self.program.jaxpr)(*self.arrays, *inputs)
+        jaxpr, operands = self.program.jaxpr, [*self.arrays, *inputs]
+        if mesh_of(operands).empty and all(a.sharding.mesh.empty for a in jaxpr.in_avals):
+            return self.program.outputs.unflatten(core.jaxpr_as_fun(jaxpr)(*operands))
+        # A trace runs only on the types that it was made with, and those include the mesh.
+        with jax.sharding.use_abstract_mesh(self.program.mesh):
+            flat = core.jaxpr_as_fun(jaxpr)(*map(retyped, operands, jaxpr.in_avals))
+        flat = [retyped(a, jax.typeof(marker_of(operands, 0))) for a in flat]
         return self.program.outputs.unflatten(flat)
 
 
@@ -80,14 +89,30 @@ def _trace(
             structure.unflatten(traced.get(i, a) for i, a in enumerate(leaves)), *inputs
         )
 
-    with jax.default_matmul_precision("highest"):
-        closed, shapes = jax.make_jaxpr(flat, return_shape=True)(arguments, *inputs)
+    mesh = neutral(mesh_of((arguments, inputs)))
+
+    def plain(a: Array) -> Any:
+        if mesh.manual_axes:
+            return a
+        where = None if mesh.empty else NamedSharding(mesh, PartitionSpec())
+        return jax.ShapeDtypeStruct(
+            a.shape, a.dtype, sharding=where, weak_type=jax.typeof(a).weak_type
+        )
+
+    shapes = jax.tree.map(plain, (arguments, *inputs))
+    with jax.default_matmul_precision("highest"), jax.sharding.use_abstract_mesh(mesh):
+        try:
+            closed, outputs = jax.make_jaxpr(flat, return_shape=True)(*shapes)
+        except ValueError as error:
+            if "context mesh" in str(error):
+                error.add_note("Under an explicit mesh, pass the JAX arrays that f reads in args.")
+            raise
+        # Passing the constants back in as arguments leaves none inside the trace.
+        lifted = jax.make_jaxpr(functools.partial(jax.core.eval_jaxpr, closed.jaxpr))
+        jaxpr = lifted(list(closed.consts), *jax.tree.leaves(shapes))
     constants = [jnp.asarray(constant) for constant in closed.consts]
-    # Passing the constants back in as arguments leaves none inside the trace.
-    lifted = jax.make_jaxpr(functools.partial(jax.core.eval_jaxpr, closed.jaxpr))
-    jaxpr = lifted(constants, *arguments, *inputs)
     key = getattr(source, "__code__", type(source)), _fingerprint(jaxpr)
-    return Traced(_Program(key, jaxpr, jax.tree.structure(shapes)), [*constants, *arguments])
+    return Traced(_Program(key, mesh, jaxpr, jax.tree.structure(outputs)), [*constants, *arguments])
 
 
 # A pytree, such as `Traced`, that gives the value and the gradient at x.

@@ -15,20 +15,23 @@ from jaxset._options import Options
 from jaxset._problem import Problem
 from jaxset._promotion import standard_promotion
 from jaxset._regions.blocks import Argument, Blocks, assemble
+from jaxset._sharding import keeping_shards
 from jaxset._solution import Solution
 
 
 @jax.jit
 @standard_promotion
 def solve_qp(P: Argument, q: Argument, blocks: Blocks, options: Options) -> Solution:
-    return solve_dense(assemble(q, blocks, P), options, q)
+    problem = assemble(q, blocks, P)
+    return keeping_shards(solve_dense, problem, problem.q.ndim - 1, problem, options, q)
 
 
 @jax.jit
 @standard_promotion
 def project(y: Argument, blocks: Blocks, options: Options) -> Solution:
     problem = assemble(y, blocks)
-    return shaped_like(y, nearest(problem._replace(q=-problem.q), options, y))
+    problem = problem._replace(q=-problem.q)
+    return shaped_like(y, keeping_shards(nearest, problem, problem.q.ndim - 1, problem, options, y))
 
 
 def nearest(problem: Problem, options: Options, point: Argument) -> Solution:
@@ -49,7 +52,8 @@ def project_by(inner: Inner, y: Argument, blocks: Blocks, options: Options) -> S
 @jax.jit
 @standard_promotion
 def _project_lowered(y: Argument, problem: Problem, lowered: Problem, options: Options) -> Solution:
-    return shaped_like(y, few_rows.project(lowered._replace(q=-problem.q), problem, options, y))
+    arguments = lowered._replace(q=-problem.q), problem, options, y
+    return shaped_like(y, keeping_shards(few_rows.project, problem, problem.q.ndim - 1, *arguments))
 
 
 @jax.jit
@@ -57,7 +61,7 @@ def _project_lowered(y: Argument, problem: Problem, lowered: Problem, options: O
 def _project_in_metric(
     y: Argument, problem: Problem, quadratic: Problem, options: Options
 ) -> Solution:
-    solution = solve_dense(quadratic, options, y)
+    solution = keeping_shards(solve_dense, problem, problem.q.ndim - 1, quadratic, options, y)
     assert quadratic.P is not None
     # The constant that the quadratic lacks gives the derivatives. Adding it cancels digits, so the
     # value itself is computed from x - y.

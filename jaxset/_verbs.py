@@ -132,10 +132,12 @@ def minimize(
     """
     options = read_options(method, tol, max_steps, warm_start, smoothing)
     if isinstance(region, Solid):
-        task = read_task(f, x0, args, black_box, typed_of(region._shape))
+        task = read_task(f, x0, args, black_box, typed_of(region._shape), (region, options))
         return nonconvex.minimize(task, region, options)
     blocks = blocks_of(region)
-    return smooth.minimize(read_task(f, x0, args, black_box, blocks.typed()), blocks, options)
+    return smooth.minimize(
+        read_task(f, x0, args, black_box, blocks.typed(), (region, options)), blocks, options
+    )
 
 
 def local_minima(
@@ -175,5 +177,5 @@ def local_minima(
     if count < 1:
         raise ValueError(f"count must be at least 1, but got {count}.")
     options = read_options(method, tol, max_steps, warm_start, smoothing)
-    task = read_task(f, x0, args, black_box, typed_of(solid._shape))
+    task = read_task(f, x0, args, black_box, typed_of(solid._shape), (solid, options))
     return nonconvex.minimize(task, solid, options, int(count))

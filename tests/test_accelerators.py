@@ -20,7 +20,9 @@ def softplus_terms(x, W):
 
 
 def minimize(y, W, region, **options):
-    return jax.vmap(lambda y: jaxset.minimize(softplus_terms, y, region, (W + y,), **options))(y)
+    return jax.vmap(
+        lambda y: jaxset.minimize(softplus_terms, y, region, (W + y[None],), **options)
+    )(y)
 
 
 def pyramid(G):
@@ -65,7 +67,9 @@ def test_lowers_with_its_gradient_at_full_precision(name):
 def test_the_greedy_search_has_one_loop_that_depends_on_the_data():
     text = lowered(lambda y, G: CALLS["greedy"](y, G).x, ["cuda"])
     tests = re.findall(r"cond \{\n(.*?)\n\s*\} do \{", text, re.DOTALL)
-    counted = [test for test in tests if re.search(r"constant.*compare +LT", test, re.DOTALL)]
+    counted = [
+        test for test in tests if re.search(r"compare +LT, %iterArg\w*, %c", test, re.DOTALL)
+    ]
     assert len(tests) - len(counted) == 1
 
 

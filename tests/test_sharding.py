@@ -1,5 +1,6 @@
 """A batch that lies over several devices, or hosts, is solved without their talking."""
 
+import contextlib
 import re
 import socket
 import subprocess
@@ -26,15 +27,15 @@ def box(top):
     return Polyhedron(G=np.eye(3), h=top, lb=0)
 
 
-def quartic(x, y):
-    return jnp.sum((x - y) ** 2 + (x - y) ** 4)
+def bowl(x, y):
+    return jnp.sum((x - y) ** 2 + jax.nn.softplus(x - y) + jax.nn.softplus(y - x))
 
 
 def cube(top):
     return Solid.from_mesh(VERTICES, FACES).with_vertices(VERTICES * top)
 
 
-# Each of these clips y to [0, top].
+# At top = 1, each of these clips y to [0, 1].
 CALLS = {
     "project": lambda y, top: jaxset.project(y, box(top)),
     "vmap": lambda y, top: jax.vmap(lambda y: jaxset.project(y, box(top)))(y),
@@ -44,7 +45,10 @@ CALLS = {
         jnp.tile(y, (1, 30)), Polyhedron(G=np.ones(90), h=1e3, lb=0, ub=top)
     ),
     "minimize": lambda y, top: jax.vmap(
-        lambda y: jaxset.minimize(quartic, np.ones(3), box(top), (y,))
+        lambda y: jaxset.minimize(bowl, np.ones(3), box(top), (y,))
+    )(y),
+    "closure": lambda y, top: jax.vmap(
+        lambda y: jaxset.minimize(lambda x: bowl(x / top, y), np.ones(3), box(top))
     )(y),
     "mesh": lambda y, top: jaxset.project(y, cube(top)),
 }
@@ -56,12 +60,12 @@ QUICK = (("project", "explicit"), ("vmap", "shard_map"))
     [
         pytest.param(name, how, marks=() if (name, how) in QUICK else slow)
         for name in CALLS
-        for how in ("explicit", "shard_map", "auto")
-        if how != "auto" or name == "project"
+        for how in ("explicit", "shard_map", "auto", "placed")
+        if name == "project" or how == "shard_map" or (how == "explicit" and name != "closure")
     ],
 )
 def test_no_collective_in_the_solve_or_its_gradient(rng, name, how):
-    kind = AxisType.Explicit if how == "explicit" else AxisType.Auto
+    kind = AxisType.Explicit if how in ("explicit", "placed") else AxisType.Auto
     mesh = jax.make_mesh((4,), ("batch",), axis_types=(kind,))
     y, solve = rng.uniform(-1, 2, (24, 3)), CALLS[name]
     if how == "shard_map":
@@ -71,7 +75,7 @@ def test_no_collective_in_the_solve_or_its_gradient(rng, name, how):
         x, pull, solution = jax.vjp(lambda y: ((s := solve(y, top)).x[:, :3], s), y, has_aux=True)
         return solution, pull(x)[0]
 
-    with jax.set_mesh(mesh):
+    with contextlib.nullcontext() if how == "placed" else jax.set_mesh(mesh):
         arguments = jax.device_put(y, NamedSharding(mesh, P("batch"))), jnp.array(1.0)
         compiled = jax.jit(run).lower(*arguments).compile()
         solution, gradient = compiled(*arguments)
@@ -79,6 +83,17 @@ def test_no_collective_in_the_solve_or_its_gradient(rng, name, how):
     assert solution.x.addressable_shards[0].data.shape[0] == 6 and np.all(solution.status == 0)
     assert_allclose(np.asarray(solution.x)[:, :3], y.clip(0, 1), atol=1e-10)
     assert_allclose(gradient, np.where((y > 0) & (y < 1), y, 0), atol=1e-8)
+    if (name, how) not in QUICK:  # a shared parameter's gradient is a sum over the devices
+        with jax.set_mesh(mesh):
+            in_top = jax.jit(jax.grad(lambda y, top: solve(y, top).x[:, :3].sum(), 1))(*arguments)
+        assert_allclose(in_top, (y.clip(0, 1) if name == "closure" else y > 1).sum(), atol=1e-7)
+
+
+def test_an_explicit_mesh_needs_arrays_in_args():
+    with jax.set_mesh(jax.make_mesh((4,), ("batch",), axis_types=(AxisType.Explicit,))):
+        y = jnp.ones(3)
+        with pytest.raises(ValueError, match="in args"):
+            jax.jit(lambda y: jaxset.minimize(lambda x: bowl(x, y), np.ones(3)))(y)
 
 
 WORKER = """

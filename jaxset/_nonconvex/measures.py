@@ -27,7 +27,8 @@ from jaxset._staging import shaped
 def contains(shape: Mesh | Pieces, negated: bool, point: Argument, tol: Array | None) -> Array:
     region, y = lax.stop_gradient(match(shape, point))
 
-    def one(y: Array) -> Array:
+    def one(shared: tuple[Mesh | Problem, Array | None], y: Array) -> Array:
+        region, tol = shared
         if isinstance(region, Mesh):
             return locate.contains(region, negated, y, tol)
         cells = unions.cells_of(region, negated)
@@ -39,7 +40,7 @@ def contains(shape: Mesh | Pieces, negated: bool, point: Argument, tol: Array | 
             entries,
         )
 
-    return over_batch(one, {"y": (y, 1)})
+    return over_batch(one, (region, tol), {"y": (y, 1)})
 
 
 def _from_pieces(pieces: Problem, y: Array) -> Array:
@@ -64,12 +65,12 @@ def _from_pieces(pieces: Problem, y: Array) -> Array:
 def signed_distance(shape: Mesh | Pieces, negated: bool, point: Argument) -> Array:
     region, y = match(shape, point)
 
-    def one(y: Array) -> Array:
+    def one(region: Mesh | Problem, y: Array) -> Array:
         return (
             locate.signed_distance(region, y)
             if isinstance(region, Mesh)
             else _from_pieces(region, y)
         )
 
-    distance = over_batch(one, {"y": (y, 1)})
+    distance = over_batch(one, region, {"y": (y, 1)})
     return -distance if negated else distance

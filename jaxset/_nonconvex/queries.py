@@ -13,6 +13,7 @@ from jaxset._problem import Problem
 from jaxset._regions import pieces
 from jaxset._regions.blocks import Argument
 from jaxset._regions.pieces import Pieces
+from jaxset._sharding import keeping_shards
 
 
 def typed_of(shape: Mesh | Pieces) -> list[Any]:
@@ -33,21 +34,20 @@ def match(shape: Mesh | Pieces, point: Argument, *typed: Any) -> tuple[Mesh | Pr
     return pieces.stack(shape.pieces, Argument(point.unflatten(like), point.name, True)), x
 
 
-def over_batch(function: Callable[..., Any], arrays: dict[str, tuple[Array, int]]) -> Any:
-    """Call a function of arrays with the given numbers of own axes, broadcasting the rest."""
-    batches = {name: a.shape[: a.ndim - own] for name, (a, own) in arrays.items()}
-    batch = broadcast_batches(batches)
-    shapes = [(1,) * (len(batch) - len(shape)) + shape for shape in batches.values()]
-    for axis in reversed(range(len(batch))):
+def over_batch(
+    function: Callable[..., Any], shared: Any, arrays: dict[str, tuple[Array, int]]
+) -> Any:
+    """Call `function(shared, *arrays)`, each with so many own axes, broadcasting the rest."""
+    batch = broadcast_batches({name: a.shape[: a.ndim - own] for name, (a, own) in arrays.items()})
+    rank = len(batch)
+    ranked = [a.reshape((1,) * (rank + own - a.ndim) + a.shape) for a, own in arrays.values()]
+    for axis in reversed(range(rank)):
         function = jax.vmap(
-            function, [0 if shape[axis] == batch[axis] else None for shape in shapes]
+            function, [None, *(0 if a.shape[axis] == batch[axis] else None for a in ranked)]
         )
-    return function(
-        *(
-            a.reshape(
-                [s for s, whole in zip(shape, batch, strict=True) if s == whole]
-                + list(a.shape[a.ndim - own :])
-            )
-            for (a, own), shape in zip(arrays.values(), shapes, strict=True)
-        )
-    )
+
+    def call(shared: Any, *ranked: Array) -> Any:
+        spare = ([i for i in range(rank) if a.shape[i] != batch[i]] for a in ranked)
+        return function(shared, *map(jnp.squeeze, ranked, spare))
+
+    return keeping_shards(call, ranked, rank, shared, *ranked)

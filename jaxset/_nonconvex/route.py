@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from jaxset._problem import Problem
 from jaxset._promotion import standard_promotion
 from jaxset._regions.blocks import Argument
 from jaxset._regions.solid import Solid
+from jaxset._sharding import keeping_shards
 from jaxset._smooth.task import Task, choose_black_box
 from jaxset._solution import Solution
 
@@ -44,11 +46,12 @@ def project(point: Argument, solid: Solid, options: Options, M: Array | None = N
     """`M` is the matrix of an inner product."""
     region, y = match(solid._shape, point)
 
-    def one(y: Array) -> Solution:
+    def one(shared: tuple[Any, Options, Array | None], y: Array) -> Solution:
+        region, options, M = shared
         goal = Distance(y) if M is None else Quadratic(y, M, jnp.zeros_like(y))
         return _solve(goal, region, solid._negated, options)
 
-    return _shaped_like(point, over_batch(one, {"y": (y, 1)}))
+    return _shaped_like(point, over_batch(one, (region, options, M), {"y": (y, 1)}))
 
 
 @jax.jit
@@ -58,12 +61,13 @@ def solve_qp(matrix: Argument, point: Argument, solid: Solid, options: Options) 
     P = matrix.flat(q.dtype)
     check_trailing("P", P, q.shape[-1:] * 2, "to match q")
 
-    def one(P: Array, q: Array) -> Solution:
+    def one(shared: tuple[Any, Options], P: Array, q: Array) -> Solution:
+        region, options = shared
         return _solve(
             Quadratic(jnp.zeros_like(q), P / 2 + P.T / 2, q), region, solid._negated, options
         )
 
-    return over_batch(one, {"P": (P, 2), "q": (q, 1)})
+    return over_batch(one, (region, options), {"P": (P, 2), "q": (q, 1)})
 
 
 @functools.partial(jax.jit, static_argnums=3)
@@ -71,4 +75,8 @@ def solve_qp(matrix: Argument, point: Argument, solid: Solid, options: Options) 
 def minimize(task: Task, solid: Solid, options: Options, count: int | None = None) -> Solution:
     region, x = match(solid._shape, task.start)
     goal = Function(choose_black_box(task, x))
-    return _shaped_like(task.start, _solve(goal, region, solid._negated, options, count))
+
+    def one(goal: Goal, region: Any, options: Options) -> Solution:
+        return _solve(goal, region, solid._negated, options, count)
+
+    return _shaped_like(task.start, keeping_shards(one, x, 0, goal, region, options))

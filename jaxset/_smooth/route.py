@@ -24,6 +24,7 @@ from jaxset._quadratic import solution_like
 from jaxset._regions.blocks import Blocks, assemble
 from jaxset._rows import Layout
 from jaxset._search import layers
+from jaxset._sharding import keeping_shards
 from jaxset._smooth import driver
 from jaxset._smooth import layers as smooth_layers
 from jaxset._smooth.task import Task, choose_black_box
@@ -160,5 +161,7 @@ def minimize(task: Task, blocks: Blocks, options: Options) -> Solution:
             f"region has batch axes (its shapes are {shapes}), but minimize takes one problem. "
             "Batch it with jax.vmap."
         )
-    solution = solve(choose_black_box(task, problem.q), problem, options)
+    solution = keeping_shards(
+        solve, problem, 0, choose_black_box(task, problem.q), problem, options
+    )
     return routes.shaped_like(task.start, solution)

@@ -11,6 +11,7 @@ from jaxset._arrays import is_typed, working_dtype
 from jaxset._objective import Traced, has_hessian, trace_black_box, trace_objective
 from jaxset._problem import MOST_VARIABLES
 from jaxset._regions.blocks import Argument, read_point
+from jaxset._sharding import marker_of
 
 BLACK_BOXES = ("auto", "newton", "lbfgs")
 _LARGEST_FOR_NEWTON = 256
@@ -25,8 +26,8 @@ class Task:
     black_box: str = dataclasses.field(metadata={"static": True})  # or "own"
 
 
-def read_task(f: Any, x0: Any, args: Any, black_box: Any, typed: list[Any]) -> Task:
-    """`typed` holds the region's arrays that have a say in the dtype."""
+def read_task(f: Any, x0: Any, args: Any, black_box: Any, typed: list[Any], others: Any) -> Task:
+    """`typed` holds the region's arrays that have a say in the dtype, and `others` all of the rest."""
     if not callable(f):
         raise TypeError(f"f must be a function f(x, *args), but got {type(f).__name__}.")
     if not isinstance(args, tuple | list):
@@ -49,6 +50,12 @@ def read_task(f: Any, x0: Any, args: Any, black_box: Any, typed: list[Any]) -> T
     point = Argument(jax.tree.map(lambda a: a.astype(dtype), point.value), "x0", True)
     like = point.flat(dtype)
     objective = trace_objective(f, tuple(args), point, like)
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        # Under shard_map, x varies over devices with all that it depends on. Traced as if it did
+        # not, its gradient would be summed over them.
+        marker = marker_of([like, *map(jnp.asarray, jax.tree.leaves((objective, others)))], 0)
+        point, like = jax.tree.map(lambda a: jnp.where(marker, a, a), (point, like))
+        objective = trace_objective(f, tuple(args), point, like)
     if not callable(black_box):
         return Task(point, objective, None, black_box)
     _check_dense("black_box=solve", like)
