@@ -1,6 +1,5 @@
-"""Race DAQP, moreau and qpax in float64, comparing answers. Times are microseconds a problem."""
+"""Race DAQP, moreau and qpax, comparing answers. Times are microseconds a problem."""
 
-import argparse
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -9,8 +8,8 @@ import numpy as np
 
 import jaxset
 from bench import peers
-from bench.timing import best_times, compile_timed, header, row
-from tests.planted import sphere
+from bench.timing import best_times, compile_timed, megabytes
+from tests import planted
 
 WORKLOADS = (
     ("shared", 2, 10, 16384),
@@ -21,13 +20,20 @@ WORKLOADS = (
     ("shared", 16, 32, 4096),
     ("shared", 50, 100, 1024),
 )
+NEIGHBOURS = (
+    ("vmap", 3, 17, 10007),
+    ("each", 4, 11, 10007),
+    ("vmap", 7, 45, 5003),
+    ("vmap", 18, 40, 3001),
+    ("shared", 45, 95, 1001),
+)
 GRADIENT_SIZES = ((3, 20), (6, 50), (16, 32))
 
 
 def projections(kind: str, n: int, r: int, batch: int) -> dict:
     rng = np.random.default_rng(0)
-    G = sphere(rng, batch, r, n) if kind == "each" else sphere(rng, r, n)
-    return dict(P=np.eye(n), q=-10 * sphere(rng, batch, n), G=G, h=np.ones(r))
+    G = planted.sphere(rng, batch, r, n) if kind == "each" else planted.sphere(rng, r, n)
+    return dict(P=np.eye(n), q=-10 * planted.sphere(rng, batch, n), G=G, h=np.ones(r))
 
 
 def workloads(data: Path | None) -> Iterator[tuple[str, dict]]:
@@ -35,10 +41,8 @@ def workloads(data: Path | None) -> Iterator[tuple[str, dict]]:
         yield kind, projections(kind, *size)
     if data:
         arm = dict(np.load(data / "robotics" / "ik_arm_ur5.npz"))
-        yield (
-            "ik_arm_ur5",
-            {k: arm[k] if k == "G" else np.concatenate([arm[k]] * 16) for k in "PqGh"},
-        )
+        tiled = {k: arm[k] if k == "G" else np.concatenate([arm[k]] * 16) for k in "PqGh"}
+        yield "ik_arm_ur5", tiled
 
 
 def ours(P, q, G, h) -> jaxset.Solution:
@@ -46,82 +50,50 @@ def ours(P, q, G, h) -> jaxset.Solution:
     return jaxset.project(-q, region) if P.ndim == 2 else jaxset.solve_qp(P, q, region)
 
 
-def forward(data: Path | None) -> bool:
-    header(
-        *("workload", "n, r", "batch", "jaxset", "DAQP", "moreau", "qpax", "over the fastest"),
-        *("error: jaxset, DAQP, moreau, qpax", "compile s: jaxset, qpax"),
+def forward(name: str, problem: dict) -> dict:
+    arguments = [problem[key] for key in "PqGh"]
+    function = jax.vmap(ours, (None, 0, None, None)) if name == "vmap" else ours
+    solve, our_compile = compile_timed(function, *arguments)
+    qpax, their_compile = compile_timed(peers.qpax_x, *arguments)
+    calls = dict(
+        jaxset=solve, DAQP=peers.with_daqp(problem), moreau=peers.with_moreau(problem), qpax=qpax
     )
-    all_right = True
-    for name, problem in workloads(data):
-        arguments = [problem[key] for key in "PqGh"]
-        (solve, our_compile), (qpax, their_compile) = (
-            compile_timed(f, *arguments) for f in (ours, peers.qpax_x)
-        )
-        calls = dict(daqp=peers.with_daqp(problem), moreau=peers.with_moreau(problem), qpax=qpax)
-        solution, wanted = solve(), peers.reference(problem)
-        errors = [
-            np.abs(np.asarray(x) - wanted).max()
-            for x in (solution.x, *(call() for call in calls.values()))
-        ]
-        right = solution.ok.all() and errors[0] <= 1e-9
-        all_right &= bool(right)
-        (batch, n), r = problem["q"].shape, problem["h"].shape[-1]
-        times = [1e6 * t / batch for t in best_times(dict(jaxset=solve) | calls).values()]
-        row(
-            *(
-                name,
-                f"{n}, {r}",
-                batch,
-                *times,
-                f"{min(times[1:]) / times[0]:.1f}x" if right else "WRONG",
-            ),
-            *(
-                ", ".join(f"{error:.0e}" for error in errors),
-                f"{our_compile:.1f}, {their_compile:.1f}",
-            ),
-        )
-    return all_right
+    solution, wanted = solve(), peers.reference(problem)
+    error, their_error = (float(np.abs(np.asarray(x) - wanted).max()) for x in (solution.x, qpax()))
+    right = solution.ok.all() and error <= (1e-9 if jax.config.jax_enable_x64 else 1e-3)
+    (batch, n), r = problem["q"].shape, problem["h"].shape[-1]
+    times = {key: 1e6 * t / batch for key, t in best_times(calls).items()}
+    return {
+        "workload": f"{name} {n}, {r}",
+        "batch": batch,
+        **times,
+        "over the fastest": min(times[key] for key in calls if key != "jaxset") / times["jaxset"]
+        if right
+        else "WRONG",
+        "error": f"{error:.0e}",
+        "qpax's error": f"{their_error:.0e}",
+        "compile s": our_compile,
+        "over qpax's": our_compile / their_compile,
+        "MB": megabytes(solve),
+    }
 
 
-def gradients() -> None:
-    header("n, r", "jaxset", "qpax", "over qpax", "over jaxset's forward time", "median difference")
-    for n, r in GRADIENT_SIZES:
-        arguments = list(projections("shared", n, r, 4096).values())
-        losses = dict(
-            jaxset=lambda *data: (ours(*data).x ** 2).sum(),
-            qpax=lambda *data: (peers.qpax_x(*data) ** 2).sum(),
-        )
-        calls = {
-            k: compile_timed(jax.value_and_grad(f, (1, 2, 3)), *arguments)[0]
-            for k, f in losses.items()
-        }
-        difference = np.median(np.abs(calls["jaxset"]()[1][0] - calls["qpax"]()[1][0]))
-        calls["forward"] = compile_timed(ours, *arguments)[0]
-        both, theirs, alone = (1e6 * t / 4096 for t in best_times(calls).values())
-        row(
-            f"{n}, {r}",
-            both,
-            theirs,
-            f"{theirs / both:.1f}x",
-            f"{both / alone:.1f}x",
-            f"{difference:.0e}",
-        )
-
-
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, help="a folder with robotics/ik_arm_ur5.npz")
-    parser.add_argument(
-        "--gradients", action="store_true", help="time value and gradient in y, G and h"
+def gradients(n: int, r: int) -> dict:
+    """Value and gradient in y, G and h."""
+    arguments = list(projections("shared", n, r, 4096).values())
+    losses = dict(
+        jaxset=lambda *data: (ours(*data).x ** 2).sum(),
+        qpax=lambda *data: (peers.qpax_x(*data) ** 2).sum(),
     )
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    print(f"jax {jax.__version__} on {jax.devices()[0].device_kind}")
-    if options.gradients:
-        gradients()
-        return 0
-    return 0 if forward(options.data) else 1
-
-
-if __name__ == "__main__":
-    raise SystemExit(main())
+    calls = {
+        k: compile_timed(jax.value_and_grad(f, (1, 2, 3)), *arguments)[0] for k, f in losses.items()
+    }
+    calls["forward"] = compile_timed(ours, *arguments)[0]
+    both, theirs, alone = (1e6 * t / 4096 for t in best_times(calls).values())
+    return {
+        "n, r": f"{n}, {r}",
+        "jaxset": both,
+        "qpax": theirs,
+        "over qpax": theirs / both,
+        "over the forward time": both / alone,
+    }

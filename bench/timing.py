@@ -1,17 +1,33 @@
 """Timing and tables for the benchmarks."""
 
+import dataclasses
 import time
 from collections.abc import Callable
 
 import jax
 
 
-def compile_timed(function: Callable, *arguments) -> tuple[Callable, float]:
+@dataclasses.dataclass
+class _Call:
+    compiled: jax.stages.Compiled
+    arguments: tuple
+
+    def __call__(self):
+        return jax.block_until_ready(self.compiled(*self.arguments))
+
+
+def compile_timed(function: Callable, *arguments) -> tuple[_Call, float]:
     """A call of the compiled function, and the seconds that tracing and compiling took."""
     arguments = jax.device_put(arguments)
     start = time.perf_counter()
     compiled = jax.jit(function).lower(*arguments).compile()
-    return lambda: jax.block_until_ready(compiled(*arguments)), time.perf_counter() - start
+    return _Call(compiled, arguments), time.perf_counter() - start
+
+
+def megabytes(call: _Call) -> float:
+    """The memory of a compiled call's arguments, results and temporaries."""
+    used = call.compiled.memory_analysis()
+    return (used.argument_size_in_bytes + used.output_size_in_bytes + used.temp_size_in_bytes) / 1e6
 
 
 def best_times(calls: dict[str, Callable], repeats: int = 5) -> dict[str, float]:
@@ -25,6 +41,23 @@ def best_times(calls: dict[str, Callable], repeats: int = 5) -> dict[str, float]
     return best
 
 
+def _line(cells) -> str:
+    def show(cell: object) -> str:
+        return (
+            str(cell)
+            if not isinstance(cell, float)
+            else f"{cell:.3g}"
+            if cell < 999
+            else f"{cell:.0f}"
+        )
+
+    return f"| {' | '.join(map(show, cells))} |"
+
+
+def table(rows: list[dict]) -> str:
+    return "\n".join(map(_line, [rows[0], ["---"] * len(rows[0]), *(r.values() for r in rows)]))
+
+
 def header(*names: str) -> None:
     print()
     row(*names)
@@ -32,9 +65,4 @@ def header(*names: str) -> None:
 
 
 def row(*cells: object) -> None:
-    print(
-        "|",
-        " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells),
-        "|",
-        flush=True,
-    )
+    print(_line(cells), flush=True)

@@ -2,6 +2,7 @@
 
 from jaxset._adapters import keep_feasible, projection_polyhedron
 from jaxset._dual import project_gram
+from jaxset._explain import explain
 from jaxset._optimal_set import optimal_set
 from jaxset._regions.polyhedron import Polyhedron
 from jaxset._regions.solid import Solid
@@ -13,6 +14,7 @@ __all__ = [
     "Solid",
     "Solution",
     "Status",
+    "explain",
     "keep_feasible",
     "local_minima",
     "minimize",

@@ -43,6 +43,7 @@ def lane_by_lane(function: Callable[[In], Out]) -> Callable[[In], Out]:
     """The kernel on tiles that applies a function of one problem to each lane."""
 
     def kernel(tile: In) -> Out:
+        structure: Any
         leaves, structure = jax.tree.flatten(tile)
         own = {i: leaf for i, leaf in enumerate(leaves) if leaf.shape[-1] > 1}
 

@@ -19,8 +19,8 @@ def check_size(problem: Problem) -> None:
         raise ValueError(
             f"A problem may have at most {MOST_VARIABLES} variables and {MOST_ENTRIES:,} entries "
             f"in its rows, bounds included, but this one has {problem.q.shape[-1]} variables and "
-            f"{sum(Layout.of(problem, -1))} rows. Only project and minimize go further, with at most "
-            f"{MOST_VARIABLES} rows in G and A, and without bounds if it has inner= or smoothing=. "
+            f"{sum(Layout.of(problem, -1))} rows. Only project and minimize go further, with at "
+            f"most {MOST_VARIABLES} rows in G and A, and not with bounds and inner= or smoothing=. "
             "For other large problems use a sparse solver, such as OSQP or Clarabel."
         )
 

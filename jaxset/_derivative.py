@@ -56,6 +56,7 @@ def finite(data: Any) -> Any:
 
 def along(function: Callable[[Any], Any], data: Any, ddata: Any) -> Any:
     """The derivative of a function, through those leaves of `data` alone that have a tangent."""
+    structure: Any
     leaves, structure = jax.tree.flatten(data)
     tangents = structure.flatten_up_to(ddata)
     moving = {i: leaves[i] for i, tangent in enumerate(tangents) if tangent is not None}

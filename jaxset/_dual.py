@@ -31,7 +31,7 @@ def dual_problem(
     weight_of_w = jnp.where(excess == -jnp.inf, 0, weight)
     P = gram * weight[..., :, None] * weight[..., None, :]
     ub = jnp.where(excess == -jnp.inf, 0, jnp.inf if ub is None else ub / weight)
-    return Problem(q, P, lb=lb / weight, ub=ub), weight_of_w
+    return Problem(q, P, lb=lb / weight, ub=ub.astype(q.dtype)), weight_of_w
 
 
 def project_gram(

@@ -6,7 +6,6 @@ Compiled code is reused when the trace comes out the same.
 
 import dataclasses
 import functools
-import numbers
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -17,8 +16,9 @@ from jax import Array
 from jax.extend import core
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxset._arrays import is_array
 from jaxset._regions.blocks import Argument
-from jaxset._sharding import marker_of, mesh_of, neutral, retyped
+from jaxset._sharding import marker_of, mesh_of, neutral, retyped, without_sums
 
 
 def _fingerprint(item: Any) -> Hashable:
@@ -47,7 +47,7 @@ def _fingerprint(item: Any) -> Hashable:
 
 @dataclasses.dataclass(frozen=True)
 class _Program:
-    key: Hashable
+    key: Any
     mesh: Any
     jaxpr: Any = dataclasses.field(compare=False)
     outputs: Any = dataclasses.field(compare=False)
@@ -76,6 +76,7 @@ def _trace(
     function: Callable[..., Any], source: Any, args: tuple[Any, ...], *inputs: Array
 ) -> Traced:
     """Trace `function(args, *inputs)`, which wraps the caller's `source`, at full precision."""
+    structure: Any
     leaves, structure = jax.tree.flatten(args)
     # Python integers, strings and functions stay as they are, for use as sizes and settings.
     places = [
@@ -111,12 +112,13 @@ def _trace(
         lifted = jax.make_jaxpr(functools.partial(jax.core.eval_jaxpr, closed.jaxpr))
         jaxpr = lifted(list(closed.consts), *jax.tree.leaves(shapes))
     constants = [jnp.asarray(constant) for constant in closed.consts]
+    jaxpr = without_sums(jaxpr) if mesh.manual_axes else jaxpr
     key = getattr(source, "__code__", type(source)), _fingerprint(jaxpr)
     return Traced(_Program(key, mesh, jaxpr, jax.tree.structure(outputs)), [*constants, *arguments])
 
 
-# A pytree, such as `Traced`, that gives the value and the gradient at x.
-Objective = Callable[[Array], tuple[Array, Array]]
+# A pytree, such as `Traced`, that is called with x and gives the value and the gradient there.
+Objective = Any
 
 
 def trace_objective(f: Any, args: tuple[Any, ...], point: Argument, like: Array) -> Traced:
@@ -124,7 +126,7 @@ def trace_objective(f: Any, args: tuple[Any, ...], point: Argument, like: Array)
 
     def value(x: Array, args: tuple[Any, ...]) -> Array:
         result = f(point.unflatten(x), *args)
-        if not isinstance(result, Array | np.ndarray | numbers.Real) or np.shape(result) != ():
+        if not is_array(result) or np.shape(result) != ():
             got = jax.tree.map(np.shape, result)
             raise ValueError(
                 f"f must return one real scalar, but returned shape {got}. It takes one problem: "

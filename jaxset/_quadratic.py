@@ -14,7 +14,8 @@ from jaxset._affine.setup import Setup, prepare
 from jaxset._affine.subsets import inequality_rows, quadratic_black_box
 from jaxset._batching import batch_size, lane_by_lane, map_tiles, redo
 from jaxset._problem import Limits, Problem
-from jaxset._rounds import Start, solve_tile
+from jaxset._round import Start
+from jaxset._rounds import solve_tile
 from jaxset._rows import Layout, stack
 from jaxset._search import layers
 from jaxset._solution import Active, Duals, Solution, Stats, Status, has_point

@@ -1,38 +1,21 @@
-"""Solve one tile in rounds: start a walk, search, and check the answer.
-
-Nearly every problem passes in its first round. A later round starts afresh from the last one's
-active set and from residuals on the caller's data. That one step is iterative refinement, the next
-proximal step for a singular P, and the way in for a warm start.
-"""
+"""Play rounds on one tile until every problem has a status. Nearly all pass in the first."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset import _check as check
-from jaxset import _diagnosis as diagnosis
 from jaxset import _lanes as lanes
-from jaxset._affine import table as tables
-from jaxset._affine.metric import Metric, from_distance, residue
-from jaxset._affine.setup import Setup, gain
+from jaxset import _round as round_
+from jaxset._affine.setup import Setup
 from jaxset._check import Point
-from jaxset._diagnosis import OPEN, History, Progress
-from jaxset._flat import slide
+from jaxset._diagnosis import OPEN
 from jaxset._problem import Limits, Problem
-from jaxset._rows import Rows, stack
+from jaxset._round import Between, Opening, Start, Tile
+from jaxset._rows import stack
 from jaxset._search import greedy
-from jaxset._search.greedy import Course, Walk
 from jaxset._solution import Status
-from jaxset._tolerances import default_tol
 from jaxset._tuning import platform
-
-
-class Start(NamedTuple):
-    """A set to begin from, as masks over the rows."""
-
-    active: Array
-    saturated: Array | None = None
 
 
 class Outcome(NamedTuple):
@@ -43,227 +26,52 @@ class Outcome(NamedTuple):
     ray: Array
 
 
-class _Tile(NamedTuple):
-    problem: Problem
-    limits: Limits
-    setup: Setup
-    rows: Rows
-
-
-class _Opening(NamedTuple):
-    """How a round begins."""
-
-    progress: Progress
-    history: History
-    course: Course
-    walk: Walk
-    searching: Array
-    level: Array  # no flat direction slopes within the set that the round begins from
-
-
-_Between = tuple[Point, Progress, History]  # two rounds
-
-
-def _course(tile: _Tile, progress: Progress, history: History, h: Array, margin: Array) -> Course:
-    problem, limits, setup, rows = tile
-    # A zero row that holds to within the tolerance is no constraint.
-    idle = (rows.norm == 0) & (rows.breach(-rows.h, None) <= limits.tol)
-    target = jnp.where(idle, 0, h * rows.weight)
-    cap = None
-    if rows.penalty is not None:
-        cap = rows.penalty / rows.weight * gain(problem, setup.metric, history.length)
-    patience = greedy.patience(len(problem.q)) + (0 if cap is None else 4 * rows.layout.ineq)
-    last_step = jnp.minimum(progress.steps + patience, limits.max_steps)
-    return lanes.widen(Course(target, margin * rows.weight, cap, last_step), problem.q.shape[-1])
-
-
-def _open_cold(tile: _Tile, point: Point, progress: Progress, history: History) -> _Opening:
-    """Begin at the minimiser over the whole space."""
-    problem, _, setup, rows = tile
-    step = -gain(problem, setup.metric, history.length) * problem.q
-    if setup.metric is not None:
-        step = lanes.matvec(setup.metric.W, step)
-    x = from_distance(setup.metric, step)
-    noise = greedy.rounding_of(setup.metric, lanes.largest(step))
-    walk = greedy.begin(
-        x, setup.table(x), jnp.zeros_like(x), point.saturated, noise, progress.steps
-    )
-    course = _course(tile, progress, history, rows.h, jnp.zeros_like(rows.h))
-    live = _is_convex(tile, progress.status == OPEN)
-    return _Opening(progress, history, course, walk, live, jnp.zeros_like(live))
-
-
-def _tighten(
-    tile: _Tile, table: tables.Table, sides: Array, x: Array, down: Array, held: Array
-) -> tuple[Array, Array, Array]:
-    """Take the step `down`, then meet the held rows. Gives x, their multipliers, and x's noise."""
-    rows, metric = tile.rows, tile.setup.metric
-
-    x, travel = x + from_distance(metric, down), lanes.largest(down)
-    x, held, travel = tables.tighten(table, metric, rows, sides, x, held, travel)
-    return x, held, greedy.rounding_of(metric, travel)
-
-
-def _open_from(tile: _Tile, point: Point, progress: Progress, history: History) -> _Opening:
-    """Begin at the minimiser over the affine space of a point's active set."""
-    problem, limits, setup, rows = tile
-    metric = setup.metric
-    excess = check.primal(problem, metric, rows, point.x, limits.tol)
-    progress, history = diagnosis.review(problem, limits, rows, point, excess, progress, history)
-    point = diagnosis.salvage(point, progress, history)
-    gradient = check.dual(problem, metric, rows, point, limits.tol)
-    progress, history = diagnosis.watch(problem, rows, point, excess, gradient, progress, history)
-
-    live = _is_convex(tile, progress.status == OPEN)
-    table = tables.load(
-        setup.table(point.x), metric, rows.unit, point.active & ~rows.equality & live, len(point.x)
-    )
-    scale = gain(problem, metric, history.length)
-    # Chasing a gradient that is all rounding would send x wandering along flat directions.
-    settled = history.has_ray | (metric is not None and check.is_stationary(gradient, 0.25))
-    x, slope = point.x, jnp.where(history.has_ray, 0, gradient.value)
-    level = jnp.zeros_like(live)
-    if metric is not None and problem.P is not None:
-        sliding = live & metric.singular & ~history.has_ray & progress.rested
-        moved = slide(problem, metric, rows, table, point, excess, gradient, sliding)
-        level, settled = sliding & ~moved.slopes, settled & ~moved.slopes
-        jump = jnp.where(settled, 0, moved.step)
-        x, slope = x + jump, slope + lanes.matvec(problem.P, jump)
-        history = history._replace(
-            ray=jnp.where(moved.is_ray, moved.ray, history.ray),
-            has_ray=history.has_ray | moved.is_ray,
-        )
-        live &= ~moved.is_ray
-
-    margin = excess.allowed * jnp.minimum(default_tol(x.dtype) / limits.tol, 1) / 8
-    margin = jnp.where(rows.equality, 0.75 * excess.allowed, margin)
-    shift = jnp.clip(history.shift, -0.75 * excess.allowed, 0.75 * excess.allowed)
-    course = _course(
-        tile, progress, history, rows.h + shift, jnp.where(rows.h < jnp.inf, margin, 0)
-    )
-
-    down, from_slope = tables.descend(table, metric, scale * slope)
-    down = jnp.where(settled, 0, down)
-
-    held = tables.gather(table, point.multipliers / rows.weight) * scale + from_slope
-    x, held, noise = _tighten(tile, table, rows.h + shift, x, down, held)
-    if metric is not None:
-        # Feasibility is settled near the origin, where the tolerances are tight.
-        x = jnp.where(moved.is_ray, 0, x)
-    walk = greedy.begin(x, table, held, point.saturated, noise, progress.steps)
-    walk = greedy.shed(rows, metric, course, walk, live)
-    return _Opening(progress, history, course, walk, live, level)
-
-
-def _is_convex(tile: _Tile, among: Array) -> Array:
-    return among if tile.setup.metric is None else among & tile.setup.metric.convex
-
-
-def _read(tile: _Tile, walk: Walk, history: History) -> Point:
-    """The walk's point in the caller's units, with its bounds met exactly."""
-    problem, _, setup, rows = tile
-    # The least positive number marks a held row whose multiplier is zero.
-    mark = jnp.finfo(walk.x.dtype).tiny
-    signed = rows.layout.is_equality(walk.table.rows) & (walk.multipliers < -mark)
-    held = jnp.where(signed, walk.multipliers, jnp.maximum(walk.multipliers, mark))
-    if setup.metric is not None:
-        held = jnp.where(jnp.abs(held) > residue(setup.metric, walk.x), held, mark)
-    held = tables.scatter(walk.table, held, rows.h.shape[0])
-    active = held != 0
-    scale = rows.weight / gain(problem, setup.metric, history.length)
-    multipliers = jnp.where(held == mark, 0, held * scale)
-    if walk.saturated is not None and rows.penalty is not None:
-        multipliers = jnp.where(
-            walk.saturated, rows.penalty, jnp.minimum(multipliers, rows.penalty)
-        )
-    return Point(
-        check.onto_bounds(problem, rows, walk.x, active), multipliers, active, walk.saturated
-    )
-
-
-def _first_point(problem: Problem, rows: Rows, start: Start | None) -> Point:
-    nothing = jnp.zeros_like(problem.q[:1] + rows.h)
-    # If the origin is the answer, every term is zero, and the rounding of a detour could not pass.
-    usable = jnp.isfinite(rows.h) & ~(lanes.every(problem.q == 0) & lanes.every(rows.h >= 0))
-    active = nothing != 0 if start is None else start.active & usable
-    multipliers, saturated = nothing, None
-    if rows.penalty is not None:
-        saturated = nothing != 0
-        if start is not None and start.saturated is not None:
-            saturated = start.saturated & jnp.isfinite(rows.penalty) & usable
-        multipliers = jnp.where(saturated, rows.penalty, nothing)
-    x = -problem.q if problem.P is None else jnp.zeros_like(problem.q)
-    return lanes.widen(Point(x, multipliers, active, saturated), problem.q.shape[-1])
-
-
-def _close(tile: _Tile, point: Point, opening: _Opening) -> _Between:
-    """Check the point at which a round's walk has ended."""
-    problem, limits, setup, rows = tile
-    progress, history, _, walk, searching, level = opening
-    point = lanes.choose(progress.status == OPEN, _read(tile, walk, history), point)
-    excess = check.primal(problem, setup.metric, rows, point.x, limits.tol)
-    gradient = check.dual(problem, setup.metric, rows, point, limits.tol)
-    optimal = check.is_feasible(rows, point, excess) & check.is_stationary(gradient)
-    if setup.metric is not None:
-        level &= walk.steps == progress.steps
-        optimal &= level | ~check.could_hide_a_slope(problem, setup.metric, point.x)
-    progress = Progress(
-        status=jnp.where(searching & ~history.has_ray & optimal, Status.OPTIMAL, progress.status),
-        steps=walk.steps,
-        rounds=progress.rounds + 1,
-        blocker=walk.blocker,
-        rested=(walk.entering < 0) & (walk.blocker < 0),
-        convex=progress.convex,
-    )
-    return point, progress, history
-
-
-def _nested(tile: _Tile, first: _Between, cold: bool) -> _Between:
+def _nested(tile: Tile, first: Between, cold: bool) -> Between:
     """A loop of rounds, each with a loop of steps."""
 
-    def play(state: _Between) -> _Between:
+    def play(state: Between) -> Between:
         if cold:
             opening = lax.cond(
                 state[1].rounds[0] == 0,
-                lambda: _open_cold(tile, *state),
-                lambda: _open_from(tile, *state),
+                lambda: round_.open_cold(tile, *state),
+                lambda: round_.open_from(tile, *state),
             )
         else:
-            opening = _open_from(tile, *state)
+            opening = round_.open_from(tile, *state)
         walk = greedy.search(tile.rows, tile.setup.metric, *opening[2:5])
-        return _close(tile, state[0], opening._replace(walk=walk))
+        return round_.close(tile, state[0], opening._replace(walk=walk))
 
     return lax.while_loop(lambda state: lanes.some(state[1].status == OPEN), play, first)
 
 
-def _flat(tile: _Tile, first: _Between, cold: bool) -> _Between:
+def _flat(tile: Tile, first: Between, cold: bool) -> Between:
     """The same in one loop, for an accelerator. Each trip opens a round, strides, or closes one."""
-    State = tuple[Array, Point, _Opening]
+    State = tuple[Array, Point, Opening]
     open_, stride, close, stop = range(4)
 
-    def walking(point: Point, opening: _Opening) -> State:
+    def walking(point: Point, opening: Opening) -> State:
         busy = lanes.some(greedy.is_walking(opening.course, opening.walk))
         return jnp.where(busy, jnp.int32(stride), close), point, opening
 
-    def started(point: Point, opening: _Opening) -> State:
+    def started(point: Point, opening: Opening) -> State:
         walk = greedy.choose_row(tile.rows, *opening[2:5])
         return walking(point, opening._replace(walk=walk))
 
-    def strode(point: Point, opening: _Opening) -> State:
+    def strode(point: Point, opening: Opening) -> State:
         walk = greedy.stride(tile.rows, tile.setup.metric, opening.course, opening.walk)
         return walking(point, opening._replace(walk=walk))
 
-    def closed(point: Point, opening: _Opening) -> State:
-        point, progress, history = _close(tile, point, opening)
+    def closed(point: Point, opening: Opening) -> State:
+        point, progress, history = round_.close(tile, point, opening)
         phase = jnp.where(lanes.some(progress.status == OPEN), jnp.int32(open_), stop)
         return phase, point, opening._replace(progress=progress, history=history)
 
     phases = [
-        lambda point, last: started(point, _open_from(tile, point, *last[:2])),
+        lambda point, last: started(point, round_.open_from(tile, point, *last[:2])),
         strode,
         closed,
     ]
-    state = started(first[0], _open_cold(tile, *first))
+    state = started(first[0], round_.open_cold(tile, *first))
     state = state if cold else (jnp.int32(open_), *state[1:])
     _, point, last = lax.while_loop(
         lambda s: s[0] != stop, lambda s: lax.switch(s[0], phases, *s[1:]), state
@@ -273,40 +81,10 @@ def _flat(tile: _Tile, first: _Between, cold: bool) -> _Between:
 
 def solve_tile(problem: Problem, limits: Limits, setup: Setup, start: Start | None) -> Outcome:
     """Solve a tile whose `q` has a lane for each problem."""
-    tile = _Tile(problem, limits, setup, stack(problem))
-    point = _first_point(problem, tile.rows, start)
-    first = point, *diagnosis.begin(point, _is_convex(tile, jnp.ones_like(point.x[0], bool)))
+    tile = Tile(problem, limits, setup, stack(problem))
     play = _nested if platform().is_cpu else _flat
-    point, progress, history = play(tile, first, start is None and setup.base is None)
+    point, progress, history = play(
+        tile, round_.begin(tile, start), start is None and setup.base is None
+    )
     ray = jnp.where(progress.status == Status.UNBOUNDED, history.ray, 0)
     return Outcome(point, progress.status, progress.steps, history.certificate, ray)
-
-
-def one_round(
-    problem: Problem, limits: Limits, metric: Metric | None, point: Point, margin: Array
-) -> tuple[Point, Array]:
-    """Search from a point at the origin, and say whether the walk came to rest. Nothing is checked.
-
-    This is for a caller whose own iteration refines the answer. The metric must be that of P.
-    """
-    rows = stack(problem)
-    tile = _Tile(problem, limits, Setup(metric, None), rows)
-    live = jnp.ones_like(point.x[0], bool)
-    progress, history = diagnosis.begin(point, live)
-    table = tables.load(
-        tile.setup.table(point.x),
-        metric,
-        rows.unit,
-        point.active | rows.equality,
-        len(point.x) + rows.layout.eq,
-    )
-    held = tables.gather(table, point.multipliers / rows.weight)
-    forces = tables.scatter(table, held, len(rows.h)) * rows.weight
-    if point.saturated is not None and rows.penalty is not None:
-        forces = jnp.where(point.saturated, rows.penalty, forces)
-    down, change = tables.descend(table, metric, problem.q + lanes.vecmat(forces, rows.C))
-    x, held, noise = _tighten(tile, table, rows.h, point.x, down, held + change)
-    course = _course(tile, progress, history, rows.h, margin)
-    walk = greedy.begin(x, table, held, point.saturated, noise, progress.steps)
-    walk = greedy.search(rows, metric, course, greedy.shed(rows, metric, course, walk, live), live)
-    return _read(tile, walk, history), (walk.entering < 0) & (walk.blocker < 0)

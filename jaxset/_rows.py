@@ -1,6 +1,6 @@
 """The constraints of a tile, stacked as the rows of one matrix: G, A, lb and ub."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -37,7 +37,7 @@ class Layout(NamedTuple):
         spare = jnp.zeros((0 if sum(self) else 1, width), bool)
         return jnp.concatenate([active.ineq, gap, active.lb, active.ub, spare])
 
-    def is_equality(self, index: Array) -> Array:
+    def is_equality(self, index: Any) -> Any:
         return (index >= self.ineq) & (index < self.ineq + self.eq)
 
 

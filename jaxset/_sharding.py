@@ -121,3 +121,24 @@ _retype_p.def_impl(lambda a, like: a)
 mlir.register_lowering(_retype_p, lambda context, a, like: [a])
 batching.defvectorized(_retype_p)
 ad.deflinear2(_retype_p, lambda cotangent, a, like: [retyped(cotangent, a.aval)])
+
+
+def without_sums(item: Any) -> Any:
+    """A trace whose casts to varying types are mere labels, so that its transpose sums nothing.
+
+    The caller casts the inputs instead, and their cotangents are then summed over devices once.
+    """
+    if type(item) in (tuple, list):
+        return type(item)(map(without_sums, item))
+    if not isinstance(item, core.Jaxpr | core.ClosedJaxpr):
+        return item
+    jaxpr, lines = getattr(item, "jaxpr", item), []
+    for line in jaxpr.eqns:
+        if line.primitive.name != "pvary":
+            lines.append(line.replace(params={k: without_sums(v) for k, v in line.params.items()}))
+            continue
+        for given, cast in zip(line.invars, line.outvars, strict=True):
+            settings = dict(invars=[given], outvars=[cast], params={"like": cast.aval})
+            lines.append(line.replace(primitive=_retype_p, **settings))
+    relabelled = jaxpr.replace(eqns=lines)
+    return relabelled if jaxpr is item else item.replace(jaxpr=relabelled)

@@ -93,8 +93,8 @@ class Solution:
         certificate: For `INFEASIBLE`, Farkas multipliers laid out like `duals`; otherwise zero.
         ray: For `UNBOUNDED`, a feasible direction of descent; otherwise zero.
         stats: The counts `.steps`, `.solves` and `.fast_fails`.
-        face: On a `Solid`, the index of a face that holds `x`, or -1 if none does. For a union it is
-            the index of a piece. On a `Polyhedron` it is `None`.
+        face: On a `Solid`, the index of a face that holds `x`, or -1 if none does. For a union it
+            is the index of a piece. On a `Polyhedron` it is `None`.
 
     >>> solution = jaxset.project([2.0, 0.5], jaxset.Polyhedron(ub=1.0))
     >>> print(solution.x, solution.duals.ub, solution.ok)

@@ -47,6 +47,7 @@ def staged(function: Callable[[In, int], Out], inputs: In, rank: int, like: Out)
     has no derivative.
     """
     leaves, structure = jax.tree.flatten(lax.stop_gradient(inputs))
+    outputs: Any
     shapes, outputs = jax.tree.flatten(like)
     call = _Call(function, structure, [(tuple(a.shape), a.dtype) for a in shapes], devices())
     return outputs.unflatten(_bind(call, rank, [jnp.asarray(leaf) for leaf in leaves]))
@@ -94,7 +95,10 @@ def _run(platform: tuning.Platform, marker: Array, *leaves: Array, call: _Call, 
 
 def _lower(platform: str, context: Any, *operands: Any, **settings: Any) -> Any:
     # Without their variation over devices, the inputs' types match those of the body's constants.
-    plain = [jax.core.ShapedArray(a.shape, a.dtype, sharding=a.sharding) for a in context.avals_in]
+    plain = [
+        jax.core.ShapedArray(a.shape, a.dtype, a.weak_type, sharding=a.sharding)
+        for a in context.avals_in
+    ]
     body = mlir.lower_fun(functools.partial(_run, getattr(tuning, platform)))
     return body(context.replace(avals_in=plain), *operands, **settings)
 

@@ -1,8 +1,9 @@
-"""The code for GPUs and TPUs lowers at full precision, and gives right answers when a CPU runs it."""
+"""The code for GPUs and TPUs lowers at full precision, and is right when a CPU runs it."""
 
 import re
 
 import jax
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -56,7 +57,10 @@ def lowered(function, platforms=("cuda", "tpu")):
         return jax.export.export(jax.jit(function), platforms=platforms)(*arguments).mlir_module()
 
 
-@pytest.mark.parametrize("name", CALLS)
+HEAVY = ("newton layers", "lbfgs", "mesh layers", "union")
+
+
+@pytest.mark.parametrize("name", [pytest.param(k, marks=slow if k in HEAVY else ()) for k in CALLS])
 def test_lowers_with_its_gradient_at_full_precision(name):
     text = lowered(jax.value_and_grad(lambda y, G: CALLS[name](y, G).x.sum(), (0, 1)))
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]

@@ -82,7 +82,7 @@ def gradient_of_sum(data, **options):
     return jax.jit(jax.grad(lambda data: outputs(data, **options).sum()))(data)
 
 
-@pytest.mark.parametrize("smoothing", [0, 1e-3])
+@pytest.mark.parametrize("smoothing", [0, pytest.param(1e-3, marks=pytest.mark.slow)])
 def test_float32_gradients_agree_with_float64(smoothing):
     double = gradient_of_sum(regular(), smoothing=smoothing)
     with planted.without_x64():
@@ -193,6 +193,7 @@ def barrier_solution(data, weight):
     return np.r_[z[:5], multipliers(z[:5])]
 
 
+@pytest.mark.slow
 def test_smoothing_keeps_values_and_differentiates_the_barrier(rng):
     data = {key: a[0] if len(a) == 12 else a for key, a in regular().items()}
     push = jax.jit(lambda d, t: jax.jvp(functools.partial(outputs, smoothing=0.05), (d,), (t,)))

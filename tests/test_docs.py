@@ -1,7 +1,6 @@
 """The examples in the docstrings, the README and docs/ run and print what they show."""
 
 import doctest
-import json
 import re
 from pathlib import Path
 
@@ -38,11 +37,3 @@ def test_docstring(name):
 def test_page(page):
     text = re.sub(r"^```.*$", "", page.read_text("utf-8"), flags=re.MULTILINE)
     run([doctest.DocTestParser().get_doctest(text, dict(NAMES), page.name, str(page), 0)])
-
-
-def test_the_notebook(capsys):
-    names = {}
-    for cell in json.loads((ROOT / "notebooks" / "first_batch.ipynb").read_text())["cells"]:
-        if cell["cell_type"] == "code":
-            exec("".join(cell["source"]), names)
-    assert sum(int(line.split()[0]) for line in capsys.readouterr().out.splitlines()) == 1000

@@ -17,7 +17,9 @@ def weights_by_scipy(gram, excess):
     return scipy.optimize.nnls(factor.T, np.linalg.solve(factor, excess))[0]
 
 
-@pytest.mark.parametrize(("dtype", "tol"), [("float64", 1e-11), ("float32", 1e-4)])
+@pytest.mark.parametrize(
+    ("dtype", "tol"), [pytest.param("float64", 1e-11, marks=pytest.mark.slow), ("float32", 1e-4)]
+)
 def test_a_pytree_of_a_million_entries(rng, dtype, tol):
     rows, y = rng.standard_normal((12, 10**6), dtype), rng.standard_normal(10**6, dtype)
     rows[0] = 1
@@ -122,7 +124,10 @@ def embedded(rng, dtype, bounded):
     return {key: a.astype(dtype) for key, a in wide.items()}, batch["status"]
 
 
-@pytest.mark.parametrize(("dtype", "bounded"), [("float64", True), ("float32", False)])
+@pytest.mark.parametrize(
+    ("dtype", "bounded"),
+    [("float64", True), pytest.param("float32", False, marks=pytest.mark.slow)],
+)
 def test_statuses_are_true(rng, dtype, bounded):
     problem, status = embedded(rng, dtype, bounded)
     solution = planted.solve(problem, projection=True)
@@ -138,7 +143,7 @@ def regular(rng):
     return data | dict(lb=-np.ones(70), ub=np.ones(70), mass=rng.uniform(1, 2, 70))
 
 
-@pytest.mark.parametrize("case", ["bounds", "inner"])
+@pytest.mark.parametrize("case", ["bounds", pytest.param("inner", marks=pytest.mark.slow)])
 def test_derivatives_match_finite_differences(rng, case):
     data = {k: a for k, a in regular(rng).items() if case == "bounds" or k not in ("lb", "ub")}
     direction = {key: rng.normal(size=a.shape) for key, a in data.items()}
@@ -155,6 +160,7 @@ def test_derivatives_match_finite_differences(rng, case):
     )
 
 
+@pytest.mark.slow
 def test_smoothing_in_closed_form(rng):
     """One unit row with excess e has the barrier multiplier (e + sqrt(e^2 + 4 mu)) / 2."""
     G, y = sphere(rng, 2, 70), rng.normal(size=(5, 70))

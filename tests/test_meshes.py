@@ -40,7 +40,7 @@ def measure(solid, y):
 @pytest.mark.parametrize(
     ("name", "dtype"),
     [
-        pytest.param(name, dtype, marks=pytest.mark.slow if i not in (0, 5) else ())
+        pytest.param(name, dtype, marks=pytest.mark.slow if i else ())
         for i, (name, dtype) in enumerate(itertools.product(BODIES, ("float64", "float32")))
     ],
 )

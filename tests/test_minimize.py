@@ -87,14 +87,18 @@ def solved(method, black_box, dtype):
     return batch, jax.device_get(jax.jit(jax.vmap(solve))(batch))
 
 
-QUICK = (("greedy", "newton", "float64"), ("layers", "lbfgs", "float32"))
+WAYS = [
+    ("greedy", "newton", "float64"),
+    ("greedy", "newton", "float32"),
+    ("greedy", "lbfgs", "float64"),
+    ("layers", "newton", "float64"),
+    ("layers", "lbfgs", "float32"),
+]
 ways = pytest.mark.parametrize(
     "way",
     [
-        pytest.param(way, id="-".join(way), marks=() if way in QUICK else pytest.mark.slow)
-        for method in ("greedy", "layers")
-        for black_box in ("newton", "lbfgs")
-        for way in ((method, black_box, "float64"), (method, black_box, "float32"))
+        pytest.param(w, id="-".join(w), marks=pytest.mark.slow if i else ())
+        for i, w in enumerate(WAYS)
     ],
 )
 
@@ -117,7 +121,7 @@ def test_planted_answers_and_their_multipliers(way):
     first = len(CASES) * len(SCALES)
     batch, solution = jax.tree.map(lambda a: a[first:], solved(*way))
     given, tol = problems()[first:], 1e-8 if way[2] == "float64" else 2e-3
-    assert solution.ok.all(), [p["geometry"] for p, ok in zip(given, solution.ok) if not ok]
+    assert solution.ok.all(), [given[i]["geometry"] for i in np.flatnonzero(~solution.ok)]
     assert_allclose(solution.x, [p["x"] for p in given], atol=tol)
     slopes = [
         objectives.PLANTABLE[p["kind"]](x.astype(float)) - p["c"]

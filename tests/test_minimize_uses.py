@@ -107,7 +107,7 @@ WEIGHTS = np.array([1.0, 3.0, 9.0])
 @pytest.mark.parametrize("method", [pytest.param("greedy", marks=pytest.mark.slow), "layers"])
 def test_the_callers_black_box(rng, method):
     def box(A, b, mask, x0, y, error):
-        gram = (A / WEIGHTS) @ A.T + jnp.diag(~mask)
+        gram = (A / WEIGHTS[None]) @ A.T + jnp.diag(~mask)
         return y - jnp.linalg.solve(gram, A @ y - b) @ A / WEIGHTS + error
 
     def solve(y, error):

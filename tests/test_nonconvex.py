@@ -49,7 +49,7 @@ def ranked_minima(cubes, c):
 @pytest.mark.parametrize(
     ("kind", "n", "method", "dtype"),
     [
-        ("mesh", 3, "layers", "float64"),
+        pytest.param("mesh", 3, "layers", "float64", marks=slow),
         pytest.param("mesh", 2, "layers", "float32", marks=slow),
         pytest.param("mesh", 3, "auto", "float32", marks=slow),
         pytest.param("mesh", 4, "auto", "float64", marks=slow),

@@ -42,7 +42,7 @@ CALLS = {
     "layers": lambda y, top: jaxset.project(y, box(top), method="layers", smoothing=1e-14),
     "solve_qp": lambda y, top: jaxset.solve_qp(np.eye(3), -y, box(top)),
     "long": lambda y, top: jaxset.project(
-        jnp.tile(y, (1, 30)), Polyhedron(G=np.ones(90), h=1e3, lb=0, ub=top)
+        jnp.concatenate([y] * 30, 1), Polyhedron(G=np.ones(90), h=1e3, lb=0, ub=top)
     ),
     "minimize": lambda y, top: jax.vmap(
         lambda y: jaxset.minimize(bowl, np.ones(3), box(top), (y,))

@@ -1,4 +1,4 @@
-"""A line search that relies on slopes, which stay informative after values have stopped changing."""
+"""A line search that relies on slopes, which stay informative after values stop changing."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar

@@ -40,7 +40,7 @@ def arrange(centres: np.ndarray) -> np.ndarray:
 
 
 def by_leaf(a: Array) -> Array:
-    """An array over the facets as (leaves, ..., LEAF), repeating the last facet to fill its leaf."""
+    """An array over the facets as (leaves, ..., LEAF), with the last facet filling its leaf."""
     a = jnp.concatenate([a, jnp.broadcast_to(a[-1], (-len(a) % LEAF, *a.shape[1:]))])
     return jnp.moveaxis(a.reshape(len(a) // LEAF, LEAF, *a.shape[1:]), 1, -1)
 
@@ -134,11 +134,13 @@ def _along_a_curve(points: Array) -> Array:
         jnp.nan_to_num((points - centre) / spread + 1) * 2 ** (bits - 1), 0, 2**bits - 1
     ).astype(jnp.int32)
     code = sum((cells[:, i] >> bit & 1) << (bit * n + i) for bit in range(bits) for i in range(n))
-    return lax.sort_key_val(code, jnp.arange(len(points), dtype=jnp.int32), is_stable=False)[1]
+    return lax.sort_key_val(
+        jnp.asarray(code), jnp.arange(len(points), dtype=jnp.int32), is_stable=False
+    )[1]
 
 
 def in_packets(search: Callable[..., Any], points: Array, *more: Array) -> Any:
-    """Apply `search` to packets of points, of shape (n, lanes), and to more arrays over the points."""
+    """Apply `search` to packets of points, shaped (n, lanes), with `more` about each point."""
     count, order = len(points), _along_a_curve(points)
     width, at_once = platform().packets(count)
     width = min(width, count)

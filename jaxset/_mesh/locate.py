@@ -42,9 +42,8 @@ def locate(mesh: Mesh, y: Array) -> Location:
     mesh, y = lax.stop_gradient((mesh, y))
     valid = jnp.isfinite(y).all() & jnp.isfinite(mesh.size())
     y = jnp.where(valid, y, 0)
-    facet, tested, enclosed = staged(
-        _search, (mesh, y), 0, (shaped(jnp.int32),) * 2 + (shaped(bool),)
-    )
+    like: tuple[Any, ...] = shaped(jnp.int32), shaped(jnp.int32), shaped(bool)
+    facet, tested, enclosed = staged(_search, (mesh, y), 0, like)
     return Location(facet, tested, enclosed, nearest.weights_on(corners_of(mesh, facet), y), valid)
 
 

@@ -102,7 +102,8 @@ def _merge_distances(points: np.ndarray, merge_tol: Any) -> list[float]:
     if merge_tol is not None:
         if not isinstance(merge_tol, numbers.Real) or not 0 <= float(merge_tol) < 1:
             raise ValueError(
-                f"merge_tol must be a fraction of the mesh's size, from 0 up to 1, but got {merge_tol!r}."
+                "merge_tol must be a fraction of the mesh's size, from 0 up to 1, but got "
+                f"{merge_tol!r}."
             )
         return [float(merge_tol) * size]
     with np.errstate(over="ignore"):
@@ -132,10 +133,16 @@ def build(vertices: Any, faces: Any, surface: bool, merge_tol: Any) -> Mesh:
     facets = merged[kept]
     ridges = topology.ridges(facets)
     signs = np.zeros(len(facets)) if surface else repair.orient(points, facets)
-    indices = facets, signs, kept, ridges.twins, topology.lattice(facets)
+    indices = dict(
+        facets=facets,
+        signs=signs,
+        labels=kept,
+        twins=ridges.twins,
+        lattice=topology.lattice(facets),
+    )
     return Mesh(
         as_array("vertices", vertices if is_typed(vertices) else points),
-        *jax.tree.map(lambda a: jnp.asarray(a.astype(np.int32)), indices),
+        **jax.tree.map(lambda a: jnp.asarray(a.astype(np.int32)), indices),
         closed=not surface,
         manifold=bool((ridges.counts == 2).all()),
         widest_star=int(np.bincount(facets.ravel()).max()),

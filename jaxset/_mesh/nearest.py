@@ -29,7 +29,7 @@ def _faces_by_size(k: int) -> list[np.ndarray]:
 
 
 def _tables(corners: Array) -> list[Array]:
-    """For each size of face, (facets, row, n, face): its first corner, its edges, and their duals."""
+    """For each size of face, (facets, row, n, face): its first corner, edges and their duals."""
     tables = []
     for faces in _faces_by_size(corners.shape[1]):
         own = corners[:, faces]

@@ -70,7 +70,7 @@ def normal(corners: Array) -> Array:
 
 
 def walls(corners: Array) -> tuple[Array, Array]:
-    """For the ridge opposite each corner, its unit normal towards that corner, and a point on it."""
+    """For the ridge opposite each corner: its unit normal towards the corner, and a point on it."""
     k = corners.shape[-2]
     turned = corners[..., (np.arange(k)[:, None] + np.arange(1, k + 1)) % k, :]
     if k == 1:

@@ -57,7 +57,7 @@ def _count(
                 functools.reduce(jnp.add, (row[i] * (y[i] - point[i]) for i in range(n - (j > 0))))
                 for j, (row, point) in enumerate(zip(rows, at, strict=True))
             )
-            depth = functools.reduce(jnp.minimum, walls, jnp.inf)
+            depth = functools.reduce(jnp.minimum, walls, jnp.full_like(ahead, jnp.inf))
             hits = lanes.stored(jnp.where((ahead > 0) & (depth > 0), gain, 0))
             grazes = (jnp.abs(depth) <= margin) & (gain != 0)
             return state[0] + lanes.total(hits), state[1] | ~lanes.every(~grazes)
@@ -71,8 +71,8 @@ def _count(
 def encloses(mesh: Mesh, points: Array) -> Array:
     """For points of shape (count, n). One within rounding of the boundary may go either way."""
     (low, high), n = mesh.extent(), points.shape[1]
-    shears = np.random.default_rng(0).uniform(0.03, 0.2, (_DIRECTIONS, n)) * (np.arange(n) < n - 1)
-    shears = jnp.asarray(shears * (-2.0) ** np.arange(_DIRECTIONS)[:, None], points.dtype)
+    slopes = np.random.default_rng(0).uniform(0.03, 0.2, (_DIRECTIONS, n)) * (np.arange(n) < n - 1)
+    shears = jnp.asarray(slopes * (-2.0) ** np.arange(_DIRECTIONS)[:, None], points.dtype)
     within = ((low <= points) & (points <= high)).all(1)
     points, corners = jnp.where(within[:, None], points, low) - low, mesh.corners - low
 

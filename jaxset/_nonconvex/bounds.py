@@ -1,8 +1,8 @@
 """The greedy order on a mesh: solve the most promising facet until no other can do better.
 
-A convex function lies above each of its tangent planes, so every gradient that is computed bounds it
-from below on every facet. Each facet that is solved passes the final check of a convex problem, and
-the bounds extend that to the whole boundary.
+A convex function lies above each of its tangent planes, so every gradient that is computed bounds
+it from below on every facet. Each facet that is solved passes the final check of a convex problem,
+and the bounds extend that to the whole boundary.
 """
 
 from typing import NamedTuple
@@ -17,7 +17,6 @@ from jaxset._mesh.mesh import Mesh
 from jaxset._nonconvex.answers import Answer, is_fatal
 from jaxset._nonconvex.goals import Goal
 from jaxset._options import Options
-from jaxset._problem import Problem
 from jaxset._solution import Solution, Stats, Status, has_point
 from jaxset._tolerances import default_tol, eps
 
@@ -38,7 +37,6 @@ def solve_on(
             for end, endless in ((low - reach, -jnp.inf), (high + reach, jnp.inf))
         )
         rows = rows._replace(lb=lb, ub=ub)
-    assert isinstance(rows, Problem)
     return goal.solve(rows, start, options)
 
 

@@ -142,7 +142,7 @@ def solve(goal: Goal, mesh: Mesh, negated: bool, options: Options, count: int | 
         return bounds.search(goal, mesh, negated, inner, bounds.first_floors(goal, mesh))
 
     if isinstance(goal, Distance) and count is None and options.method != "layers":
-        answer, weights = _by_hierarchy(data[0], data[1], negated)
+        answer, weights = _by_hierarchy(lax.stop_gradient(goal), data[1], negated)
         if options.smoothing is None:
             answer = _project(goal, mesh, answer, weights)
             return jax.tree.map(lambda a: a[None], answer._replace(face=_label(mesh, answer.face)))

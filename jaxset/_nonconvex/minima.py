@@ -40,7 +40,7 @@ class _Found(NamedTuple):
     values: Array  # of the candidates not yet examined
     points: Array
     facets: Array
-    count: Array
+    filled: Array
 
 
 def search(goal: Goal, mesh: Mesh, negated: bool, options: Options, count: int) -> Answer:
@@ -49,15 +49,15 @@ def search(goal: Goal, mesh: Mesh, negated: bool, options: Options, count: int) 
     def examine(found: _Found) -> _Found:
         face = jnp.argmin(found.values)
         x = known.x[face]
-        used = jnp.arange(count) < found.count
+        used = jnp.arange(count) < found.filled
         new = ~(used & coincide(found.points, x, mesh.size())).any()
         new &= _is_minimum(goal, mesh, negated, face, x)
-        place = jnp.where(new, found.count, count)
+        place = jnp.where(new, found.filled, count)
         return _Found(
             found.values.at[face].set(jnp.inf),
             found.points.at[place].set(x, mode="drop"),
             found.facets.at[place].set(mesh.lattice.owners[face], mode="drop"),
-            found.count + new,
+            found.filled + new,
         )
 
     inside = locate.contains(mesh, negated, whole)
@@ -68,7 +68,9 @@ def search(goal: Goal, mesh: Mesh, negated: bool, options: Options, count: int) 
         jnp.full_like(inside, SPACE, jnp.int32, shape=count),
         inside.astype(jnp.int32),
     )
-    found = lax.while_loop(lambda f: (f.count < count) & (f.values.min() < jnp.inf), examine, first)
+    found = lax.while_loop(
+        lambda f: (f.filled < count) & (f.values.min() < jnp.inf), examine, first
+    )
 
     # One more solve, on the whole space, looks for bad data and negative curvature.
     facets, starts = (
@@ -78,8 +80,8 @@ def search(goal: Goal, mesh: Mesh, negated: bool, options: Options, count: int) 
     solved = jax.vmap(lambda f, x: solve_on(goal, mesh, negated, f, x, options))(facets, starts)
     x, status = (
         solved.x[:count],
-        jnp.where(jnp.arange(count) < found.count, solved.status[:count], Status.INFEASIBLE),
+        jnp.where(jnp.arange(count) < found.filled, solved.status[:count], Status.INFEASIBLE),
     )
     status = jnp.where(is_fatal(solved.status[count]), solved.status[count], status)
     stats = jax.tree.map(lambda a: jnp.broadcast_to(a, count), stats)
-    return Answer(x, jax.vmap(goal)(x)[0], status, found.facets, jnp.zeros_like(x), stats)
+    return Answer(x, jax.vmap(goal.__call__)(x)[0], status, found.facets, jnp.zeros_like(x), stats)

@@ -56,7 +56,7 @@ def _search(
         jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), cells),
     )
     found = jax.vmap(lambda cell: goal.solve(cell, goal.start, options))(flat)
-    values, gradients = jax.vmap(goal)(found.x)
+    values, gradients = jax.vmap(goal.__call__)(found.x)
     values = jnp.where(has_point(found.status) & jnp.isfinite(values), values, jnp.inf)
     slack = 2 * default_tol(values.dtype) * (jnp.abs(values) + size(gradients) * size(found.x))
     slack = jnp.where(jnp.isfinite(slack), slack, 0)

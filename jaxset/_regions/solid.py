@@ -147,7 +147,7 @@ class Solid:
 
         >>> wedge = jaxset.Solid.from_polygon([[0, 0], [4, 0], [0, 4]])
         >>> def height(lift):
-        ...     moved = wedge.with_vertices(wedge.vertices + jnp.array([0, 1]) * lift)
+        ...     moved = wedge.with_vertices(wedge.vertices + jnp.array([[0, 1]]) * lift)
         ...     return moved.signed_distance([1.0, -1.0])
         >>> print(jax.grad(height)(0.0))
         1.0

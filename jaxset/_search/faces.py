@@ -1,15 +1,15 @@
 """The paper's Algorithm 2: test every face of a mesh, one layer of codimension at a time.
 
-A face *fails fast* if the objective is known to fall from the minimiser of its affine space into the
-solid. Two things show that without a solve:
+A face *fails fast* if the objective is known to fall from the minimiser of its affine space into
+the solid. Two things show that without a solve:
 
 - The whole space's minimiser is strictly on the inner side of every facet that meets the face.
 - Some surviving ancestor's minimiser is strictly on that ancestor's side of the face: its weights
   on the corners that the face lacks are all positive.
 
-Ridges that are reflex are pruned, since one of their facets always leads downhill. No lower face is:
-a vertex among reflex edges can hold the minimum. The black box solves the rest, and a survivor whose
-minimiser lies inside it is a *candidate*. Every strict local minimum is one.
+Ridges that are reflex are pruned, since one of their facets always leads downhill. No lower face
+is: a vertex among reflex edges can hold the minimum. The black box solves the rest, and a survivor
+whose minimiser lies inside it is a *candidate*. Every strict local minimum is one.
 """
 
 import math
@@ -49,7 +49,7 @@ def least_weight(dtype: jnp.dtype) -> float:
 def _solve(
     goal: Goal, mesh: Mesh, corners: Array, axes: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """The minimiser along `axes` through these corners, its value, and whether it is near and sure."""
+    """The minimiser along `axes` through these corners, its value, and if it is near and sure."""
     rows, centre, n = simplex.normal_space(axes), corners.mean(0), corners.shape[1]
     mix = jnp.diag((rows != 0).any(1).astype(rows.dtype))
     space = Space(
@@ -111,7 +111,7 @@ def _fail_fast(mesh: Mesh, positive: Array) -> Array:
     faces = subsets(mesh.facets.shape[1])
     if len(faces) == 1:
         return positive < 0
-    # For each face of a facet and each of its ancestors, the ancestor's corners that the face lacks.
+    # For each face of a facet and each of its ancestors, the corners that only the latter has.
     pairs = [
         (i, j, sum(1 << place for place, corner in enumerate(ancestor) if corner not in face))
         for i, face in enumerate(faces)

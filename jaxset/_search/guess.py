@@ -1,7 +1,7 @@
 """Guess the active set of a projection onto shared rows, with matrix products across the lanes.
 
-A fixed number of accelerated steps on the dual, in float32, picks the rows. Conjugate gradients then
-solve for their multipliers. Nothing here is trusted: the final check accepts or rejects the result.
+A fixed number of accelerated steps on the dual, in float32, picks the rows. Conjugate gradients
+then solve for their multipliers. Nothing here is trusted: the final check accepts or rejects it.
 """
 
 import jax.numpy as jnp

@@ -23,6 +23,7 @@ from jaxset._tuning import platform
 
 MOST_SETS = 20_000_000
 MOST_ROWS = 1024
+_CPU_CHUNK = 256
 _SUBSETS_AT_ONCE = 16
 _NOT_A_SURVIVOR = np.uint32(0xFFFFFFFF)
 
@@ -236,14 +237,10 @@ def _solve(
     return lax.while_loop(lambda state: state[0] < state[1].end, chunk, (first, found))[1]
 
 
-def search(
-    black_box: BlackBox, like: Array, rows: int, last_layer: Array, cpu_chunk: int = 256
-) -> Verdict:
-    """Find the set of `rows` inequalities that passes the test, for points shaped `like` this.
-
-    None is found if the polyhedron is empty, if the survivors outgrow their room, or if the set
-    lies beyond `last_layer`.
-    """
+def explore(
+    black_box: BlackBox, like: Array, rows: int, last_layer: Array, cpu_chunk: int = _CPU_CHUNK
+) -> tuple[_Survivors, Array]:
+    """Every survivor, and the last layer reached, for points shaped `like` this."""
     lattice = _lattice(len(like), rows, cpu_chunk)
     words, room = -(-rows // 32), lattice.capacity + lattice.chunk
     State = tuple[_Survivors, Array, Array, Array]
@@ -269,5 +266,19 @@ def search(
     found, _, size, _ = lax.while_loop(
         lambda state: state[3], layer, (whole_space, zero, zero, zero == 0)
     )
+    return found, size
+
+
+def search(
+    black_box: BlackBox, like: Array, rows: int, last_layer: Array, cpu_chunk: int = _CPU_CHUNK
+) -> Verdict:
+    """Find the set of `rows` inequalities that passes the test.
+
+    None is found if the polyhedron is empty, if the survivors outgrow their room, or if the set
+    lies beyond `last_layer`.
+    """
+    found, size = explore(black_box, like, rows, last_layer, cpu_chunk)
     members = members_of(found.sets[:, jnp.maximum(found.winner, 0), None], rows)[:, 0]
-    return Verdict(members, size, found.end, lattice.offsets[size + 1], found.x)
+    return Verdict(
+        members, size, found.end, _lattice(len(like), rows, cpu_chunk).offsets[size + 1], found.x
+    )

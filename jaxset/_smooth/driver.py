@@ -1,9 +1,9 @@
 """The greedy order for any objective, on one problem.
 
 Each step minimises a quadratic model over the whole region, which chooses the next set, and then
-searches along the line to that point. With the Hessian in the model this is Newton's method. Without
-it the model is a multiple of the identity, and a black box first minimises over the current set's
-affine space. Either way the model's multipliers go to the final check.
+searches along the line to that point. With the Hessian in the model this is Newton's method.
+Without it the model is a multiple of the identity, and a black box first minimises over the current
+set's affine space. Either way the model's multipliers go to the final check.
 """
 
 from typing import NamedTuple
@@ -150,7 +150,7 @@ def _model(problem: Problem, limits: Limits, state: State, H: Array | None) -> M
 def _by_model(
     task: Task, problem: Problem, limits: Limits, state: State
 ) -> tuple[State, Array, Array]:
-    """Take the model's step. Also gives the Hessian's part in the terms, and whether it is suspect."""
+    """Take the model's step. Also gives the Hessian's terms, and whether it is suspect."""
     here, length = state.here, state.record.farthest
     H = hessian(task.f, here.x) if task.black_box == "newton" else None
     model = _model(problem, limits, state, H)

@@ -60,7 +60,7 @@ def balance(problem: Problem, here: Sample, point: Point, tol: Array) -> Balance
     shared = g
     for where in (tight.lb, tight.ub):  # a bound takes its coordinate's gradient by itself
         shared = jnp.where(where, 0, shared) if len(where) else shared
-    paid = 0.0
+    paid: Array | float = 0.0
     if point.saturated is not None:
         paid = size(jnp.where(point.saturated, point.multipliers * stacked.norms(problem), 0))
     # Huge multipliers that cancel would excuse any x, so their credit is limited.

@@ -14,7 +14,7 @@ from jaxset._check import Point
 from jaxset._options import PLAIN
 from jaxset._problem import Limits, Problem
 from jaxset._regions.blocks import Argument
-from jaxset._rounds import one_round
+from jaxset._round import one_round
 from jaxset._rows import Layout
 from jaxset._staging import shaped, staged
 from jaxset._tolerances import eps

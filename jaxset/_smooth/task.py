@@ -27,7 +27,7 @@ class Task:
 
 
 def read_task(f: Any, x0: Any, args: Any, black_box: Any, typed: list[Any], others: Any) -> Task:
-    """`typed` holds the region's arrays that have a say in the dtype, and `others` all of the rest."""
+    """`typed` holds the region's arrays that have a say in the dtype, and `others` all inputs."""
     if not callable(f):
         raise TypeError(f"f must be a function f(x, *args), but got {type(f).__name__}.")
     if not isinstance(args, tuple | list):
@@ -56,6 +56,7 @@ def read_task(f: Any, x0: Any, args: Any, black_box: Any, typed: list[Any], othe
         marker = marker_of([like, *map(jnp.asarray, jax.tree.leaves((objective, others)))], 0)
         point, like = jax.tree.map(lambda a: jnp.where(marker, a, a), (point, like))
         objective = trace_objective(f, tuple(args), point, like)
+        objective = jax.tree.map(lambda a: jnp.where(marker, a, a), objective)
     if not callable(black_box):
         return Task(point, objective, None, black_box)
     _check_dense("black_box=solve", like)

@@ -1,0 +1,82 @@
+"""Benchmark jaxset on whatever device JAX finds, and write tables and a plot."""
+
+import argparse
+import os
+import resource
+from functools import partial
+from pathlib import Path
+
+import jax
+import matplotlib.pyplot as plt
+from tqdm import tqdm
+
+from bench import race, scaling, trips
+from bench.timing import table
+
+
+def sections(data: Path | None) -> dict[str, list]:
+    """For each table, a call for each of its rows."""
+    return {
+        "growth": [
+            partial(scaling.growth, k, *size) for k, v in scaling.GROWTH.items() for size in v
+        ],
+        "race": [partial(race.forward, *workload) for workload in race.workloads(data)],
+        "neighbours": [partial(race.forward, w[0], race.projections(*w)) for w in race.NEIGHBOURS],
+        "gradients": [partial(race.gradients, *size) for size in race.GRADIENT_SIZES],
+        "single": [scaling.one_problem],
+        "sharded": [scaling.sharded],
+        "trips": [partial(trips.count, *size) for size in trips.SIZES],
+    }
+
+
+def plot(results: dict[str, list[dict]], path: Path) -> None:
+    figure, (ratios, *others) = plt.subplots(1, 4, figsize=(15, 3.6), layout="constrained")
+    right = [row for row in results.get("race", []) if row["over the fastest"] != "WRONG"]
+    ratios.barh([row["workload"] for row in right], [row["over the fastest"] for row in right])
+    ratios.axvline(1, color="k", linewidth=1)
+    ratios.set(xlabel="speed over the fastest peer", ylabel="workload, with n and r")
+    ratios.invert_yaxis()
+    for axes, varied in zip(others, scaling.GROWTH, strict=True):
+        rows = [row for row in results.get("growth", []) if row["varied"] == varied]
+        for solver in ("jaxset", "DAQP") if rows else ():
+            axes.loglog(
+                [row[varied] for row in rows], [row[solver] for row in rows], "o-", label=solver
+            )
+            axes.legend()
+        axes.set(xlabel=varied, ylabel="microseconds a problem")
+    figure.savefig(path, dpi=70)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
+    parser.add_argument("--data", type=Path, help="a folder with robotics/ik_arm_ur5.npz")
+    parser.add_argument("--out", type=Path, default=Path("bench-results"), help="a folder to write")
+    parser.add_argument("--only", nargs="+", choices=sections(None), help="these tables alone")
+    options = parser.parse_args()
+    jax.config.update("jax_num_cpu_devices", os.cpu_count())
+    jax.config.update("jax_enable_x64", jax.default_backend() != "tpu")
+    chosen = {k: v for k, v in sections(options.data).items() if k in (options.only or [k])}
+
+    results: dict[str, list[dict]] = {}
+    text = f"jax {jax.__version__} on {jax.devices()[0].device_kind}; microseconds a problem\n"
+    with tqdm(total=sum(map(len, chosen.values())), unit="row") as progress:
+        for name, calls in chosen.items():
+            progress.set_description(name)
+            for call in calls:
+                results.setdefault(name, []).append(call())
+                progress.update()
+            part = f"\n## {name}\n\n{table(results[name])}\n"
+            if name == "growth":
+                peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+                part += f"\nThe process's peak so far: {peak:.2f} GB\n"
+            progress.write(part)
+            text += part
+    options.out.mkdir(parents=True, exist_ok=True)
+    (options.out / "results.md").write_text(text)
+    plot(results, options.out / "results.png")
+    print(f"Wrote results.md and results.png in {options.out}")
+    return int("WRONG" in text)
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())
