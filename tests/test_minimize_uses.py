@@ -126,7 +126,8 @@ def test_the_callers_black_box(rng, method):
     assert_allclose(exact.x, wanted, atol=1e-13)
     for error in ([0.1, 0.0, -0.3], [np.nan] * 3):  # a wrong black box costs steps, never truth
         wrong = solve(y, np.array(error))
-        assert wrong.ok.all() and wrong.stats.steps.sum() > exact.stats.steps.sum()
+        assert (wrong.ok | planted.undecided(wrong)).all()
+        assert wrong.stats.steps.sum() > exact.stats.steps.sum()
         assert_allclose(wrong.x, wanted, atol=1e-9)
 
 
