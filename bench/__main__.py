@@ -8,6 +8,7 @@ from pathlib import Path
 
 import jax
 import matplotlib.pyplot as plt
+import numpy as np
 from tqdm import tqdm
 
 from bench import race, scaling, trips
@@ -43,6 +44,9 @@ def plot(results: dict[str, list[dict]], path: Path) -> None:
                 [row[varied] for row in rows], [row[solver] for row in rows], "o-", label=solver
             )
             axes.legend()
+        if varied == "n":
+            axes.set_xticks(2 ** np.arange(1, 6), 2 ** np.arange(1, 6))
+            axes.set_xticks([], minor=True)
         axes.set(xlabel=varied, ylabel="microseconds a problem")
     figure.savefig(path, dpi=70)
 

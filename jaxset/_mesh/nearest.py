@@ -4,16 +4,17 @@ import functools
 import itertools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxset import _lanes as lanes
+from jaxset._batching import each_problem
 from jaxset._mesh import hierarchy, simplex
 from jaxset._mesh.hierarchy import LEAF
 from jaxset._mesh.mesh import Mesh
 from jaxset._mesh.topology import subsets
+from jaxset._staging import shaped
 from jaxset._tolerances import eps
 
 
@@ -103,7 +104,12 @@ def weights_on(corners: Array, y: Array) -> Array:
     The face is the one that best meets the optimality conditions, which tell near ties apart far
     better than distances do.
     """
-    k = len(corners)
+    like, entries = shaped(y.dtype, len(corners)), 2 ** len(corners) * corners.size
+    return each_problem(_weights, (corners, y), like, entries)
+
+
+def _weights(inputs: tuple[Array, Array]) -> Array:
+    (corners, y), k = inputs, len(inputs[0])
     picks = np.array([[*face, *[face[0]] * (k - len(face))] for face in subsets(k)])
     own = corners[picks]
     rest = simplex.dot(simplex.frame(own).duals, (y - own[:, 0])[:, None])
@@ -113,7 +119,7 @@ def weights_on(corners: Array, y: Array) -> Array:
     offsets = corners - corners[0]
     feet = (weights[..., None] * offsets).sum(1)
     pull = simplex.dot(((y - corners[0]) - feet)[:, None], offsets - feet[:, None]).max(1)
-    return jax.lax.dynamic_index_in_dim(weights, jnp.argmin(pull), 0, False)
+    return lax.dynamic_index_in_dim(weights, jnp.argmin(pull), 0, False)
 
 
 def foot(corners: Array, weights: Array, y: Array) -> Array:

@@ -85,7 +85,7 @@ def _on_face(goal: Goal, mesh: Mesh, face: Array) -> Faces:
     )
 
 
-def _spared(mesh: Mesh, flags: Array) -> Array:
+def _flagged(mesh: Mesh, flags: Array) -> Array:
     """For flags laid out like `faces_of`, the faces that have one."""
     blank = jnp.zeros_like(flags, jnp.int32, shape=len(mesh.lattice.owners))
     return blank.at[mesh.lattice.faces_of].max(flags.astype(jnp.int32)) > 0
@@ -97,14 +97,14 @@ def _ruled_out(mesh: Mesh, negated: bool, x: Array, known: Array) -> Array:
     normals = simplex.normal(corners) * locate.outward_signs(mesh)[:, None] * (-1 if negated else 1)
     margin = least_weight(x.dtype)
     inner = known & (simplex.dot(normals, x - corners[:, 0]) < -margin * size(x - corners[:, 0]))
-    out = ~_spared(mesh, jnp.broadcast_to(~inner[:, None], mesh.lattice.faces_of.shape))
+    out = ~_flagged(mesh, jnp.broadcast_to(~inner[:, None], mesh.lattice.faces_of.shape))
     if k == 1:
         return out
     apexes = corners.reshape(count * k, -1)[mesh.twins] - corners[:, :1]
     rise = simplex.dot(normals[:, None], apexes) - margin * size(apexes)
     reflex = (mesh.twins >= 0) & (rise > 0) & (normals != 0).any(1)[mesh.twins // k]
     # The ridges follow the whole facet in `subsets`, from the one that lacks the last corner.
-    return out | _spared(mesh, jnp.pad(reflex[:, ::-1], ((0, 0), (1, 2**k - 2 - k))))
+    return out | _flagged(mesh, jnp.pad(reflex[:, ::-1], ((0, 0), (1, 2**k - 2 - k))))
 
 
 def _fail_fast(mesh: Mesh, positive: Array) -> Array:
