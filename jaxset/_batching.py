@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxset import _lanes as lanes
 from jaxset._staging import staged
-from jaxset._tuning import platform
+from jaxset._tuning import platform, with_one_lane
 
 In = TypeVar("In")
 Out = TypeVar("Out")
@@ -24,12 +24,12 @@ def batch_size(tree: Any, rank: int) -> int:
     return math.prod(batch_shape(tree, rank))
 
 
-def _cut(leaf: Array, batch: tuple[int, ...], places: Array, consecutive: bool) -> Array:
-    """One tile of a leaf, lanes last, from these places in the flattened batch."""
+def _cut(leaf: Array, batch: tuple[int, ...], places: Array) -> Array:
+    """One tile of a leaf, lanes last, from these consecutive places in the flattened batch."""
     own = leaf.shape[: len(batch)]
     flat = leaf.reshape(math.prod(own), *leaf.shape[len(batch) :])
-    if own == batch and (consecutive or len(places) == 1):
-        flat = lax.dynamic_slice_in_dim(flat, places[0], len(places))
+    if own == batch:
+        flat = lax.dynamic_slice_in_dim(flat, places[0], len(places), allow_negative_indices=False)
     elif flat.shape[0] > 1:
         flat = flat[jnp.ravel_multi_index(jnp.unravel_index(places, batch), own, mode="clip")]
     tile = jnp.moveaxis(flat, 0, -1)
@@ -37,6 +37,20 @@ def _cut(leaf: Array, batch: tuple[int, ...], places: Array, consecutive: bool) 
         return tile
     # Unless it is stored flat, XLA keeps the lanes first in memory, and every use strides over it.
     return lanes.stored(lanes.stored(flat.reshape(len(flat), -1).T).ravel()).reshape(tile.shape)
+
+
+def _apply(kernel: Callable[[In], Out], inputs: In, batch: tuple[int, ...], places: Array) -> Out:
+    """The kernel's outputs, batch axis first, for one tile."""
+    with with_one_lane(len(places) == 1):
+        outputs = kernel(jax.tree.map(lambda leaf: _cut(leaf, batch, places), inputs))
+    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), lanes.widen(outputs, len(places)))
+
+
+def _put(outputs: Out, tile: Out, start: Array) -> Out:
+    def put(whole: Array, part: Array) -> Array:
+        return lax.dynamic_update_slice_in_dim(whole, part, start, 0, allow_negative_indices=False)
+
+    return jax.tree.map(put, outputs, tile)
 
 
 def lane_by_lane(function: Callable[[In], Out]) -> Callable[[In], Out]:
@@ -52,7 +66,8 @@ def lane_by_lane(function: Callable[[In], Out]) -> Callable[[In], Out]:
             return function(structure.unflatten(picked))
 
         if not own:
-            return jax.tree.map(lambda a: a[..., None], one(own))
+            with with_one_lane(False):  # the function may have lanes of its own
+                return jax.tree.map(lambda a: a[..., None], one(own))
         # XLA runs a function that it does not know best with the batch in front.
         outputs = jax.vmap(one)(jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), own))
         return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), outputs)
@@ -100,16 +115,11 @@ def map_tiles(kernel: Callable[[In], Out], inputs: In, rank: int, width: int) ->
     @jax.jit  # so that the kernel is traced once, for its shapes and for the loop
     def tile(inputs: In, start: Array | int) -> Out:
         places = start + jnp.arange(width, dtype=jnp.int32)
-        outputs = kernel(jax.tree.map(lambda leaf: _cut(leaf, batch, places, True), inputs))
-        return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), lanes.widen(outputs, width))
+        return _apply(kernel, inputs, batch, places)
 
     def write(index: Array, outputs: Out) -> Out:
         start = jnp.minimum(index * width, size - width)  # the last tile overlaps; none is padded
-        return jax.tree.map(
-            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0),
-            outputs,
-            tile(inputs, start),
-        )
+        return _put(outputs, tile(inputs, start), start)
 
     if width == size:
         outputs = tile(inputs, 0)
@@ -120,19 +130,17 @@ def map_tiles(kernel: Callable[[In], Out], inputs: In, rank: int, width: int) ->
     return jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), outputs)
 
 
-def redo(kernel: Callable[[In], Out], inputs: In, needed: Array, outputs: Out, width: int) -> Out:
-    """Overwrite the outputs of the `needed` problems, gathering them into tiles for the kernel."""
+def redo(kernel: Callable[[In], Out], inputs: In, needed: Array, outputs: Out) -> Out:
+    """Overwrite the outputs of the `needed` problems, one at a time."""
     batch, flags = needed.shape, needed.ravel()
-    count = flags.sum(dtype=jnp.int32)
     order = jnp.arange(len(flags), dtype=jnp.int32)
+    count = flags.sum(dtype=jnp.int32)
     order = lax.cond(count > 0, lambda: lax.sort_key_val(~flags, order)[1], lambda: order)
 
     def write(index: Array, outputs: Out) -> Out:
-        places = order[jnp.minimum(index * width + jnp.arange(width, dtype=jnp.int32), count - 1)]
-        found = kernel(jax.tree.map(lambda leaf: _cut(leaf, batch, places, False), inputs))
-        found = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), lanes.widen(found, width))
-        return jax.tree.map(lambda whole, part: whole.at[places].set(part), outputs, found)
+        places = lax.dynamic_slice_in_dim(order, index, 1, allow_negative_indices=False)
+        return _put(outputs, _apply(kernel, inputs, batch, places), places[0])
 
     outputs = jax.tree.map(lambda a: a.reshape(len(flags), *a.shape[len(batch) :]), outputs)
-    outputs = lax.fori_loop(jnp.int32(0), (count + width - 1) // width, write, outputs)
+    outputs = lax.fori_loop(jnp.int32(0), count, write, outputs)
     return jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), outputs)

@@ -34,7 +34,7 @@ class Draft(NamedTuple):
 def _passes(problem: Problem, limits: Limits, rows: Rows, held: Rows, point: Point) -> Array:
     """The final check. The point's multipliers are those of the `held` rows, a part of `rows`."""
     excess = check.primal(problem, None, rows, point.x, limits.tol)
-    tight = check.primal(problem, None, held, point.x, limits.tol)
+    tight = excess if held is rows else check.primal(problem, None, held, point.x, limits.tol)
     return (
         lanes.every(rows.breach(excess.value, None) - excess.allowed <= 0)
         & lanes.every(~point.active | (jnp.abs(tight.value) - tight.allowed <= 0))

@@ -4,6 +4,7 @@ An array that the tile shares has one lane and broadcasts. With the lanes last, 
 one small problem becomes a vector instruction across problems.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -33,14 +34,21 @@ def stored(tree: Tree) -> Tree:
 
     It would otherwise recompute them inside each use, in loops too long to vectorise.
     """
-    return jax.tree.map(lax.optimization_barrier, tree)
+    return tree if platform().one_lane else jax.tree.map(lax.optimization_barrier, tree)
 
 
 def _reduce(a: Array, axis: int, identity: Any, combine: Callable[[Array, Array], Array]) -> Array:
-    length = a.shape[axis]
+    length, first = a.shape[axis], np.array(identity, a.dtype)
     if length <= _LONGEST_REDUCTION:
-        return lax.reduce(a, np.array(identity, a.dtype), combine, (axis,))
+        return lax.reduce(a, first, combine, (axis,))
     pieces = -(-length // _LONGEST_REDUCTION)
+    if pieces <= (8 if platform().one_lane else 2):
+        # So few are quicker combined entry by entry, within the reduction's own kernel.
+        piece = -(-length // pieces)
+        parts = jnp.split(a, np.arange(piece, length, piece), axis)
+        gaps = [(0, (pieces * piece - length) * (i == axis), 0) for i in range(a.ndim)]
+        parts[-1] = lax.pad(parts[-1], first, gaps)
+        return lax.reduce(functools.reduce(combine, parts), first, combine, (axis,))
     piece = length // pieces
     head = lax.slice_in_dim(a, 0, pieces * piece, axis=axis)
     head = head.reshape(*a.shape[:axis], pieces, piece, *a.shape[axis + 1 :])

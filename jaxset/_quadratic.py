@@ -112,13 +112,7 @@ def _search(method: str, job: _Job, rank: int) -> Solution:
         at_once = layers.problems_at_once(n, layout.inequalities)
         job = job._replace(verdict=map_tiles(lane_by_lane(_run_layers), job, rank, at_once))
     elif job.warm is None and (draft := drafts.draft(problem, job.limits, job.setup, rank)):
-        return redo(
-            _finish,
-            job,
-            ~draft.passed,
-            _as_solution(layout, draft),
-            1,
-        )
+        return redo(_finish, job, ~draft.passed, _as_solution(layout, draft))
     return map_tiles(_finish, job, rank, width)
 
 

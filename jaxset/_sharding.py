@@ -132,7 +132,8 @@ def without_sums(item: Any) -> Any:
         return type(item)(map(without_sums, item))
     if not isinstance(item, core.Jaxpr | core.ClosedJaxpr):
         return item
-    jaxpr, lines = getattr(item, "jaxpr", item), []
+    jaxpr: Any = getattr(item, "jaxpr", item)
+    lines = []
     for line in jaxpr.eqns:
         if line.primitive.name != "pvary":
             lines.append(line.replace(params={k: without_sums(v) for k, v in line.params.items()}))

@@ -31,6 +31,11 @@ def apply(matrix: Array, x: Array) -> Array:
     return pieces.sum(-1) + apply(matrix[..., cut:], x[..., cut:])
 
 
+def total(a: Array) -> Array:
+    """The sum along the last axis. XLA's CPU routine for it is slow on a short one."""
+    return sum(jnp.unstack(a, axis=-1)[1:], a[..., 0]) if 0 < a.shape[-1] <= 8 else a.sum(-1)
+
+
 def apply_transposed(matrix: Array, weights: Array) -> Array:
     return jnp.einsum("...rn,...r->...n", matrix, weights, precision="highest")
 
@@ -146,8 +151,8 @@ def row_scales(problem: Problem, x: Array, length: Array | float = 1.0) -> Array
 def objective(problem: Problem, x: Array) -> Array:
     """Without penalties. With no P it is half the squared distance from -q."""
     if problem.P is None:
-        return jnp.square(x + problem.q).sum(-1) / 2
-    return (x * (problem.q + apply(problem.P, x) / 2)).sum(-1)
+        return total(jnp.square(x + problem.q)) / 2
+    return total(x * (problem.q + apply(problem.P, x) / 2))
 
 
 def penalty_paid(problem: Problem, x: Array, active: Active) -> Array | float:

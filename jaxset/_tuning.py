@@ -19,6 +19,7 @@ class Platform(NamedTuple):
     """
 
     is_cpu: bool
+    one_lane: bool = False  # in a CPU's tile of one problem, where nothing vectorises across lanes
 
     def width(self, entries: int) -> int:
         """How many problems to a tile, if the largest array has this many entries for each."""
@@ -57,3 +58,7 @@ def lowering_for(target: Platform) -> Iterator[None]:
         yield
     finally:
         _current.reset(token)
+
+
+def with_one_lane(one: bool) -> contextlib.AbstractContextManager[None]:
+    return lowering_for(platform()._replace(one_lane=one and platform().is_cpu))
