@@ -147,17 +147,21 @@ def _nth_bit(words: Array, nth: Array) -> Array:
 def _fails_fast(lattice: _Lattice, by_rank: Array, sets: Array, size: Array, added: Array) -> Array:
     """Whether each candidate fails fast, or is left to another of its surviving parents."""
     depth, bits = lattice.depth, _bits_of(sets, lattice.rows)
-    # A subset's rank is a sum of these terms. Ranks are below 2**24, so float32 adds them exactly.
-    terms = lattice.binomials[:, sets].reshape(depth * depth, -1).astype(jnp.float32)
+    terms = lanes.stored(lattice.binomials[:, sets].reshape(depth * depth, -1))  # of subsets' ranks
+    at_once = min(2**depth, _SUBSETS_AT_ONCE)
+    one_block = at_once == 2**depth
     places, whole = jnp.arange(depth, dtype=jnp.int32), (1 << size) - 1
     added_at = lanes.total((sets < added[None]).astype(jnp.int32))
 
     def test(block: Array, failed: Array) -> Array:
-        subsets = block * _SUBSETS_AT_ONCE + jnp.arange(_SUBSETS_AT_ONCE, dtype=jnp.int32)
+        subsets = block * at_once + jnp.arange(at_once, dtype=jnp.int32)
         kept = (subsets[:, None] >> places[None]) & 1 == 1
         order = _ones(subsets[:, None] & ((1 << places[None]) - 1))
-        picks = kept[:, None] & (order[:, None] == places[None, :, None])
-        rank = lanes.matmul(picks.reshape(len(subsets), -1).astype(jnp.float32), terms)
+        picks = (kept[:, None] & (order[:, None] == places[None, :, None])).reshape(at_once, -1)
+        if one_block:
+            rank = lanes.total(jnp.where(picks[:, :, None], terms[None], 0), 1)
+        else:  # ranks are below 2**24, so float32 adds them exactly
+            rank = lanes.matmul(picks.astype(jnp.float32), terms.astype(jnp.float32))
         rank = rank.astype(jnp.int32) + lattice.offsets[_ones(subsets)][:, None]
         violated = by_rank.at[:, rank].get(mode="clip", wrap_negative_indices=False)
         satisfies = (violated & bits[:, None] == 0).all(0)
@@ -167,8 +171,10 @@ def _fails_fast(lattice: _Lattice, by_rank: Array, sets: Array, size: Array, add
         rival &= (violated != _NOT_A_SURVIVOR).any(0)
         return failed | ~lanes.every(~((subsets < whole)[:, None] & (satisfies | rival)))
 
-    blocks = (whole + _SUBSETS_AT_ONCE - 1) // _SUBSETS_AT_ONCE
-    return lax.fori_loop(jnp.int32(0), blocks, test, jnp.zeros_like(added, bool))
+    first, none = jnp.int32(0), jnp.zeros_like(added, bool)
+    return (
+        test(first, none) if one_block else lax.fori_loop(first, whole // at_once + 1, test, none)
+    )
 
 
 def _screen(lattice: _Lattice, found: _Survivors, first: Array, size: Array) -> _Survivors:
