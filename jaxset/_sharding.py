@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
@@ -101,6 +102,14 @@ def keeping_shards(function: Callable[..., Out], batch: Any, rank: int, *argumen
         if AxisType.Explicit not in mesh.axis_types:
             return inferred(*arguments)
         return jax.sharding.auto_axes(inferred, out_sharding=PartitionSpec(*spec))(*arguments)
+
+
+def pieces(a: Array, sizes: Sequence[int]) -> Sequence[Array]:
+    """Split the last axis. Under `shard_map`, jax 0.7 cannot transpose a partly unused split."""
+    if not mesh_of(a).manual_axes:
+        return lax.split(a, sizes, a.ndim - 1)
+    ends = itertools.accumulate(sizes, initial=0)
+    return [a[..., start:stop] for start, stop in itertools.pairwise(ends)]
 
 
 _retype_p = core.Primitive("jaxset_retype")

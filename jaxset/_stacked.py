@@ -1,14 +1,15 @@
 """A problem's rows as one stack, with the batch axes in front and shared arrays left shared."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxset._problem import Problem
 from jaxset._rows import Layout
+from jaxset._sharding import pieces
 from jaxset._solution import Active, Duals
 from jaxset._tolerances import row_scale
 
@@ -27,13 +28,13 @@ def apply(matrix: Array, x: Array) -> Array:
     heads = (
         a[..., :cut].reshape(*a.shape[:-1], cut // _LONGEST_SUM, _LONGEST_SUM) for a in (matrix, x)
     )
-    pieces = jnp.einsum("...rpn,...pn->...rp", *heads, precision="highest")
-    return pieces.sum(-1) + apply(matrix[..., cut:], x[..., cut:])
+    sums = jnp.einsum("...rpn,...pn->...rp", *heads, precision="highest")
+    return sums.sum(-1) + apply(matrix[..., cut:], x[..., cut:])
 
 
 def total(a: Array) -> Array:
     """The sum along the last axis. XLA's CPU routine for it is slow on a short one."""
-    return sum(jnp.unstack(a, axis=-1)[1:], a[..., 0]) if 0 < a.shape[-1] <= 8 else a.sum(-1)
+    return functools.reduce(jnp.add, jnp.unstack(a, axis=-1)) if 0 < a.shape[-1] <= 8 else a.sum(-1)
 
 
 def apply_transposed(matrix: Array, weights: Array) -> Array:
@@ -51,7 +52,7 @@ def join(blocks: Any, axis: int = -1) -> Array:
 
 
 def split(layout: Layout, stacked: Array) -> Duals:
-    return Duals(*jnp.split(stacked, np.cumsum(layout)[:-1], -1))
+    return Duals(*pieces(stacked, layout))
 
 
 def join_active(layout: Layout, active: Active) -> Array:

@@ -89,6 +89,20 @@ def test_no_collective_in_the_solve_or_its_gradient(rng, name, how):
         assert_allclose(in_top, (y.clip(0, 1) if name == "closure" else y > 1).sum(), atol=1e-7)
 
 
+def test_a_gradient_under_shard_map_may_use_only_some_leaves_and_duals(rng):
+    def loss(y):
+        point = dict(head=y[0, :2], tail=y[0, 2:])
+        solution = jaxset.project(point, Polyhedron(lb=0, ub=1))
+        return (solution.x["head"].sum() + 2 * solution.duals.ub["tail"].sum())[None]
+
+    mesh = jax.make_mesh((4,), ("batch",), axis_types=(AxisType.Auto,))
+    losses = jax.shard_map(loss, mesh=mesh, in_specs=P("batch"), out_specs=P("batch"))
+    y = rng.uniform(-1, 2, (4, 3))
+    gradient = jax.jit(jax.grad(lambda y: losses(y).sum()))(y)
+    assert_allclose(gradient[:, :2], ((y > 0) & (y < 1))[:, :2], atol=1e-12)
+    assert_allclose(gradient[:, 2], 2 * (y[:, 2] > 1), atol=1e-12)
+
+
 def test_an_explicit_mesh_needs_arrays_in_args():
     with jax.set_mesh(jax.make_mesh((4,), ("batch",), axis_types=(AxisType.Explicit,))):
         y = jnp.ones(3)

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxset._arrays import as_tree, broadcast_batches, check_trailing, is_typed, working_dtype
 from jaxset._problem import Problem
+from jaxset._sharding import pieces
 
 FIELDS = ("G", "h", "A", "b", "lb", "ub", "penalty")
 _ROWS_OF = {"h": "G", "penalty": "G", "b": "A"}
@@ -55,7 +56,7 @@ class Argument:
         if not self.is_tree or flat.shape[-1] == 0:
             return flat
         leaves, structure = jax.tree.flatten(self.value)
-        parts = jax.lax.split(flat, [leaf.size for leaf in leaves], flat.ndim - 1)
+        parts = pieces(flat, [leaf.size for leaf in leaves])
         shaped = [
             a.reshape(flat.shape[:-1] + like.shape) for a, like in zip(parts, leaves, strict=True)
         ]
