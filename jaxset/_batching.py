@@ -24,11 +24,11 @@ def batch_size(tree: Any, rank: int) -> int:
     return math.prod(batch_shape(tree, rank))
 
 
-def _cut(leaf: Array, batch: tuple[int, ...], places: Array) -> Array:
-    """One tile of a leaf, lanes last, from these consecutive places in the flattened batch."""
+def _cut(leaf: Array, batch: tuple[int, ...], places: Array, consecutive: bool) -> Array:
+    """One tile of a leaf, lanes last, from these places in the flattened batch."""
     own = leaf.shape[: len(batch)]
     flat = leaf.reshape(math.prod(own), *leaf.shape[len(batch) :])
-    if own == batch:
+    if own == batch and consecutive:
         flat = lax.dynamic_slice_in_dim(flat, places[0], len(places), allow_negative_indices=False)
     elif flat.shape[0] > 1:
         flat = flat[jnp.ravel_multi_index(jnp.unravel_index(places, batch), own, mode="clip")]
@@ -39,10 +39,16 @@ def _cut(leaf: Array, batch: tuple[int, ...], places: Array) -> Array:
     return lanes.stored(lanes.stored(flat.reshape(len(flat), -1).T).ravel()).reshape(tile.shape)
 
 
-def _apply(kernel: Callable[[In], Out], inputs: In, batch: tuple[int, ...], places: Array) -> Out:
+def _apply(
+    kernel: Callable[[In], Out],
+    inputs: In,
+    batch: tuple[int, ...],
+    places: Array,
+    consecutive: bool = True,
+) -> Out:
     """The kernel's outputs, batch axis first, for one tile."""
     with with_one_lane(len(places) == 1):
-        outputs = kernel(jax.tree.map(lambda leaf: _cut(leaf, batch, places), inputs))
+        outputs = kernel(jax.tree.map(lambda leaf: _cut(leaf, batch, places, consecutive), inputs))
     return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), lanes.widen(outputs, len(places)))
 
 
@@ -144,3 +150,34 @@ def redo(kernel: Callable[[In], Out], inputs: In, needed: Array, outputs: Out) -
     outputs = jax.tree.map(lambda a: a.reshape(len(flags), *a.shape[len(batch) :]), outputs)
     outputs = lax.fori_loop(jnp.int32(0), count, write, outputs)
     return jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), outputs)
+
+
+def revise(
+    kernel: Callable[[tuple[In, Out]], Out],
+    inputs: In,
+    needed: Array,
+    outputs: Out,
+    cost: Array,
+    width: int,
+) -> Out:
+    """Overwrite the `needed` problems' outputs in tiles, by a kernel that also reads them.
+
+    Problems of like `cost`, an integer, share a tile, so that few wait for a slower one.
+    """
+    batch, flags, size = needed.shape, needed.ravel(), needed.size
+    keys = jnp.where(flags, cost.ravel(), jnp.iinfo(cost.dtype).max)
+    order = lax.sort_key_val(keys, jnp.where(flags, jnp.arange(size, dtype=jnp.int32), size))[1]
+    order = jnp.pad(order, (0, -size % width), constant_values=size)
+
+    def write(index: Array, outputs: Out) -> Out:
+        places = lax.dynamic_slice_in_dim(order, index * width, width, allow_negative_indices=False)
+        filled = jnp.where(places < size, places, places[0])
+
+        def put(whole: Array, part: Array) -> Array:
+            at = whole.reshape(size, *part.shape[1:]).at[places]
+            return at.set(part, mode="drop", wrap_negative_indices=False).reshape(whole.shape)
+
+        tile = _apply(kernel, (inputs, outputs), batch, filled, consecutive=False)
+        return jax.tree.map(put, outputs, tile)
+
+    return lax.fori_loop(jnp.int32(0), -(-flags.sum(dtype=jnp.int32) // width), write, outputs)

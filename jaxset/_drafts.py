@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxset import _check as check
 from jaxset import _lanes as lanes
 from jaxset._affine import table as tables
 from jaxset._affine.setup import Setup
-from jaxset._batching import batch_size, map_tiles
+from jaxset._batching import batch_shape, batch_size, map_tiles, revise
 from jaxset._check import Point
 from jaxset._problem import Limits, Problem
 from jaxset._rows import Layout, Rows, stack
@@ -81,17 +81,38 @@ def _by_walking(problem: Problem, limits: Limits, setup: Setup, rank: int, width
     )
 
 
-def _guess(inputs: tuple[Problem, Limits]) -> Draft:
-    problem, limits = inputs
-    problem = problem._replace(
-        q=lanes.widen(problem.q, max(a.shape[-1] for a in jax.tree.leaves(inputs)))
-    )
+def _pick(inputs: tuple[tuple[Problem, Limits], Draft]) -> Draft:
+    (problem, _), last = inputs
+    rows, y = stack(problem), lanes.widen(-problem.q, last.x.shape[-1])
+    weights = guess.pick(rows, y, last.multipliers * rows.norm)
+    size = lanes.total(((weights > 0) & ~rows.equality).astype(jnp.int32))
+    return last._replace(multipliers=weights * rows.weight, steps=size)
+
+
+def _confirm(inputs: tuple[tuple[Problem, Limits], Draft]) -> Draft:
+    (problem, limits), picked = inputs
+    problem = problem._replace(q=lanes.widen(problem.q, picked.x.shape[-1]))
     rows = stack(problem)
-    x, weights, active = guess.search(rows, -problem.q)
+    active = (picked.multipliers > 0) | rows.equality
+    x, weights = guess.solve(rows, -problem.q, active, picked.multipliers * rows.norm)
     point = Point(check.onto_bounds(problem, rows, x, active), weights * rows.weight, active, None)
-    steps = lanes.total((active & ~rows.equality).astype(jnp.int32))
-    passed = _passes(problem, limits, rows, rows, point) & (steps <= limits.max_steps)
-    return Draft(point.x, point.multipliers, active, steps, passed)
+    passed = _passes(problem, limits, rows, rows, point) & (picked.steps <= limits.max_steps)
+    return Draft(point.x, point.multipliers, active, picked.steps, passed)
+
+
+def _by_guessing(problem: Problem, limits: Limits, rank: int) -> Draft:
+    """Guess, and where that fails, guess again from the multipliers that it gave."""
+    batch, dtype = batch_shape((problem, limits), rank), problem.q.dtype
+    by_row = jnp.zeros((*batch, sum(Layout.of(problem, -1))), dtype)
+    x, steps = jnp.zeros((*batch, problem.q.shape[-1]), dtype), jnp.zeros(batch, jnp.int32)
+
+    def again(_: Array, last: Draft) -> Draft:
+        # `steps` is the size of the set, and about the conjugate gradient steps that it takes.
+        for kernel in (_pick, _confirm):
+            last = revise(kernel, (problem, limits), ~last.passed, last, last.steps, guess.WIDTH)
+        return last
+
+    return lax.fori_loop(0, guess.TRIES, again, Draft(x, by_row, by_row != 0, steps, steps != 0))
 
 
 def draft(problem: Problem, limits: Limits, setup: Setup | None, rank: int) -> Draft | None:
@@ -105,5 +126,5 @@ def draft(problem: Problem, limits: Limits, setup: Setup | None, rank: int) -> D
     if width > 1:
         return _by_walking(problem, limits, setup or Setup(None, None), rank, width)
     if batch_size((problem.G, problem.A), rank) == 1 and guess.suits(n, layout):
-        return map_tiles(_guess, (problem, limits), rank, guess.WIDTH)
+        return _by_guessing(problem, limits, rank)
     return None
