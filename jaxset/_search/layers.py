@@ -187,13 +187,12 @@ def _screen(lattice: _Lattice, found: _Survivors, first: Array, size: Array) -> 
         children = jnp.where(first + lane < end, lanes.total(_ones(violated)), 0)
         ends = jnp.cumsum(children, dtype=jnp.int32)
         starts, child = ends - children, skip + lane
-        parent = jnp.searchsorted(ends, child, side="right", method="scan_unrolled").astype(
-            jnp.int32
-        )
-        added = _nth_bit(violated[:, parent], child - starts[parent])
-        old = stored[:, first + parent]
+        parent = jnp.searchsorted(ends, child, side="right", method="scan_unrolled")
+        parent = lanes.stored(parent.astype(jnp.int32))
+        added = lanes.stored(_nth_bit(violated[:, parent], child - starts[parent]))
+        old = lanes.stored(stored[:, first + parent])
         below = jnp.concatenate([jnp.zeros_like(old[:1]), old[:-1]])
-        sets = jnp.minimum(old, jnp.maximum(added[None], below))
+        sets = lanes.stored(jnp.minimum(old, jnp.maximum(added[None], below)))
 
         survives = (child < ends[-1]) & ~_fails_fast(lattice, found.by_rank, sets, size, added)
         place = count + jnp.cumsum(survives, dtype=jnp.int32)
