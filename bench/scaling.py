@@ -20,7 +20,7 @@ def growth(varied: str, n: int, r: int, batch: int) -> dict:
     solve, _ = compile_timed(ours, *problem.values())
     solve().raise_on_failure()
     some = problem | dict(q=problem["q"][:2048])
-    mine, theirs = best_times(dict(jaxset=solve, daqp=peers.with_daqp(some)), 3).values()
+    mine, theirs = best_times(dict(jaxset=solve, daqp=peers.with_daqp(some)), 7).values()
     mine, theirs = 1e6 * mine / batch, 1e6 * theirs / len(some["q"])
     figures = {"jaxset": mine, "DAQP": theirs, "over DAQP": theirs / mine, "MB": megabytes(solve)}
     return dict(varied=varied, n=n, r=r, batch=batch) | figures

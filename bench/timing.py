@@ -30,7 +30,7 @@ def megabytes(call: _Call) -> float:
     return (used.argument_size_in_bytes + used.output_size_in_bytes + used.temp_size_in_bytes) / 1e6
 
 
-def best_times(calls: dict[str, Callable], repeats: int = 5) -> dict[str, float]:
+def best_times(calls: dict[str, Callable], repeats: int = 15) -> dict[str, float]:
     """Each call's least time in seconds. They take turns, so that all meet the same noise."""
     best = dict.fromkeys(calls, float("inf"))
     for _ in range(repeats):
