@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxset
 from bench.timing import best_times, compile_timed, header, row
-from tests.planted import sphere
+from problems.planted import sphere
 
 N, R, BATCH = 5, 30, 32
 

@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxset
 from bench.timing import header, row
-from tests import planted
+from problems import planted
 
 SIZES = ((3, 14), (6, 30), (12, 40), (24, 60))
 

@@ -11,7 +11,7 @@ import trimesh
 
 import jaxset
 from bench.timing import best_times, compile_timed, header, row
-from tests.planted import without_x64
+from problems.planted import without_x64
 
 
 def around(mesh: trimesh.Trimesh, count: int) -> np.ndarray:

@@ -14,7 +14,7 @@ import numpy as np
 
 import jaxset
 from jaxset import Status
-from tests import planted
+from problems import planted
 
 Line = tuple[bool, str]
 

@@ -9,7 +9,7 @@ import numpy as np
 import jaxset
 from bench import peers
 from bench.timing import best_times, compile_timed, megabytes
-from tests import planted
+from problems import planted
 
 WORKLOADS = (
     ("shared", 2, 10, 16384),

@@ -8,7 +8,7 @@ import scipy.special
 
 import jaxset
 from bench.timing import best_times, compile_timed, header, row
-from tests.planted import sphere
+from problems.planted import sphere
 
 N, R, TERMS, BATCH = 6, 20, 12, 1024
 

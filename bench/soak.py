@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxset import Status
-from tests import planted
+from problems import planted
 
 SHAPES = ((3, 8, 0), (5, 12, 2), (10, 24, 3))  # n, inequalities, equalities
 BATCH = 1000

@@ -11,7 +11,7 @@ from jax import lax
 
 import jaxset
 from bench.race import projections
-from jaxset import _tuning
+from jaxset._batch import tuning
 
 SIZES = (
     ("greedy", 3, 20, 16384),
@@ -39,7 +39,7 @@ def count(method: str, n: int, r: int, batch: int) -> dict:
     )
     jax.clear_caches()
     with (
-        mock.patch.object(_tuning, "CPU", _tuning.ACCELERATOR),
+        mock.patch.object(tuning, "CPU", tuning.ACCELERATOR),
         mock.patch.multiple(lax, **counting),
     ):
         solve = jax.jit(

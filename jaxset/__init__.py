@@ -1,13 +1,12 @@
 """Exact, batched, differentiable minimisation over polyhedra, in JAX."""
 
 from jaxset._adapters import keep_feasible, projection_polyhedron
-from jaxset._dual import project_gram
 from jaxset._explain import explain
 from jaxset._optimal_set import optimal_set
 from jaxset._regions.polyhedron import Polyhedron
 from jaxset._regions.solid import Solid
 from jaxset._solution import Solution, Status
-from jaxset._verbs import local_minima, minimize, project, solve_qp
+from jaxset._verbs import local_minima, minimize, project, project_gram, solve_qp
 
 __all__ = [
     "Polyhedron",

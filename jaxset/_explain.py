@@ -12,14 +12,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxset._affine.setup import prepare
-from jaxset._affine.subsets import quadratic_black_box
-from jaxset._options import PLAIN, limits_for
-from jaxset._problem import Problem
-from jaxset._promotion import standard_promotion
-from jaxset._regions.blocks import assemble, read_point
+from jaxset._batch.promotion import standard_promotion
+from jaxset._problem.arguments import assemble, read_point
+from jaxset._problem.data import Problem
+from jaxset._problem.options import PLAIN, limits_for
+from jaxset._problem.rows import Layout, stack
+from jaxset._quadratic.round import first_iterate
+from jaxset._quadratic.subsets import quadratic_black_box
 from jaxset._regions.polyhedron import Polyhedron, blocks_of
-from jaxset._round import first_walk
-from jaxset._rows import Layout, stack
 from jaxset._search import greedy, layers
 from jaxset._solution import Solution, Status
 from jaxset._verbs import project
@@ -107,20 +107,20 @@ def _by_layers(problem: Problem, count: int) -> Iterator[Test]:
 
 @functools.partial(jax.jit, static_argnums=1)
 @standard_promotion
-def _walks(given: Problem, count: int) -> tuple[Array, ...]:
+def _iterates(given: Problem, count: int) -> tuple[Array, ...]:
     problem, limits, setup = _as_tile(given)
-    rows, course, first = first_walk(problem, limits, setup)
+    rows, targets, first = first_iterate(problem, limits, setup)
 
-    def step(walk: greedy.Walk, _: None) -> tuple[greedy.Walk, tuple[Array, ...]]:
-        seen = walk.table.rows, walk.x, walk.steps, walk.entering, walk.blocker
-        return greedy.step(rows, None, course, walk), tuple(a[..., 0] for a in seen)
+    def step(iterate: greedy.Iterate, _: None) -> tuple[greedy.Iterate, tuple[Array, ...]]:
+        seen = iterate.table.rows, iterate.x, iterate.steps, iterate.entering, iterate.blocker
+        return greedy.step(rows, None, targets, iterate), tuple(a[..., 0] for a in seen)
 
     return lax.scan(step, first, length=count)[1]
 
 
 def _by_greedy(problem: Problem, layout: Layout) -> Iterator[Test]:
-    count = greedy.patience(len(problem.q)) + 4 * layout.ineq + 2
-    slots, points, steps, entering, blockers = jax.device_get(_walks(problem, count))
+    count = greedy.step_limit(len(problem.q)) + 4 * layout.ineq + 2
+    slots, points, steps, entering, blockers = jax.device_get(_iterates(problem, count))
     before = -1
     for i in np.unique(steps, return_index=True)[1]:
         held = [r for r in slots[i].tolist() if r >= 0 and not layout.is_equality(r)]

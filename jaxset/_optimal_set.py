@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxset import _stacked as stacked
-from jaxset._arrays import as_array, check_trailing
-from jaxset._promotion import standard_promotion
-from jaxset._regions.blocks import Argument, assemble
+from jaxset._batch.promotion import standard_promotion
+from jaxset._problem import stacked
+from jaxset._problem.arguments import Argument, assemble
+from jaxset._problem.arrays import as_array, check_trailing
+from jaxset._problem.rows import Layout
+from jaxset._problem.tolerances import default_tol, eps, least_curvature
 from jaxset._regions.polyhedron import Polyhedron, blocks_of
-from jaxset._rows import Layout
 from jaxset._solution import Solution, Status
-from jaxset._tolerances import default_tol, eps, least_curvature
 
 
 def _curved_directions(P: Array) -> Array:

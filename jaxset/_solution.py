@@ -27,6 +27,8 @@ class Status(enum.IntEnum):
     INACCURATE = 6
 
 
+OPEN = -1  # the status of a problem still being solved
+
 _ADVICE = {
     Status.INFEASIBLE: "no point satisfies the constraints. `certificate` is non-zero on rows that "
     "conflict; relax them, or make rows of G soft with `penalty=`.",

@@ -6,15 +6,16 @@ from typing import Any
 
 from jax import Array
 
-from jaxset import _routes as routes
-from jaxset._arrays import as_array, is_typed
-from jaxset._inner import matrix_of
 from jaxset._nonconvex import route as nonconvex
 from jaxset._nonconvex.queries import match, typed_of
-from jaxset._options import read_options
-from jaxset._regions.blocks import Argument, read_point
+from jaxset._problem.arguments import Argument, read_point
+from jaxset._problem.arrays import as_array, is_typed
+from jaxset._problem.options import read_options
+from jaxset._quadratic import gram as gram_route
+from jaxset._quadratic import route as routes
+from jaxset._quadratic.inner import matrix_of
 from jaxset._regions.polyhedron import Polyhedron, blocks_of
-from jaxset._regions.solid import Solid
+from jaxset._regions.solid import Solid, parts_of
 from jaxset._smooth import route as smooth
 from jaxset._smooth.task import read_task
 from jaxset._solution import Solution
@@ -57,11 +58,40 @@ def project(
     if inner is not None and not callable(inner):
         raise TypeError(f"inner must be a function of two points, but got {type(inner).__name__}.")
     if isinstance(region, Solid):
-        M = None if inner is None else matrix_of(inner, point, match(region._shape, point)[1])
-        return nonconvex.project(point, region, options, M)
+        shape, negated = parts_of(region)
+        M = None if inner is None else matrix_of(inner, point, match(shape, point)[1])
+        return nonconvex.project(point, shape, negated, options, M)
     if inner is None:
         return routes.project(point, blocks_of(region), options)
     return routes.project_by(inner, point, blocks_of(region), options)
+
+
+def project_gram(
+    gram: Any,
+    excess: Any,
+    *,
+    method: str = "auto",
+    tol: float | Array | None = None,
+    max_steps: int | Array | None = None,
+    warm_start: Solution | None = None,
+    smoothing: float | Array = 0,
+) -> Solution:
+    """Project y onto `{x : <n_i, x> <= h_i}` in any Hilbert space, from inner products alone.
+
+    Args:
+        gram: `<n_i, n_j>`, of shape `(..., r, r)`.
+        excess: `<n_i, y> - h_i`, of shape `(..., r)`. An entry of `-inf` turns its row off.
+
+    The solution's `x` holds the weights w of the answer `y - sum(w_i n_i)`. They are also its
+    `duals.ineq`, and `value` is half the squared distance. The options are those of `project`.
+
+    >>> print(jaxset.project_gram([[2.0, 0.0], [0.0, 1.0]], [1.0, -1.0]).x.round(3))
+    [0.5 0. ]
+    """
+    matrix = Argument(as_array("gram", gram), "gram", is_typed(gram))
+    as_array("excess", excess)  # refuses a pytree
+    options = read_options(method, tol, max_steps, warm_start, smoothing)
+    return gram_route.project(matrix, read_point("excess", excess), options)
 
 
 def solve_qp(
@@ -91,7 +121,7 @@ def solve_qp(
         as_array("q", q)  # raises, with advice
     options = read_options(method, tol, max_steps, warm_start, smoothing)
     if isinstance(region, Solid):
-        return nonconvex.solve_qp(matrix, point, region, options)
+        return nonconvex.solve_qp(matrix, point, *parts_of(region), options)
     return routes.solve_qp(matrix, point, blocks_of(region), options)
 
 
@@ -132,8 +162,9 @@ def minimize(
     """
     options = read_options(method, tol, max_steps, warm_start, smoothing)
     if isinstance(region, Solid):
-        task = read_task(f, x0, args, black_box, typed_of(region._shape), (region, options))
-        return nonconvex.minimize(task, region, options)
+        shape, negated = parts_of(region)
+        task = read_task(f, x0, args, black_box, typed_of(shape), (region, options))
+        return nonconvex.minimize(task, shape, negated, options)
     blocks = blocks_of(region)
     return smooth.minimize(
         read_task(f, x0, args, black_box, blocks.typed(), (region, options)), blocks, options
@@ -177,5 +208,6 @@ def local_minima(
     if count < 1:
         raise ValueError(f"count must be at least 1, but got {count}.")
     options = read_options(method, tol, max_steps, warm_start, smoothing)
-    task = read_task(f, x0, args, black_box, typed_of(solid._shape), (solid, options))
-    return nonconvex.minimize(task, solid, options, int(count))
+    shape, negated = parts_of(solid)
+    task = read_task(f, x0, args, black_box, typed_of(shape), (solid, options))
+    return nonconvex.minimize(task, shape, negated, options, int(count))

@@ -14,7 +14,7 @@ import jax  # noqa: E402
 import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 
-from jaxset import _tuning  # noqa: E402
+from jaxset._batch import tuning  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
@@ -31,7 +31,7 @@ def _free_compiled_code():
 def as_accelerator(monkeypatch):
     """Run on the CPU the code that a GPU or TPU would get."""
     jax.clear_caches()
-    monkeypatch.setattr(_tuning, "CPU", _tuning.ACCELERATOR)
+    monkeypatch.setattr(tuning, "CPU", tuning.ACCELERATOR)
     yield
     jax.clear_caches()
 

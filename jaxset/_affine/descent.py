@@ -11,14 +11,14 @@ from jax import Array, lax
 from jaxset._affine import line
 from jaxset._affine.line import Evaluate, Line, Sample, Secant, size
 from jaxset._affine.space import Space
-from jaxset._lanes import matmul
-from jaxset._objective import Traced, hessian
-from jaxset._tolerances import default_tol, eps
+from jaxset._batch.lanes import choose, matmul
+from jaxset._problem.objective import Traced, hessian
+from jaxset._problem.tolerances import default_tol, eps
 
 
 class Minimiser(NamedTuple):
     x: Array
-    dent: Secant  # a step on the way that met negative curvature, or zeros
+    concave_step: Secant  # a step on the way that met negative curvature, or zeros
     suspect: Array  # that, or a Hessian on the way that could not be factored
 
 
@@ -28,7 +28,7 @@ class _Rule(NamedTuple):
     begin: Callable[[Array], Any]
     direct: Callable[[Array, Array, Array, Any], tuple[Array, Any]]
     most_steps: int
-    patience: int  # steps without progress
+    most_stalls: int  # steps without progress
 
 
 def _newton(evaluate: Evaluate, space: Space) -> _Rule:
@@ -67,11 +67,11 @@ class _State(NamedTuple):
     stalls: Array
     steps: Array
     going: Array
-    dent: Secant
+    concave_step: Secant
     suspect: Array
 
 
-def _no_dent(x: Array) -> Secant:
+def _no_secant(x: Array) -> Secant:
     return Secant(jnp.zeros_like(x), jnp.zeros_like(x))
 
 
@@ -95,8 +95,8 @@ def _descend(
         stalls = jnp.where(lower | (size(slope) < 0.99 * state.least_slope), 0, state.stalls + 1)
         inside, secant = within(new.x), Secant.between(here, new)
         dips = secant.dips(eps(x.dtype) ** 0.5 * (size(here.gradient) + size(new.gradient)))
-        dips &= inside & (size(secant.change) > size(state.dent.change))
-        going = (length > eps(x.dtype) * size(new.x) / 4) & (stalls < rule.patience) & inside
+        dips &= inside & (size(secant.change) > size(state.concave_step.change))
+        going = (length > eps(x.dtype) * size(new.x) / 4) & (stalls < rule.most_stalls) & inside
         return _State(
             here=new,
             memory=memory,
@@ -105,26 +105,17 @@ def _descend(
             stalls=stalls,
             steps=state.steps + 1,
             going=going & (state.steps < rule.most_steps),
-            dent=line.choose(dips, secant, state.dent),
+            concave_step=choose(dips, secant, state.concave_step),
             suspect=state.suspect | dips | (failed & moves),
         )
 
     here = evaluate(x)
     zero = jnp.zeros_like(here.value, jnp.int32)
     radius = 128 * jnp.maximum(size(x), 1)
-    first = _State(
-        here,
-        rule.begin(x),
-        radius,
-        radius + jnp.inf,
-        zero,
-        zero,
-        here.usable,
-        _no_dent(x),
-        zero > 0,
-    )
+    memory, steepest = rule.begin(x), radius + jnp.inf
+    first = _State(here, memory, radius, steepest, zero, zero, here.usable, _no_secant(x), zero > 0)
     last = lax.while_loop(lambda state: state.going, step, first)
-    return Minimiser(jnp.where(here.usable, last.here.x, jnp.nan), last.dent, last.suspect)
+    return Minimiser(jnp.where(here.usable, last.here.x, jnp.nan), last.concave_step, last.suspect)
 
 
 def minimiser(
@@ -141,6 +132,6 @@ def minimiser(
     """
     x = space.nearest(x)
     if own is not None:
-        return Minimiser(space.nearest(own(*space.equations(), x)), _no_dent(x), jnp.array(False))
+        return Minimiser(space.nearest(own(*space.equations(), x)), _no_secant(x), jnp.array(False))
     rule = (_newton if name == "newton" else _lbfgs)(evaluate, space)
     return _descend(evaluate, space, x, rule, within)

@@ -1,15 +1,13 @@
 """A line search that relies on slopes, which stay informative after values stop changing."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset._tolerances import eps
-
-Tree = TypeVar("Tree")
+from jaxset._batch.lanes import choose
+from jaxset._problem.tolerances import eps
 
 _MOST_TRIALS = 40
 _LONGEST = 16.0
@@ -67,10 +65,6 @@ def size(v: Array) -> Array:
     return jnp.abs(v).max(-1, initial=0)
 
 
-def choose(where: Array, new: Tree, old: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(where, a, b), new, old)
-
-
 def search(evaluate: Evaluate, here: Sample, line: Line) -> Step:
     """Go along the line, from t = 1 backwards, or forwards while the slope stays steep."""
     rounding, d, fall = 4 * eps(here.x.dtype), line.direction, line.fall
@@ -90,24 +84,15 @@ def search(evaluate: Evaluate, here: Sample, line: Line) -> Step:
         good = new.usable & jnp.where(best.t > 0, (bend <= fall) & (left <= before), good)
         steep = good & ((count == 0) | (t > 1))
         steep &= (bend < 0.75 * fall - noise) & (t < longest) & ~jnp.asarray(line.forced)
-        again = (
-            here.usable
-            & ~good
-            & (best.t == 0)
-            & ((fall > 0) | ~new.usable)
-            & (count < _MOST_TRIALS)
-        )
+        again = here.usable & ~good & (best.t == 0) & ((fall > 0) | ~new.usable)
+        again &= count < _MOST_TRIALS
         # The edge of the domain is often a bound, and the answer may lie very near it.
         retreat = jnp.where(count == 0, 0.99, 0.25)
         shrink = jnp.where(new.usable, jnp.clip(fall / bend, 0.1, 0.5), retreat)
         best = choose(good, Step(new, t, bend, best.at_edge), best)
         best = best._replace(at_edge=best.at_edge | ~new.usable & (t <= 1))
-        return (
-            best,
-            jnp.where(steep, jnp.minimum(2 * t, longest), t * shrink),
-            count + 1,
-            steep | again,
-        )
+        t = jnp.where(steep, jnp.minimum(2 * t, longest), t * shrink)
+        return best, t, count + 1, steep | again
 
     zero = jnp.zeros_like(here.value * fall)
     first = Step(here, zero, zero, zero > 0), zero + jnp.minimum(longest, 1)

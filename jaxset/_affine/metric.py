@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset import _lanes as lanes
-from jaxset._tolerances import eps, least_curvature
+from jaxset._batch import lanes
+from jaxset._problem.tolerances import eps, least_curvature
 
 
 class Metric(NamedTuple):
@@ -74,7 +74,7 @@ def _lift(size: Array) -> Array:
     return jnp.where(size > 0, eps(size.dtype) ** 0.5, 1).astype(size.dtype)
 
 
-def residue(metric: Metric, x: Array) -> Array:
+def proximal_force(metric: Metric, x: Array) -> Array:
     """The force that E exerts on the rounding of x, however often the proximal step is taken."""
     return jnp.where(metric.singular, 16 * eps(x.dtype) * _lift(metric.size) * lanes.largest(x), 0)
 

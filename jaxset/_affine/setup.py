@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxset import _lanes as lanes
 from jaxset._affine import table as tables
 from jaxset._affine.metric import Metric, factor
 from jaxset._affine.table import Table
-from jaxset._problem import Problem
-from jaxset._rows import Layout, stack
+from jaxset._batch import lanes
+from jaxset._problem.data import Problem
+from jaxset._problem.rows import Layout, stack
 
 
 class Setup(NamedTuple):
@@ -34,7 +34,9 @@ def prepare(P: Array | None, A: Array | None, layout: Layout) -> Setup:
     return Setup(metric, base._replace(rows=jnp.where(base.free, -1, base.rows + layout.ineq)))
 
 
-def gain(problem: Problem, metric: Metric | None, length: Array | float) -> Array | float:
+def objective_scale(
+    problem: Problem, metric: Metric | None, length: Array | float
+) -> Array | float:
     """The factor on the objective that makes it the metric's own.
 
     A linear objective has no length of its own, and gets one well beyond `length`, so that its

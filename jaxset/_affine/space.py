@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset import _stacked as stacked
-from jaxset._lanes import matmul
-from jaxset._problem import Problem
-from jaxset._rows import Layout
-from jaxset._tolerances import dependence
+from jaxset._batch.lanes import matmul
+from jaxset._problem import stacked
+from jaxset._problem.data import Problem
+from jaxset._problem.rows import Layout
+from jaxset._problem.tolerances import dependence
 
 
 class Space(NamedTuple):

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset import _lanes as lanes
 from jaxset._affine.metric import Metric, from_distance, to_distance
-from jaxset._rows import Rows
-from jaxset._tolerances import dependence
+from jaxset._batch import lanes
+from jaxset._problem.rows import Rows
+from jaxset._problem.tolerances import dependence
 
 
 class Table(NamedTuple):
@@ -186,21 +186,16 @@ def tighten(
     sides: Array,
     x: Array,
     held: Array,
-    travel: Array,
+    longest_step: Array,
 ) -> tuple[Array, Array, Array]:
     """Move x to meet the held rows. Also updates their multipliers, and the longest step in u."""
 
     def once(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        x, held, travel = state
+        x, held, longest_step = state
         off = (lanes.matvec(rows.C, x) - sides) * rows.weight
         back, change = restore(table, gather(table, off))
-        travel = jnp.maximum(travel, lanes.largest(back))
-        return x + from_distance(metric, back), held + change, travel
+        longest_step = jnp.maximum(longest_step, lanes.largest(back))
+        return x + from_distance(metric, back), held + change, longest_step
 
     # Twice, because the table is an explicit inverse and leaves its condition number in a residual.
-    return lax.fori_loop(0, 2, once, (x, held, travel))
-
-
-def steepest(table: Table, metric: Metric | None, gradient: Array) -> Array:
-    """The step of `descend`, in x."""
-    return from_distance(metric, descend(table, metric, gradient)[0])
+    return lax.fori_loop(0, 2, once, (x, held, longest_step))

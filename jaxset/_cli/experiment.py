@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxset._cli import report
-from jaxset._problem import Problem
+from jaxset._problem.data import Problem
 from jaxset._regions.polyhedron import Polyhedron
 from jaxset._search import layers
 from jaxset._solution import Solution

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxset._arrays import as_array
 from jaxset._cli import report
-from jaxset._regions.blocks import FIELDS, Argument, assemble, read_point
+from jaxset._problem.arguments import FIELDS, Argument, assemble, read_point
+from jaxset._problem.arrays import as_array
 from jaxset._regions.polyhedron import Polyhedron, blocks_of
 from jaxset._solution import Solution
 from jaxset._verbs import project, solve_qp

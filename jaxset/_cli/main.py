@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 
 from jaxset._cli import experiment, files
-from jaxset._options import METHODS
+from jaxset._problem.options import METHODS
 
 
 def _positive(text: str) -> int:

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxset import _stacked as stacked
-from jaxset._barrier import Sets, conditions
-from jaxset._derivative import finite
-from jaxset._problem import Problem
-from jaxset._rows import Layout
+from jaxset._derivative.barrier import Sets, conditions
+from jaxset._derivative.rule import finite
+from jaxset._problem import stacked
+from jaxset._problem.data import Problem
+from jaxset._problem.rows import Layout
 from jaxset._solution import Solution, Status
 
 

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxset import _lanes as lanes
-from jaxset._tuning import platform
+from jaxset._batch import lanes
+from jaxset._batch.tuning import platform
 
 State = TypeVar("State")
 

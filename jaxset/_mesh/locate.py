@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset._batching import batch_shape, lane_by_lane, lazily, map_tiles
+from jaxset._batch.staging import shaped, staged
+from jaxset._batch.tiles import batch_shape, lane_by_lane, lazily, map_tiles
 from jaxset._mesh import nearest, simplex, winding
 from jaxset._mesh.mesh import Mesh
-from jaxset._staging import shaped, staged
-from jaxset._tolerances import default_tol
+from jaxset._problem.tolerances import default_tol
 
 
 class Location(NamedTuple):

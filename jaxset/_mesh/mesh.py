@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxset._arrays import as_array, is_typed
 from jaxset._mesh import hierarchy, repair, topology
+from jaxset._problem.arrays import as_array, is_typed
 
 MOST_DIMENSIONS = 8
 _STATIC = {"static": True}

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxset import _lanes as lanes
-from jaxset._batching import each_problem
+from jaxset._batch import lanes
+from jaxset._batch.staging import shaped
+from jaxset._batch.tiles import each_problem
 from jaxset._mesh import hierarchy, simplex
 from jaxset._mesh.hierarchy import LEAF
 from jaxset._mesh.mesh import Mesh
 from jaxset._mesh.topology import subsets
-from jaxset._staging import shaped
-from jaxset._tolerances import eps
+from jaxset._problem.tolerances import eps
 
 
 class Nearest(NamedTuple):

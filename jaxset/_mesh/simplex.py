@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxset._problem import Problem
-from jaxset._tolerances import eps
+from jaxset._problem.data import Problem
+from jaxset._problem.tolerances import eps
 
 
 def dot(a: Array, b: Array) -> Array:

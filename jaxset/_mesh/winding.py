@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxset import _lanes as lanes
+from jaxset._batch import lanes
 from jaxset._mesh import hierarchy, simplex
 from jaxset._mesh.mesh import Mesh
-from jaxset._tolerances import eps
+from jaxset._problem.tolerances import eps
 
 _DIRECTIONS = 5
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxset._affine.line import size
+from jaxset._batch.staging import shaped
+from jaxset._problem.tolerances import eps
 from jaxset._solution import Active, Duals, Solution, Stats, Status, has_point
-from jaxset._staging import shaped
-from jaxset._tolerances import eps
 
 
 class Answer(NamedTuple):

@@ -5,20 +5,22 @@ it from below on every facet. Each facet that is solved passes the final check o
 and the bounds extend that to the whole boundary.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset._affine.line import Sample, choose, size
+from jaxset._affine.line import Sample, size
+from jaxset._batch.lanes import choose
 from jaxset._mesh import locate, simplex
 from jaxset._mesh.mesh import Mesh
 from jaxset._nonconvex.answers import Answer, is_fatal
 from jaxset._nonconvex.goals import Goal
-from jaxset._options import Options
+from jaxset._problem.options import Options
+from jaxset._problem.tolerances import default_tol, eps
 from jaxset._solution import Solution, Stats, Status, has_point
-from jaxset._tolerances import default_tol, eps
 
 SPACE = -1  # in place of a facet: the whole space
 
@@ -74,57 +76,48 @@ def _ceiling(best: Sample, mesh: Mesh) -> Array:
     )
 
 
-def search(goal: Goal, mesh: Mesh, negated: bool, options: Options, floors: Array) -> Answer:
+def _step(goal: Goal, mesh: Mesh, negated: bool, options: Options, state: _State) -> _State:
     corners = mesh.corners
+    whole = state.next == SPACE
+    start = jnp.where(whole, goal.start, corners[state.next].mean(0))
+    found = solve_on(goal, mesh, negated, state.next, start, options)
+    new, old = Sample(found.x, *goal(found.x)), state.best
+    real = has_point(found.status) & jnp.isfinite(new.value)
+    # The slope between two points tells them apart after their values have become equal.
+    tie = jnp.abs(new.value - old.value) <= 8 * eps(start.dtype) * jnp.abs(new.value)
+    lower = jnp.where(
+        tie, ((new.gradient + old.gradient) * (new.x - old.x)).sum() < 0, new.value < old.value
+    )
+    inside = locate.contains_lazily(mesh, negated, found.x, real & (whole | ~found.ok))
+    ends = is_fatal(found.status) | (whole & (inside | (found.status == Status.UNBOUNDED)))
+    takes = ends | (real & lower & ~whole & (found.ok | inside))
+    best = choose(takes, new, old)
 
-    def step(state: _State) -> _State:
-        whole = state.next == SPACE
-        start = jnp.where(whole, goal.start, corners[state.next].mean(0))
-        found = solve_on(goal, mesh, negated, state.next, start, options)
-        new, old = Sample(found.x, *goal(found.x)), state.best
-        real = has_point(found.status) & jnp.isfinite(new.value)
-        # The slope between two points tells them apart after their values have become equal.
-        tie = jnp.abs(new.value - old.value) <= 8 * eps(start.dtype) * jnp.abs(new.value)
-        lower = jnp.where(
-            tie, ((new.gradient + old.gradient) * (new.x - old.x)).sum() < 0, new.value < old.value
-        )
-        inside = locate.contains_lazily(mesh, negated, found.x, real & (whole | ~found.ok))
-        ends = is_fatal(found.status) | (whole & (inside | (found.status == Status.UNBOUNDED)))
-        takes = ends | (real & lower & ~whole & (found.ok | inside))
-        best = choose(takes, new, old)
+    this = jnp.arange(len(corners)) == state.next
+    floors = jnp.maximum(state.floors, _tangent(new, corners))
+    floors = jnp.where(this & found.ok, jnp.inf, floors)
+    waiting = jnp.where(state.solved | this, jnp.inf, floors)
+    return _State(
+        best=best,
+        facet=jnp.where(takes, state.next, state.facet),
+        status=jnp.where(takes, found.status, state.status),
+        floors=jnp.where(ends, jnp.inf, floors),
+        solved=state.solved | this,
+        next=jnp.argmin(waiting).astype(jnp.int32),
+        outside=jnp.where(whole & ~found.ok & ~ends, new.value, state.outside),
+        ray=jnp.where(takes, found.ray, state.ray),
+        solves=state.solves + 1,
+        going=~ends & (waiting.min() < _ceiling(best, mesh)),
+    )
 
-        this = jnp.arange(len(corners)) == state.next
-        floors = jnp.maximum(state.floors, _tangent(new, corners))
-        floors = jnp.where(this & found.ok, jnp.inf, floors)
-        waiting = jnp.where(state.solved | this, jnp.inf, floors)
-        return _State(
-            best=best,
-            facet=jnp.where(takes, state.next, state.facet),
-            status=jnp.where(takes, found.status, state.status),
-            floors=jnp.where(ends, jnp.inf, floors),
-            solved=state.solved | this,
-            next=jnp.argmin(waiting).astype(jnp.int32),
-            outside=jnp.where(whole & ~found.ok & ~ends, new.value, state.outside),
-            ray=jnp.where(takes, found.ray, state.ray),
-            solves=state.solves + 1,
-            going=~ends & (waiting.min() < _ceiling(best, mesh)),
-        )
 
+def search(goal: Goal, mesh: Mesh, negated: bool, options: Options, floors: Array) -> Answer:
     x = goal.start
     zero, endless = jnp.zeros_like(x[0], jnp.int32), jnp.full_like(x[0], jnp.inf)
     nothing = Sample(x, endless, jnp.zeros_like(x))
-    first = _State(
-        nothing,
-        zero + SPACE,
-        zero + Status.INACCURATE,
-        floors,
-        jnp.zeros_like(floors, bool),
-        zero + SPACE,
-        -endless,
-        x,
-        zero,
-        zero == 0,
-    )
+    status, solved, whole = zero + Status.INACCURATE, jnp.zeros_like(floors, bool), zero + SPACE
+    first = _State(nothing, whole, status, floors, solved, whole, -endless, x, zero, zero == 0)
+    step = functools.partial(_step, goal, mesh, negated, options)
     last = lax.while_loop(lambda state: state.going, step, first)
     # A point outside that is as good as the boundary's best shows that none inside is better.
     proven = (last.floors.min() >= _ceiling(last.best, mesh)) & (

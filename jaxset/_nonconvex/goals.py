@@ -11,15 +11,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxset import _routes as routes
-from jaxset import _stacked as stacked
 from jaxset._affine.descent import minimiser
 from jaxset._affine.line import Sample
 from jaxset._affine.space import Space
-from jaxset._dense import solve_dense
-from jaxset._options import Options
-from jaxset._problem import Problem
-from jaxset._regions.blocks import Argument
+from jaxset._problem import stacked
+from jaxset._problem.arguments import Argument
+from jaxset._problem.data import Problem
+from jaxset._problem.options import Options
+from jaxset._quadratic import route as routes
+from jaxset._quadratic.dense import solve_dense
 from jaxset._smooth import route as smooth
 from jaxset._smooth.task import Task, flat_start
 from jaxset._solution import Solution

@@ -6,25 +6,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset import _stacked as stacked
-from jaxset._batching import each_problem
+from jaxset._batch.promotion import standard_promotion
+from jaxset._batch.staging import shaped
+from jaxset._batch.tiles import each_problem
 from jaxset._mesh import locate
 from jaxset._mesh.mesh import Mesh
 from jaxset._nonconvex import unions
 from jaxset._nonconvex.goals import Distance
-from jaxset._nonconvex.queries import match, over_batch
-from jaxset._options import PLAIN
-from jaxset._problem import Problem
-from jaxset._promotion import standard_promotion
-from jaxset._regions.blocks import Argument
-from jaxset._regions.pieces import Pieces, half_spaces
+from jaxset._nonconvex.queries import Shape, match, over_batch
+from jaxset._problem import stacked
+from jaxset._problem.arguments import Argument
+from jaxset._problem.data import Problem
+from jaxset._problem.options import PLAIN
 from jaxset._solution import Status
-from jaxset._staging import shaped
 
 
 @functools.partial(jax.jit, static_argnums=1)
 @standard_promotion
-def contains(shape: Mesh | Pieces, negated: bool, point: Argument, tol: Array | None) -> Array:
+def contains(shape: Shape, negated: bool, point: Argument, tol: Array | None) -> Array:
     region, y = lax.stop_gradient(match(shape, point))
 
     def one(shared: tuple[Mesh | Problem, Array | None], y: Array) -> Array:
@@ -46,7 +45,7 @@ def contains(shape: Mesh | Pieces, negated: bool, point: Argument, tol: Array | 
 def _from_pieces(pieces: Problem, y: Array) -> Array:
     nearest = jax.tree.map(lambda a: a[0], unions.solve(Distance(y), pieces, False, PLAIN, None))
     ok = nearest.status == Status.OPTIMAL
-    C, h = half_spaces(jax.tree.map(lambda a: a[nearest.face], pieces))
+    C, h = unions.half_spaces(jax.tree.map(lambda a: a[nearest.face], pieces))
     y, x = jnp.where(ok, y, 0), jnp.where(ok, nearest.x, 0)
     # Inside a convex piece, and beside a facet, the distance is that from the nearest plane.
     height = jnp.where(
@@ -62,7 +61,7 @@ def _from_pieces(pieces: Problem, y: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnums=1)
 @standard_promotion
-def signed_distance(shape: Mesh | Pieces, negated: bool, point: Argument) -> Array:
+def signed_distance(shape: Shape, negated: bool, point: Argument) -> Array:
     region, y = match(shape, point)
 
     def one(region: Mesh | Problem, y: Array) -> Array:

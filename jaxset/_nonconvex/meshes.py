@@ -7,20 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset._batching import each_problem, lazily
-from jaxset._derivative import attach
+from jaxset._batch.staging import several
+from jaxset._batch.tiles import each_problem, lazily
+from jaxset._derivative.rule import attach
 from jaxset._mesh import locate, nearest
 from jaxset._mesh.mesh import Mesh
-from jaxset._nonconvex import bounds, minima
+from jaxset._nonconvex import bounds, faces, minima
 from jaxset._nonconvex.answers import Answer, answer_like
 from jaxset._nonconvex.bounds import SPACE
 from jaxset._nonconvex.goals import Distance, Goal
-from jaxset._options import Options
-from jaxset._problem import Problem
-from jaxset._search import faces
+from jaxset._problem.data import Problem
+from jaxset._problem.options import Options
+from jaxset._problem.tolerances import eps
 from jaxset._solution import Active, Duals, Solution, Stats, Status
-from jaxset._staging import several
-from jaxset._tolerances import eps
 
 
 def _by_hierarchy(goal: Distance, mesh: Mesh, negated: bool) -> tuple[Answer, Array]:

@@ -9,13 +9,13 @@ from jax import Array, lax
 from jaxset._affine.line import size
 from jaxset._mesh import locate, simplex
 from jaxset._mesh.mesh import Mesh
+from jaxset._nonconvex import faces
 from jaxset._nonconvex.answers import Answer, coincide, is_fatal
 from jaxset._nonconvex.bounds import SPACE, solve_on
 from jaxset._nonconvex.goals import Goal
-from jaxset._options import Options
-from jaxset._search import faces
+from jaxset._problem.options import Options
+from jaxset._problem.tolerances import eps
 from jaxset._solution import Status
-from jaxset._tolerances import eps
 
 
 def _is_minimum(goal: Goal, mesh: Mesh, negated: bool, face: Array, x: Array) -> Array:
@@ -62,26 +62,18 @@ def search(goal: Goal, mesh: Mesh, negated: bool, options: Options, count: int) 
 
     inside = locate.contains(mesh, negated, whole)
     points = jnp.broadcast_to(jnp.where(inside, whole, goal.start), (count, len(whole)))
-    first = _Found(
-        known.value,
-        points,
-        jnp.full_like(inside, SPACE, jnp.int32, shape=count),
-        inside.astype(jnp.int32),
-    )
+    facets = jnp.full_like(inside, SPACE, jnp.int32, shape=count)
+    first = _Found(known.value, points, facets, inside.astype(jnp.int32))
     found = lax.while_loop(
         lambda f: (f.filled < count) & (f.values.min() < jnp.inf), examine, first
     )
 
     # One more solve, on the whole space, looks for bad data and negative curvature.
-    facets, starts = (
-        jnp.append(found.facets, SPACE),
-        jnp.concatenate([found.points, goal.start[None]]),
-    )
+    facets = jnp.append(found.facets, SPACE)
+    starts = jnp.concatenate([found.points, goal.start[None]])
     solved = jax.vmap(lambda f, x: solve_on(goal, mesh, negated, f, x, options))(facets, starts)
-    x, status = (
-        solved.x[:count],
-        jnp.where(jnp.arange(count) < found.filled, solved.status[:count], Status.INFEASIBLE),
-    )
+    x = solved.x[:count]
+    status = jnp.where(jnp.arange(count) < found.filled, solved.status[:count], Status.INFEASIBLE)
     status = jnp.where(is_fatal(solved.status[count]), solved.status[count], status)
     stats = jax.tree.map(lambda a: jnp.broadcast_to(a, count), stats)
     return Answer(x, jax.vmap(goal.__call__)(x)[0], status, found.facets, jnp.zeros_like(x), stats)

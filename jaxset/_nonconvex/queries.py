@@ -7,23 +7,48 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxset._arrays import broadcast_batches, check_trailing, working_dtype
+from jaxset._batch.sharding import keeping_shards
 from jaxset._mesh.mesh import Mesh
-from jaxset._problem import Problem
-from jaxset._regions import pieces
-from jaxset._regions.blocks import Argument
-from jaxset._regions.pieces import Pieces
-from jaxset._sharding import keeping_shards
+from jaxset._problem.arguments import Argument, Blocks, assemble
+from jaxset._problem.arrays import broadcast_batches, check_trailing, working_dtype
+from jaxset._problem.data import Problem
+
+Shape = Mesh | tuple[Blocks, ...]  # a union is its pieces
+_PADDING = dict(G=0, h=jnp.inf, A=0, b=0, lb=-jnp.inf, ub=jnp.inf)
 
 
-def typed_of(shape: Mesh | Pieces) -> list[Any]:
+def _rows(piece: Blocks, point: Argument) -> Problem:
+    problem = assemble(point, piece)
+    if problem.q.ndim > 1:
+        raise ValueError(
+            f"A piece of a union takes no batch axes, but got {piece.fields}. List the pieces one "
+            "by one, or batch the whole solid with jax.vmap."
+        )
+    return problem
+
+
+def _stack(pieces: tuple[Blocks, ...], point: Argument) -> Problem:
+    """The pieces along a leading axis, padded with rows that always hold. `point` is one point."""
+    problems, fields = [_rows(piece, point) for piece in pieces], {}
+    for name, padding in _PADDING.items():
+        blocks = [getattr(problem, name) for problem in problems]
+        widest = max((block for block in blocks if block is not None), key=len, default=None)
+        if widest is not None:
+            spare = jnp.full_like(widest, padding)
+            fields[name] = jnp.stack(
+                [spare if a is None else jnp.concatenate([a, spare[len(a) :]]) for a in blocks]
+            )
+    return Problem(jnp.zeros_like(problems[0].q, shape=(len(pieces), len(problems[0].q))), **fields)
+
+
+def typed_of(shape: Shape) -> list[Any]:
     """The arrays that have a say in the dtype."""
-    if isinstance(shape, Pieces):
-        return shape.typed()
+    if isinstance(shape, tuple):
+        return [piece.typed() for piece in shape]
     return [shape.vertices] if shape.is_typed else []
 
 
-def match(shape: Mesh | Pieces, point: Argument, *typed: Any) -> tuple[Mesh | Problem, Array]:
+def match(shape: Shape, point: Argument, *typed: Any) -> tuple[Mesh | Problem, Array]:
     """The mesh or the stacked pieces, and the flat point, in one dtype."""
     dtype = working_dtype([*point.typed(), *typed_of(shape), *typed])
     x = point.flat(dtype)
@@ -31,7 +56,7 @@ def match(shape: Mesh | Pieces, point: Argument, *typed: Any) -> tuple[Mesh | Pr
         check_trailing(point.name, x, shape.vertices.shape[-1:], "to match the solid")
         return shape.astype(dtype), x
     like = jnp.zeros(x.shape[-1], dtype)
-    return pieces.stack(shape.pieces, Argument(point.unflatten(like), point.name, True)), x
+    return _stack(shape, Argument(point.unflatten(like), point.name, True)), x
 
 
 def over_batch(

@@ -5,26 +5,36 @@ outside of a piece is the union of the half-spaces beyond its rows, so a complem
 group for each piece, and its points lie in some cell of every group.
 """
 
+import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset import _stacked as stacked
 from jaxset._affine.line import size
-from jaxset._batching import each_problem
-from jaxset._derivative import attach
+from jaxset._batch.staging import several, shaped
+from jaxset._batch.tiles import each_problem
+from jaxset._derivative.rule import attach
 from jaxset._nonconvex.answers import Answer, best_distinct, is_fatal
 from jaxset._nonconvex.goals import Goal
-from jaxset._options import Options
-from jaxset._problem import Problem
-from jaxset._quadratic import solution_like
-from jaxset._regions.pieces import half_spaces
-from jaxset._rows import Layout
+from jaxset._problem import stacked
+from jaxset._problem.data import Problem
+from jaxset._problem.options import Options
+from jaxset._problem.tolerances import default_tol
+from jaxset._quadratic.dense import solution_like
 from jaxset._solution import Solution, Status, has_point
-from jaxset._staging import several, shaped
-from jaxset._tolerances import default_tol
+
+
+def half_spaces(piece: Problem) -> tuple[Array, Array]:
+    """One piece as rows C x <= h of length 1. A row that says nothing has an infinite h."""
+    C, h = stacked.matrix(piece), stacked.sides(piece)
+    if piece.A is not None and piece.b is not None:
+        C, h = jnp.concatenate([C, -piece.A]), jnp.concatenate([h, -piece.b])
+    real = (C != 0).any(1) & jnp.isfinite(h)
+    norms = stacked.norm(jnp.where(real[:, None], C, 1))
+    idle = jnp.where(h >= 0, jnp.inf, jnp.where(h < 0, -jnp.inf, jnp.nan))
+    return C / norms[:, None], jnp.where(real, jnp.where(real, h, 0) / norms, idle)
 
 
 def cells_of(pieces: Problem, negated: bool) -> Problem:
@@ -38,8 +48,7 @@ def cells_of(pieces: Problem, negated: bool) -> Problem:
 def holds(cells: Problem, x: Array, tol: Any = None) -> Array:
     """Which cells contain a point."""
     x = jnp.broadcast_to(x, cells.q.shape)
-    excess = stacked.excess(cells, x)
-    excess = jnp.where(stacked.is_equality(Layout.of(cells, -1), x), jnp.abs(excess), excess)
+    excess = stacked.breach(cells, stacked.excess(cells, x), None)
     if tol is None:
         allowed = 2 * default_tol(x.dtype) * stacked.row_scales(cells, x)
     else:
@@ -51,10 +60,8 @@ def _search(
     goal: Goal, cells: Problem, options: Options, count: int | None
 ) -> tuple[Solution, Array]:
     """The convex solutions of the best cells, with the status of the whole, and their places."""
-    groups, flat = (
-        cells.q.shape[0],
-        jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), cells),
-    )
+    groups = cells.q.shape[0]
+    flat = jax.tree.map(lambda a: lax.collapse(a, 0, 2), cells)
     found = jax.vmap(lambda cell: goal.solve(cell, goal.start, options))(flat)
     values, gradients = jax.vmap(goal.__call__)(found.x)
     values = jnp.where(has_point(found.status) & jnp.isfinite(values), values, jnp.inf)
@@ -94,16 +101,7 @@ def _search(
         lambda a: jnp.broadcast_to(a.sum(dtype=a.dtype), places.shape), found.stats
     )
     status = jnp.where(overall > 0, overall, status).astype(found.status.dtype)
-    return Solution(
-        chosen.x,
-        values[places],
-        status,
-        chosen.duals,
-        chosen.active,
-        chosen.certificate,
-        chosen.ray,
-        totals,
-    ), places
+    return dataclasses.replace(chosen, value=values[places], status=status, stats=totals), places
 
 
 def solve(

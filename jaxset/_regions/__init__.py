@@ -1,1 +1,1 @@
-"""What a feasible set is."""
+"""The feasible sets that users build. Pickles name these modules, so their classes stay here."""

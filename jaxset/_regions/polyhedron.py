@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxset import _stacked as stacked
-from jaxset._arrays import (
+from jaxset._batch.promotion import standard_promotion
+from jaxset._problem import stacked
+from jaxset._problem.arguments import FIELDS, Argument, Blocks, assemble, read_point
+from jaxset._problem.arrays import (
     as_array,
     as_tree,
     broadcast_batches,
@@ -15,10 +17,7 @@ from jaxset._arrays import (
     is_typed,
     working_dtype,
 )
-from jaxset._promotion import standard_promotion
-from jaxset._regions.blocks import FIELDS, Argument, Blocks, assemble, read_point
-from jaxset._rows import Layout
-from jaxset._tolerances import default_tol
+from jaxset._problem.tolerances import default_tol
 
 
 class _Spelling(NamedTuple):
@@ -177,8 +176,7 @@ def _measure(point: Argument, blocks: Blocks) -> tuple[Array, Array]:
     """A point's violation, and whether rounding explains it."""
     problem = assemble(point, blocks)
     x = problem.q
-    excess = stacked.excess(problem, x)
-    excess = jnp.where(stacked.is_equality(Layout.of(problem, -1), x), jnp.abs(excess), excess)
+    excess = stacked.breach(problem, stacked.excess(problem, x), None)
     excess = jnp.where(stacked.penalties(problem) < jnp.inf, 0, excess)
     # Twice the solver's own allowance, in the coarser dtype, covers summing in another order.
     tol = 2 * max(default_tol(x.dtype), default_tol(working_dtype(point.typed() or [x])))

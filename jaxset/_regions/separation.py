@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxset._regions.blocks import Blocks
+from jaxset._problem.arguments import Blocks
 
 Rows = tuple[np.ndarray, np.ndarray]  # C x <= h, with rows of length 1
 

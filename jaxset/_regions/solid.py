@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxset._arrays import as_array, is_typed
 from jaxset._mesh.mesh import Mesh, build, read_points
 from jaxset._nonconvex import measures
-from jaxset._regions.blocks import read_point
+from jaxset._nonconvex.queries import Shape
+from jaxset._problem.arguments import read_point
+from jaxset._problem.arrays import as_array, is_typed
 from jaxset._regions.pieces import Pieces, read_pieces
-from jaxset._regions.polyhedron import Polyhedron
+from jaxset._regions.polyhedron import Polyhedron, blocks_of
 
 
 @functools.partial(
@@ -176,8 +177,7 @@ class Solid:
         [ True False]
         """
         return measures.contains(
-            self._shape,
-            self._negated,
+            *parts_of(self),
             read_point("y", y),
             None if tol is None else jnp.asarray(tol),
         )
@@ -193,4 +193,11 @@ class Solid:
         """
         if isinstance(self._shape, Pieces):
             self._shape.require_separate("signed_distance()")
-        return measures.signed_distance(self._shape, self._negated, read_point("y", y))
+        return measures.signed_distance(*parts_of(self), read_point("y", y))
+
+
+def parts_of(solid: Solid) -> tuple[Shape, bool]:
+    """What the searches see of a solid: its shape, and whether it is the outside of that."""
+    if isinstance(solid._shape, Pieces):
+        return tuple(map(blocks_of, solid._shape.pieces)), solid._negated
+    return solid._shape, solid._negated

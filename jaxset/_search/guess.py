@@ -8,9 +8,9 @@ Multipliers are those of the unit rows.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset import _lanes as lanes
-from jaxset._rows import Layout, Rows
-from jaxset._tolerances import eps
+from jaxset._batch import lanes
+from jaxset._problem.rows import Layout, Rows
+from jaxset._problem.tolerances import eps
 
 WIDTH = 64
 TRIES = 2  # the second leaves almost nothing that a third would solve
@@ -49,7 +49,7 @@ def pick(rows: Rows, y: Array, first: Array) -> Array:
         length = lanes.stored(lanes.dot(along, move)) / lanes.stored(lanes.dot(along, bend))
         return weights + move, slope - bend, jnp.where((length > 0) & (length < 1e3), length, safe)
 
-    steps = min(max(9 * len(gram) // len(y), 12), 48)
+    steps = max(9 * len(gram) // len(y), 12)
     state = first, excess - lanes.matmul(gram, first), safe
     return lax.fori_loop(0, steps, step, state)[0].astype(y.dtype) * scale
 

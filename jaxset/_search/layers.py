@@ -18,8 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxset import _lanes as lanes
-from jaxset._tuning import platform
+from jaxset._batch import lanes
+from jaxset._batch.tuning import platform
+from jaxset._solution import Stats
 
 MOST_SETS = 20_000_000
 MOST_ROWS = 1024
@@ -38,6 +39,14 @@ class Verdict(NamedTuple):
     solves: Array
     sets: Array  # in the layers reached
     x: Array  # the minimiser of the set that passed, or NaN
+
+
+def stats_after(verdict: Verdict | None, steps: Array, solves: Array) -> Stats:
+    """The work of the layers, if they ran, and of the greedy steps that followed."""
+    if verdict is None:
+        return Stats(steps, 1 + steps, jnp.zeros_like(steps))
+    solves = verdict.solves + solves
+    return Stats(verdict.layers + steps, solves, jnp.maximum(verdict.sets - solves, 0))
 
 
 class _Lattice(NamedTuple):

@@ -12,22 +12,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset import _stacked as stacked
 from jaxset._affine import line
 from jaxset._affine.descent import minimiser
 from jaxset._affine.line import Evaluate, Line, Sample, Secant, size
 from jaxset._affine.space import space_of
-from jaxset._batching import lazily
-from jaxset._check import Point
-from jaxset._diagnosis import OPEN
-from jaxset._objective import hessian
-from jaxset._problem import Limits, Problem
-from jaxset._rows import Layout
+from jaxset._batch.tiles import lazily
+from jaxset._problem import stacked
+from jaxset._problem.data import Limits, Problem
+from jaxset._problem.objective import hessian
+from jaxset._problem.rows import Layout
+from jaxset._problem.tolerances import default_tol, eps
+from jaxset._quadratic.check import Point
 from jaxset._smooth import evidence
 from jaxset._smooth.model import Model, propose
 from jaxset._smooth.task import Task
-from jaxset._solution import Active, Status
-from jaxset._tolerances import default_tol, eps
+from jaxset._solution import OPEN, Active, Status
 
 _MOST_STALLS = 12
 
@@ -53,7 +52,7 @@ class State(NamedTuple):
     steps: Array
     changes: Array  # steps that changed the set
     ray: Array
-    dent: Secant  # the last black box's
+    concave_step: Secant  # the last black box's
     live: Array  # under vmap a finished problem is still stepped, and must then cost little
 
 
@@ -69,17 +68,17 @@ def evaluator(task: Task, problem: Problem) -> Evaluate:
     return evaluate
 
 
-def _gauge(problem: Problem, x: Array, length: Array) -> tuple[Array, Array]:
+def _excess(problem: Problem, x: Array, length: Array) -> tuple[Array, Array]:
     """Each row's excess, and the excess that the default tolerance allows it."""
     return stacked.excess(problem, x), default_tol(x.dtype) * stacked.row_scales(problem, x, length)
 
 
 def _room(problem: Problem, x: Array, point: Point, d: Array, length: Array) -> Array:
     """How far x can go along d before it crosses each row."""
-    excess, allowed = _gauge(problem, x, length)
-    rise = evidence.breach(problem, stacked.rise(problem, d), point.saturated)
+    excess, allowed = _excess(problem, x, length)
+    rise = stacked.breach(problem, stacked.rise(problem, d), point.saturated)
     noise = default_tol(x.dtype) / 8 * stacked.norms(problem) * size(d)
-    gap = jnp.maximum(-evidence.breach(problem, excess, point.saturated), 0)
+    gap = jnp.maximum(-stacked.breach(problem, excess, point.saturated), 0)
     tight = point.active & (gap <= allowed) & (rise <= allowed + noise)
     return jnp.where((rise > noise) & ~tight, gap / rise, jnp.inf)
 
@@ -87,22 +86,24 @@ def _room(problem: Problem, x: Array, point: Point, d: Array, length: Array) -> 
 def _on_its_space(task: Task, problem: Problem, state: State) -> tuple[State, Array]:
     """Go towards the black box's minimiser for the set. A row in the way joins the set."""
     here, point, length = state.here, state.point, state.record.farthest
-    tilt: Array | float = 0.0
+    soft_force: Array | float = 0.0
     if point.saturated is not None:
-        tilt = stacked.force(problem, jnp.where(point.saturated, point.multipliers, 0))
+        soft_force = stacked.force(problem, jnp.where(point.saturated, point.multipliers, 0))
 
-    def tilted(x: Array) -> Sample:
+    def with_soft_rows(x: Array) -> Sample:
         value, gradient = task.f(x)
-        return Sample(x, value + (tilt * (x - here.x)).sum(), gradient + tilt)
+        return Sample(x, value + (soft_force * (x - here.x)).sum(), gradient + soft_force)
 
     def within(x: Array) -> Array:
-        excess, allowed = _gauge(problem, x, length)
-        inside = (evidence.breach(problem, excess, point.saturated) - allowed <= 0) | point.active
+        excess, allowed = _excess(problem, x, length)
+        inside = (stacked.breach(problem, excess, point.saturated) - allowed <= 0) | point.active
         return state.live & inside.all() & (size(x - here.x) < 8 * jnp.maximum(length, 1))
 
     held = point.active | stacked.is_equality(Layout.of(problem, -1), point.active)
     space = space_of(problem, held)
-    end, dent, _ = minimiser(task.black_box, task.own, tilted, space, here.x, within)
+    end, concave_step, _ = minimiser(
+        task.black_box, task.own, with_soft_rows, space, here.x, within
+    )
     end = jnp.where(state.live & jnp.isfinite(end).all(), end, here.x)
     d = end - here.x
     room = jnp.where(held, jnp.inf, _room(problem, here.x, point, d, length))
@@ -113,12 +114,12 @@ def _on_its_space(task: Task, problem: Problem, state: State) -> tuple[State, Ar
     joins = blocked & (jnp.arange(len(room)) == jnp.argmin(room))
     saturated = None if point.saturated is None else point.saturated & ~joins
     point = point._replace(active=point.active | joins, saturated=saturated)
-    return state._replace(here=taken.sample, point=point, dent=dent), blocked
+    return state._replace(here=taken.sample, point=point, concave_step=concave_step), blocked
 
 
 def _model(problem: Problem, limits: Limits, state: State, H: Array | None) -> Model:
     here, point, rounding = state.here, state.point, eps(state.radius.dtype)
-    excess, allowed = _gauge(problem, here.x, state.record.farthest)
+    excess, allowed = _excess(problem, here.x, state.record.farthest)
     # In the step's own terms a row's rounding is large, and must not make it look infeasible.
     excess = jnp.where(
         state.relaxed & (jnp.abs(excess) <= allowed) & (allowed < jnp.inf), 0, excess
@@ -161,11 +162,11 @@ def _by_model(
     for bound, where in ((problem.lb, tight.lb), (problem.ub, tight.ub)):
         end = end if bound is None else jnp.where(where & (d != 0), bound, end)
     residual = here.gradient + stacked.force(problem, point.multipliers)
-    outside = ~evidence.is_feasible(problem, *_gauge(problem, here.x, length))
+    outside = ~evidence.is_feasible(problem, *_excess(problem, here.x, length))
     longest = jnp.maximum(_room(problem, here.x, point, d, length).min(initial=jnp.inf), 1)
     taken = line.search(evaluator(task, problem), here, Line(end, d, residual, longest, outside))
 
-    # A walk that did not come to rest may have run its multipliers up to any size.
+    # A search that did not converge may have run its multipliers up to any size.
     point = jax.tree.map(lambda a: jnp.where(solved, a, jnp.zeros_like(a)), point)
     curvature = taken.bend / (taken.t * (d * d).sum())
     state = state._replace(
@@ -196,7 +197,7 @@ def _judge(
     here, point, record = state.here, state.point, state.record
     tol, step = default_tol(here.x.dtype), here.x - old.here.x
     residual, allowed = evidence.balance(problem, here, point, limits.tol)
-    excess, slack = _gauge(problem, here.x, record.farthest)
+    excess, slack = _excess(problem, here.x, record.farthest)
     settled = evidence.is_complementary(problem, point, excess, slack * (limits.tol / tol))
     feasible = evidence.is_feasible(problem, excess, slack)
 
@@ -213,12 +214,12 @@ def _judge(
     )
     close = (jnp.abs(residual) <= allowed + limits.tol * terms / 4).all()
     ready = settled & (close | ~improved | (size(step) <= tol * jnp.minimum(record.farthest, 1)))
-    secants = [Secant.between(old.here, here), state.dent]
+    secants = [Secant.between(old.here, here), state.concave_step]
     doubt = eps(error.dtype) ** 0.5 * record.steepest
     doubtful = secants[0].dips(doubt) | secants[1].dips(doubt)
 
     def examine() -> tuple[Array, Array]:
-        drift, concave = evidence.survey(task.f, problem, here, secants, record.steepest)
+        drift, concave = evidence.sample_around(task.f, problem, here, secants, record.steepest)
         if task.black_box == "newton":
             concave |= lazily(
                 suspect & state.live,
@@ -258,7 +259,9 @@ def descend(
             state = advance(old)
         else:
             moved, blocked = _on_its_space(task, problem, old)
-            state = lazily(~blocked | (size(moved.dent.move) > 0), lambda: advance(moved), moved)
+            state = lazily(
+                ~blocked | (size(moved.concave_step.move) > 0), lambda: advance(moved), moved
+            )
         changed = ((state.point.active != old.point.active) & ~equality).any()
         live = (state.status == OPEN) & (old.steps + 1 < limits.max_steps)
         return state._replace(steps=old.steps + 1, changes=old.changes + changed, live=live)
@@ -277,7 +280,7 @@ def descend(
         steps=count,
         changes=count,
         ray=jnp.zeros_like(here.x),
-        dent=Secant(jnp.zeros_like(here.x), jnp.zeros_like(here.x)),
+        concave_step=Secant(jnp.zeros_like(here.x), jnp.zeros_like(here.x)),
         live=(status == OPEN) & (limits.max_steps > 0),
     )
     last = lax.while_loop(lambda state: state.live, step, first)

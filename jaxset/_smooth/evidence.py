@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxset import _stacked as stacked
 from jaxset._affine.line import Sample, Secant, size
-from jaxset._check import Point
-from jaxset._objective import Objective, hessian
-from jaxset._problem import Problem
-from jaxset._rows import Layout
-from jaxset._tolerances import default_tol, eps, ray_tol
+from jaxset._problem import stacked
+from jaxset._problem.data import Problem
+from jaxset._problem.objective import Objective, hessian
+from jaxset._problem.rows import Layout
+from jaxset._problem.tolerances import default_tol, eps, ray_tol
+from jaxset._quadratic.check import Point
 
 _PATTERNS = (0.6180339887, 0.4142135624, 0.2360679775)  # irrational, so no two coordinates agree
 
@@ -35,20 +35,13 @@ class Surroundings(NamedTuple):
     concave: Array
 
 
-def breach(problem: Problem, excess: Array, saturated: Array | None) -> Array:
-    """How far each row is on its wrong side, as in `Rows.breach`."""
-    equality = stacked.is_equality(Layout.of(problem, -1), excess)
-    excess = jnp.where(equality, jnp.abs(excess), excess)
-    return excess if saturated is None else jnp.where(saturated, -excess, excess)
-
-
 def is_feasible(problem: Problem, excess: Array, allowed: Array) -> Array:
     soft = stacked.penalties(problem) < jnp.inf
-    return (soft | (breach(problem, excess, None) - allowed <= 0)).all()
+    return (soft | (stacked.breach(problem, excess, None) - allowed <= 0)).all()
 
 
 def is_complementary(problem: Problem, point: Point, excess: Array, allowed: Array) -> Array:
-    off = jnp.where(point.active, jnp.abs(excess), breach(problem, excess, point.saturated))
+    off = jnp.where(point.active, jnp.abs(excess), stacked.breach(problem, excess, point.saturated))
     return (off - allowed <= 0).all()
 
 
@@ -84,7 +77,7 @@ def _doubt(drift: Array, steepest: Array) -> Array:
     return 4 * drift + eps(drift.dtype) ** 0.5 * steepest
 
 
-def survey(
+def sample_around(
     f: Objective, problem: Problem, here: Sample, secants: list[Secant], steepest: Array
 ) -> Surroundings:
     """`secants` are steps on the way here, and `steepest` is the largest gradient so far."""
@@ -120,12 +113,14 @@ def ray_along(f: Objective, problem: Problem, here: Sample, step: Array) -> tupl
     dtype = step.dtype
     ray = step / size(step)
     ray = jnp.where(jnp.abs(ray) > ray_tol(dtype), ray, 0)
-    rise = breach(problem, stacked.rise(problem, ray), None)
+    rise = stacked.breach(problem, stacked.rise(problem, ray), None)
     rising = (stacked.sides(problem) < jnp.inf) & ~(rise <= ray_tol(dtype) * stacked.norms(problem))
-    toll = jnp.where(rising, stacked.penalties(problem) * rise, 0).sum()
+    penalty_slope = jnp.where(rising, stacked.penalties(problem) * rise, 0).sum()
     far = f(
         here.x + jnp.finfo(dtype).max ** 0.5 / 2**16 * ray * jnp.maximum(size(here.x), 1) ** 0.5
     )[1]
-    slope, last = (jnp.where(ray != 0, g * ray, 0).sum() + toll for g in (here.gradient, far))
+    slope, last = (
+        jnp.where(ray != 0, g * ray, 0).sum() + penalty_slope for g in (here.gradient, far)
+    )
     falls = slope < -default_tol(dtype) * jnp.abs(here.gradient * ray).sum()
     return ray, falls & (last <= slope / 2)

@@ -5,15 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxset import _stacked as stacked
 from jaxset._affine.descent import minimiser
 from jaxset._affine.line import Sample, size
 from jaxset._affine.space import space_of
-from jaxset._problem import Problem
-from jaxset._rows import Layout
+from jaxset._problem import stacked
+from jaxset._problem.data import Problem
+from jaxset._problem.rows import Layout
+from jaxset._problem.tolerances import default_tol, eps
 from jaxset._search import layers
 from jaxset._smooth.task import Task
-from jaxset._tolerances import default_tol, eps
 
 _CHUNK = 32  # on a CPU, each chunk waits for its slowest black box
 

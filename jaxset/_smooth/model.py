@@ -5,20 +5,20 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset import _few_rows as few_rows
-from jaxset import _lanes as lanes
-from jaxset import _stacked as stacked
 from jaxset._affine.metric import Metric, diagonal_of, eliminate
-from jaxset._batching import map_tiles
-from jaxset._check import Point
-from jaxset._options import PLAIN
-from jaxset._problem import Limits, Problem
-from jaxset._regions.blocks import Argument
-from jaxset._round import one_round
-from jaxset._rows import Layout
-from jaxset._staging import shaped, staged
-from jaxset._tolerances import eps
-from jaxset._tuning import platform
+from jaxset._batch import lanes
+from jaxset._batch.staging import shaped, staged
+from jaxset._batch.tiles import map_tiles
+from jaxset._batch.tuning import platform
+from jaxset._problem import stacked
+from jaxset._problem.arguments import Argument
+from jaxset._problem.data import Limits, Problem
+from jaxset._problem.options import PLAIN
+from jaxset._problem.rows import Layout
+from jaxset._problem.tolerances import eps
+from jaxset._quadratic import few_rows
+from jaxset._quadratic.check import Point
+from jaxset._quadratic.round import one_round
 
 
 class Model(NamedTuple):

@@ -9,29 +9,28 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset import _routes as routes
-from jaxset import _stacked as stacked
-from jaxset._affine.line import Sample, choose, size
-from jaxset._batching import lane_by_lane, lazily, map_tiles
-from jaxset._check import Point
-from jaxset._dense import check_size
-from jaxset._derivative import attach
-from jaxset._diagnosis import OPEN
-from jaxset._options import PLAIN, Options, limits_for, warm_for
-from jaxset._problem import Limits, Problem
-from jaxset._promotion import standard_promotion
-from jaxset._quadratic import solution_like
-from jaxset._regions.blocks import Blocks, assemble
-from jaxset._rows import Layout
+from jaxset._affine.line import Sample, size
+from jaxset._batch.lanes import choose
+from jaxset._batch.promotion import standard_promotion
+from jaxset._batch.sharding import keeping_shards
+from jaxset._batch.staging import staged
+from jaxset._batch.tiles import lane_by_lane, lazily, map_tiles
+from jaxset._batch.tuning import platform
+from jaxset._derivative.rule import attach
+from jaxset._problem import stacked
+from jaxset._problem.arguments import Blocks, assemble
+from jaxset._problem.data import Limits, Problem, with_a_row
+from jaxset._problem.options import PLAIN, Options, limits_for, warm_for
+from jaxset._problem.rows import Layout
+from jaxset._problem.tolerances import eps
+from jaxset._quadratic import route as routes
+from jaxset._quadratic.check import Point
+from jaxset._quadratic.dense import check_size, solution_like
 from jaxset._search import layers
-from jaxset._sharding import keeping_shards
 from jaxset._smooth import driver
 from jaxset._smooth import layers as smooth_layers
 from jaxset._smooth.task import Task, choose_black_box
-from jaxset._solution import Active, Solution, Stats, Status, has_point
-from jaxset._staging import staged
-from jaxset._tolerances import eps
-from jaxset._tuning import platform
+from jaxset._solution import OPEN, Active, Solution, Status, has_point
 
 
 class _Job(NamedTuple):
@@ -77,10 +76,6 @@ def _finish(job: _Job) -> Solution:
         limits = limits._replace(max_steps=limits.max_steps - verdict.layers)
     end = driver.descend(task, problem, limits, here, guess, status)
 
-    stats = Stats(end.steps, 1 + end.steps, jnp.zeros_like(end.steps))
-    if verdict is not None:
-        solves = verdict.solves + end.changes
-        stats = Stats(verdict.layers + end.steps, solves, jnp.maximum(verdict.sets - solves, 0))
     layout, exists = Layout.of(problem, -1), has_point(end.status)
     duals = stacked.split(layout, jnp.where(exists, end.point.multipliers, 0)[: sum(layout)])
     tight = stacked.split(layout, (end.point.active & exists)[: sum(layout)])
@@ -92,7 +87,7 @@ def _finish(job: _Job) -> Solution:
         active=Active(tight.ineq, tight.lb, tight.ub),
         certificate=jax.tree.map(jnp.zeros_like, duals),
         ray=jnp.where(end.status == Status.UNBOUNDED, end.ray, 0),
-        stats=stats,
+        stats=layers.stats_after(verdict, end.steps, end.changes),
     )
 
 
@@ -109,9 +104,7 @@ def _search(by_layers: bool, job: _Job, rank: int) -> Solution:
 
 def _with_a_row(problem: Problem) -> Problem:
     """One row that always holds spares the search a case for the whole space."""
-    if sum(Layout.of(problem, -1)):
-        return problem
-    return problem._replace(G=jnp.zeros_like(problem.q)[None], h=jnp.ones_like(problem.q[:1]))
+    return problem if sum(Layout.of(problem, -1)) else with_a_row(problem)
 
 
 def _job(task: Task, problem: Problem, options: Options) -> tuple[_Job, Solution]:

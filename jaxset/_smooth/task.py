@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxset._arrays import is_typed, working_dtype
-from jaxset._objective import Traced, has_hessian, trace_black_box, trace_objective
-from jaxset._problem import MOST_VARIABLES
-from jaxset._regions.blocks import Argument, read_point
-from jaxset._sharding import marker_of
+from jaxset._batch.sharding import marker_of
+from jaxset._problem.arguments import Argument, read_point
+from jaxset._problem.arrays import is_typed, working_dtype
+from jaxset._problem.data import MOST_VARIABLES
+from jaxset._problem.objective import Traced, has_hessian, trace_black_box, trace_objective
 
 BLACK_BOXES = ("auto", "newton", "lbfgs")
 _LARGEST_FOR_NEWTON = 256

@@ -12,9 +12,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxset
 from jaxset import Status
 from jaxset._cli.main import main
-from tests.planted import without_x64
+from problems.planted import without_x64
 from tests.stored import write
 
+pytestmark = pytest.mark.every_jax
 FOLDER = Path(__file__).parent / "format_1"
 
 

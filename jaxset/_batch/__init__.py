@@ -1,0 +1,1 @@
+"""Run a search over a batch: staging past JAX's transforms, tiles, lanes, shards and platforms."""

@@ -1,0 +1,188 @@
+"""Linear algebra on a tile: arrays whose last axis, the lanes, runs over problems.
+
+An array that the tile shares has one lane and broadcasts. With the lanes last, every operation on
+one small problem becomes a vector instruction across problems.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxset._batch.tuning import platform
+
+Tree = TypeVar("Tree")
+
+# XLA's CPU compiler rewrites longer reductions as windows, which it does not vectorise.
+_LONGEST_REDUCTION = 32
+_SHORT_REDUCTION = 8  # unrolled, and so vectorised, even with some work fused into it
+# A shared matrix with this many entries repays the overhead of a library matrix product.
+_MATMUL_ENTRIES = 1024
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """A product at full precision; accelerators round float32 products by default."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def stored(tree: Tree) -> Tree:
+    """Make XLA compute these arrays once and keep them.
+
+    It would otherwise recompute them inside each use, in loops too long to vectorise.
+    """
+    return tree if platform().one_lane else jax.tree.map(lax.optimization_barrier, tree)
+
+
+def _reduce(a: Array, axis: int, identity: Any, combine: Callable[[Array, Array], Array]) -> Array:
+    length, first = a.shape[axis], np.array(identity, a.dtype)
+    if length <= _LONGEST_REDUCTION:
+        return lax.reduce(a, first, combine, (axis,))
+    pieces = -(-length // _LONGEST_REDUCTION)
+    if pieces <= (8 if platform().one_lane else 2):
+        # So few are quicker combined entry by entry, within the reduction's own kernel.
+        piece = -(-length // pieces)
+        parts = jnp.split(a, np.arange(piece, length, piece), axis)
+        gaps = [(0, (pieces * piece - length) * (i == axis), 0) for i in range(a.ndim)]
+        parts[-1] = lax.pad(parts[-1], first, gaps)
+        return lax.reduce(functools.reduce(combine, parts), first, combine, (axis,))
+    piece = length // pieces
+    head = lax.slice_in_dim(a, 0, pieces * piece, axis=axis)
+    head = head.reshape(*a.shape[:axis], pieces, piece, *a.shape[axis + 1 :])
+    result = _reduce(stored(_reduce(head, axis + 1, identity, combine)), axis, identity, combine)
+    if pieces * piece < length:
+        tail = lax.slice_in_dim(a, pieces * piece, length, axis=axis)
+        result = combine(result, _reduce(tail, axis, identity, combine))
+    return result
+
+
+def _maximum(a: Array, axis: int, least: int) -> Array:
+    return _reduce(a if a.shape[axis] <= _SHORT_REDUCTION else stored(a), axis, least, lax.max)
+
+
+def total(a: Array, axis: int = 0) -> Array:
+    """The sum along an axis other than the lanes."""
+    # A plain `p + q` is recognised and sent to a library call that costs more than these sums.
+    return _reduce(a, axis, 0, lambda p, q: lax.sub(p, lax.neg(q)))
+
+
+def largest(a: Array, axis: int = 0) -> Array:
+    """The largest magnitude along an axis, and NaN if there is one."""
+    bits = lax.bitcast_convert_type(jnp.abs(a), index_dtype(a))
+    return lax.bitcast_convert_type(_maximum(bits, axis, 0), a.dtype)
+
+
+def least(a: Array, axis: int = 0) -> Array:
+    """The least entry along an axis, of an array with nothing negative. NaN counts as largest."""
+    dtype = index_dtype(a)
+    bits = stored(lax.bitcast_convert_type(jnp.abs(a), dtype))
+    return lax.bitcast_convert_type(_reduce(bits, axis, np.iinfo(dtype).max, lax.min), a.dtype)
+
+
+def every(mask: Array) -> Array:
+    """Whether a mask holds along all its axes but the lanes."""
+    flat = mask.reshape(-1, mask.shape[-1])
+    return _maximum(jnp.where(flat, np.int32(0), np.int32(1)), 0, 0) == 0
+
+
+def some(mask: Array) -> Array:
+    """Whether a mask holds anywhere in the tile."""
+    width = mask.shape[-1]
+    piece = max(k for k in range(1, _LONGEST_REDUCTION + 1) if width % k == 0)
+    return mask.reshape(*mask.shape[:-1], width // piece, piece).any()
+
+
+def repeat(
+    busy: Callable[[Tree], Array], step: Callable[[Tree], Tree], state: Tree, most: int
+) -> Tree:
+    """Step while any lane is busy, which takes at most `most` steps. Spare ones must do nothing.
+
+    An accelerator takes them all, which is quicker than asking the host each time.
+    """
+    if platform().is_cpu:
+        return lax.while_loop(lambda state: some(busy(state)), step, state)
+    return lax.fori_loop(0, most, lambda _, state: step(state), state)
+
+
+def last_true(mask: Array, dtype: Any) -> Array:
+    """The last index along the first axis at which a mask holds, or -1."""
+    return _maximum(jnp.where(mask, lax.broadcasted_iota(dtype, mask.shape, 0), -1), 0, -1)
+
+
+def best(score: Array) -> Array:
+    """The index of the largest positive score along the first axis, or -1.
+
+    Positive floats order as their bits do, so the index rides in the low bits through a plain
+    integer maximum. Scores that differ only in those bits tie.
+    """
+    low = (1 << max(score.shape[0] - 1, 1).bit_length()) - 1
+    bits = lax.bitcast_convert_type(score, index_dtype(score))
+    keys = jnp.where(score > 0, (bits & ~low) | positions(score), -1)
+    key = _maximum(keys, 0, -1)
+    return jnp.where(key < 0, -1, key & low)
+
+
+def index_dtype(a: Array) -> Any:
+    """Integers as wide as `a`, so that masks pass between the two without conversion."""
+    return np.int64 if a.dtype.itemsize == 8 else np.int32
+
+
+def positions(a: Array) -> Array:
+    """Each entry's index along the first axis."""
+    return lax.broadcasted_iota(index_dtype(a), a.shape, 0)
+
+
+def dot(a: Array, b: Array) -> Array:
+    return total(a * b)
+
+
+def norm(a: Array, axis: int = 0) -> Array:
+    """The Euclidean norm, safe from overflow and underflow of the squares."""
+    size = largest(a, axis)
+    scaled = a * jnp.expand_dims(1 / jnp.where(size > 0, size, 1), axis)
+    return size * jnp.sqrt(total(scaled * scaled, axis))
+
+
+def _is_matmul(matrix: Array) -> bool:
+    return matrix.shape[2] == 1 and matrix.size >= _MATMUL_ENTRIES
+
+
+def matvec(matrix: Array, v: Array) -> Array:
+    return matmul(matrix[:, :, 0], v) if _is_matmul(matrix) else total(matrix * stored(v)[None], 1)
+
+
+def vecmat(v: Array, matrix: Array) -> Array:
+    if _is_matmul(matrix):
+        return matmul(v.T, matrix[:, :, 0]).T
+    return total(matrix * stored(v)[:, None], 0)
+
+
+def times_transposed(a: Array, b: Array) -> Array:
+    if a.shape[-1] == b.shape[-1] == 1:
+        return matmul(a[:, :, 0], b[:, :, 0].T)[:, :, None]
+    return total(a[:, None] * b[None], 2)
+
+
+def take(a: Array, index: Array) -> Array:
+    """Each lane's own entries of `a` along the first axis. An index of -1 reads entry 0."""
+    index = jnp.maximum(index, 0).astype(jnp.int32)
+    if index.shape[-1] == 1 == a.shape[-1]:
+        return a[index[..., 0]]
+    # Entry by entry from the flat array, because whole rows would come out with the lanes first.
+    if a.ndim == 3:
+        index = index[..., None, :] * a.shape[1] + jnp.arange(a.shape[1], dtype=jnp.int32)[:, None]
+    index = index * a.shape[-1] + jnp.arange(a.shape[-1], dtype=jnp.int32)
+    return stored(a.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False))
+
+
+def widen(tree: Tree, lanes: int) -> Tree:
+    """Give shared arrays a copy for each lane, as the state of a loop needs."""
+    return jax.tree.map(lambda a: jnp.broadcast_to(a, (*a.shape[:-1], lanes)), tree)
+
+
+def choose(lanes: Array, new: Tree, old: Tree) -> Tree:
+    """`new` in the marked lanes and `old` in the rest."""
+    return jax.tree.map(lambda a, b: jnp.where(lanes, a, b), new, old)

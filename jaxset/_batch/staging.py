@@ -1,0 +1,117 @@
+"""Keep a batched search whole until it is lowered.
+
+To JAX's transforms a search is one primitive with known output shapes. `vmap` adds a batch axis to
+it, and sharding gives each device its own part of the batch. Its body is ordinary JAX, traced once,
+when the platform and the final batch are known. `custom_vmap` and `platform_dependent` could do the
+same, but would trace it again for every level of `vmap` and for every platform.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend import core
+from jax.interpreters import batching, mlir
+
+from jaxset._batch import tuning
+from jaxset._batch.promotion import standard_promotion
+from jaxset._batch.sharding import Devices, devices, marker_of
+
+In = TypeVar("In")
+Out = TypeVar("Out")
+
+_search_p = core.Primitive("jaxset_search")
+_search_p.multiple_results = True
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Call:
+    function: Callable[[Any, int], Any]
+    inputs: Any  # the structure
+    outputs: Sequence[Any]  # one problem's shapes and dtypes
+    devices: Devices
+
+    def __repr__(self) -> str:
+        return getattr(getattr(self.function, "func", self.function), "__name__", "search")
+
+
+def staged(function: Callable[[In, int], Out], inputs: In, rank: int, like: Out) -> Out:
+    """Call `function(inputs, rank)`, which broadcasts over `rank` leading axes of every leaf.
+
+    `like` has one problem's output shapes and dtypes. The function must not close over arrays, and
+    has no derivative.
+    """
+    leaves, structure = jax.tree.flatten(lax.stop_gradient(inputs))
+    outputs: Any
+    shapes, outputs = jax.tree.flatten(like)
+    call = _Call(function, structure, [(tuple(a.shape), a.dtype) for a in shapes], devices())
+    return outputs.unflatten(_bind(call, rank, [jnp.asarray(leaf) for leaf in leaves]))
+
+
+def shaped(dtype: Any, *shape: int) -> Any:
+    return jax.ShapeDtypeStruct(shape, dtype)
+
+
+def one_of(tree: Any, rank: int) -> Any:
+    """The shapes and dtypes of one problem of a batch."""
+    return jax.tree.map(lambda a: shaped(a.dtype, *a.shape[rank:]), tree)
+
+
+def several(like: Any, count: int) -> Any:
+    """The shapes and dtypes with a leading axis."""
+    return jax.tree.map(lambda a: shaped(a.dtype, count, *a.shape), like)
+
+
+def _bind(call: _Call, rank: int, leaves: Sequence[Array]) -> Sequence[Array]:
+    return _search_p.bind(marker_of(leaves, rank), *leaves, call=call, rank=rank)
+
+
+@_search_p.def_abstract_eval
+def _shapes(marker: Any, *_: Any, call: _Call, rank: int) -> list[Any]:
+    return [marker.update(shape=marker.shape + own, dtype=dtype) for own, dtype in call.outputs]
+
+
+@standard_promotion
+def _run(platform: tuning.Platform, marker: Array, *leaves: Array, call: _Call, rank: int) -> Any:
+    if not math.prod(marker.shape):
+        return [jnp.zeros(marker.shape + own, dtype) for own, dtype in call.outputs]
+
+    def run(*leaves: Array) -> list[Array]:
+        batch = jnp.broadcast_shapes(*(leaf.shape[:rank] for leaf in leaves))
+        with tuning.lowering_for(platform):
+            outputs = jax.tree.leaves(call.function(call.inputs.unflatten(leaves), rank))
+        return [
+            jnp.broadcast_to(a.astype(dtype), batch + own)
+            for a, (own, dtype) in zip(outputs, call.outputs, strict=True)
+        ]
+
+    return call.devices.run(run, rank, *leaves)
+
+
+def _lower(platform: str, context: Any, *operands: Any, **settings: Any) -> Any:
+    # Without their variation over devices, the inputs' types match those of the body's constants.
+    plain = [
+        jax.core.ShapedArray(a.shape, a.dtype, a.weak_type, sharding=a.sharding)
+        for a in context.avals_in
+    ]
+    body = mlir.lower_fun(functools.partial(_run, getattr(tuning, platform)))
+    return body(context.replace(avals_in=plain), *operands, **settings)
+
+
+def _add_axis(operands: Any, axes: Any, call: _Call, rank: int) -> tuple[Any, list[int]]:
+    leaves = [
+        a[None] if axis is None else jnp.moveaxis(a, axis, 0)
+        for a, axis in zip(operands[1:], axes[1:], strict=True)
+    ]
+    return _bind(call, rank + 1, leaves), [0] * len(call.outputs)
+
+
+_search_p.def_impl(lambda *operands, **settings: _run(tuning.CPU, *operands, **settings))
+mlir.register_lowering(_search_p, functools.partial(_lower, "ACCELERATOR"))
+mlir.register_lowering(_search_p, functools.partial(_lower, "CPU"), platform="cpu")
+batching.primitive_batchers[_search_p] = _add_axis

@@ -1,0 +1,171 @@
+"""From a broadcast batch to tiles and back, without copying what the batch shares."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxset._batch import lanes
+from jaxset._batch.staging import staged
+from jaxset._batch.tuning import platform, with_one_lane
+
+In = TypeVar("In")
+Out = TypeVar("Out")
+
+
+def batch_shape(tree: Any, rank: int) -> tuple[int, ...]:
+    return jnp.broadcast_shapes(*(leaf.shape[:rank] for leaf in jax.tree.leaves(tree)))
+
+
+def batch_size(tree: Any, rank: int) -> int:
+    return math.prod(batch_shape(tree, rank))
+
+
+def _cut(leaf: Array, batch: tuple[int, ...], places: Array, consecutive: bool) -> Array:
+    """One tile of a leaf, lanes last, from these places in the flattened batch."""
+    own = leaf.shape[: len(batch)]
+    flat = leaf.reshape(math.prod(own), *leaf.shape[len(batch) :])
+    if own == batch and consecutive:
+        flat = lax.dynamic_slice_in_dim(flat, places[0], len(places), allow_negative_indices=False)
+    elif flat.shape[0] > 1:
+        flat = flat[jnp.ravel_multi_index(jnp.unravel_index(places, batch), own, mode="clip")]
+    tile = jnp.moveaxis(flat, 0, -1)
+    if len(flat) == 1 or tile.ndim == 1 or not jnp.issubdtype(tile.dtype, jnp.floating):
+        return tile
+    # Unless it is stored flat, XLA keeps the lanes first in memory, and every use strides over it.
+    return lanes.stored(lanes.stored(flat.reshape(len(flat), -1).T).ravel()).reshape(tile.shape)
+
+
+def _apply(
+    kernel: Callable[[In], Out],
+    inputs: In,
+    batch: tuple[int, ...],
+    places: Array,
+    consecutive: bool = True,
+) -> Out:
+    """The kernel's outputs, batch axis first, for one tile."""
+    with with_one_lane(len(places) == 1):
+        outputs = kernel(jax.tree.map(lambda leaf: _cut(leaf, batch, places, consecutive), inputs))
+    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), lanes.widen(outputs, len(places)))
+
+
+def _put(outputs: Out, tile: Out, start: Array) -> Out:
+    def put(whole: Array, part: Array) -> Array:
+        return lax.dynamic_update_slice_in_dim(whole, part, start, 0, allow_negative_indices=False)
+
+    return jax.tree.map(put, outputs, tile)
+
+
+def lane_by_lane(function: Callable[[In], Out]) -> Callable[[In], Out]:
+    """The kernel on tiles that applies a function of one problem to each lane."""
+
+    def kernel(tile: In) -> Out:
+        structure: Any
+        leaves, structure = jax.tree.flatten(tile)
+        own = {i: leaf for i, leaf in enumerate(leaves) if leaf.shape[-1] > 1}
+
+        def one(own: dict[int, Array]) -> Out:
+            picked = (own[i] if i in own else leaf[..., 0] for i, leaf in enumerate(leaves))
+            return function(structure.unflatten(picked))
+
+        if not own:
+            with with_one_lane(False):  # the function may have lanes of its own
+                return jax.tree.map(lambda a: a[..., None], one(own))
+        # XLA runs a function that it does not know best with the batch in front.
+        outputs = jax.vmap(one)(jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), own))
+        return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), outputs)
+
+    return kernel
+
+
+@jax.custom_batching.custom_vmap
+def anywhere(flag: Array) -> Array:
+    """Whether a flag holds for this problem, or for any that `vmap` runs beside it."""
+    return flag
+
+
+@anywhere.def_vmap
+def _anywhere_in_batch(size: int, mapped: list[bool], flags: Array) -> tuple[Array, bool]:
+    return anywhere(lanes.some(flags.reshape(-1))), False
+
+
+def lazily(needed: Array, compute: Callable[[], Out], otherwise: Out) -> Out:
+    """Like `lax.cond`, but under `vmap` it still skips the work if no problem needs it."""
+    computed = lax.cond(anywhere(needed), compute, lambda: otherwise)
+    return jax.tree.map(lambda a, b: jnp.where(needed, a, b), computed, otherwise)
+
+
+def each_problem(
+    function: Callable[[In], Out], inputs: In, like: Out, entries: int, rank: int = 0
+) -> Out:
+    """Call a function of one problem, so that `vmap` runs it tile by tile, in bounded memory.
+
+    `like` has the shapes of its outputs, and `entries` is about the size of its largest array.
+    """
+
+    def in_tiles(inputs: In, rank: int) -> Out:
+        return map_tiles(lane_by_lane(function), inputs, rank, platform().width(entries))
+
+    return staged(in_tiles, inputs, rank, like)
+
+
+def map_tiles(kernel: Callable[[In], Out], inputs: In, rank: int, width: int) -> Out:
+    """Apply a kernel on tiles to inputs with `rank` leading batch axes, which broadcast."""
+    batch = batch_shape(inputs, rank)
+    size = math.prod(batch)
+    width = min(width, size)
+
+    @jax.jit  # so that the kernel is traced once, for its shapes and for the loop
+    def tile(inputs: In, start: Array | int) -> Out:
+        places = start + jnp.arange(width, dtype=jnp.int32)
+        return _apply(kernel, inputs, batch, places)
+
+    def write(index: Array, outputs: Out) -> Out:
+        start = jnp.minimum(index * width, size - width)  # the last tile overlaps; none is padded
+        return _put(outputs, tile(inputs, start), start)
+
+    if width == size:
+        outputs = tile(inputs, 0)
+    else:
+        shapes = tile.eval_shape(inputs, jnp.int32(0))
+        outputs = jax.tree.map(lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), shapes)
+        outputs = lax.fori_loop(jnp.int32(0), jnp.int32(-(-size // width)), write, outputs)
+    return jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), outputs)
+
+
+def update_where(
+    kernel: Callable[[tuple[In, Out]], Out],
+    inputs: In,
+    needed: Array,
+    outputs: Out,
+    width: int,
+    cost: Array | None = None,
+) -> Out:
+    """Overwrite the `needed` problems' outputs in tiles, by a kernel that also reads them.
+
+    Problems of like `cost`, an integer, share a tile, so that few wait for a slower one.
+    """
+    batch, flags, size = needed.shape, needed.ravel(), needed.size
+    count, order = flags.sum(dtype=jnp.int32), jnp.arange(size, dtype=jnp.int32)
+    keys = ~flags if cost is None else jnp.where(flags, cost.ravel(), jnp.iinfo(cost.dtype).max)
+    order = lax.cond(count > 0, lambda: lax.sort_key_val(keys, order)[1], lambda: order)
+
+    def write(index: Array, outputs: Out) -> Out:
+        # The last problem fills up the last tile.
+        places = order[jnp.minimum(index * width + jnp.arange(width, dtype=jnp.int32), count - 1)]
+        tile = _apply(kernel, (inputs, outputs), batch, places, consecutive=width == 1)
+
+        def put(whole: Array, part: Array) -> Array:
+            flat = whole.reshape(size, *part.shape[1:])
+            if width == 1:
+                return _put(flat, part, places[0]).reshape(whole.shape)
+            at = flat.at[places]
+            flat = at.set(part, mode="promise_in_bounds", wrap_negative_indices=False)
+            return flat.reshape(whole.shape)
+
+        return jax.tree.map(put, outputs, tile)
+
+    return lax.fori_loop(jnp.int32(0), -(-count // width), write, outputs)

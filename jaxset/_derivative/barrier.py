@@ -1,0 +1,180 @@
+"""The Lagrangian that the derivative rule differentiates, and its smoothed stationary point."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxset._batch.staging import one_of
+from jaxset._batch.tiles import each_problem
+from jaxset._derivative import kkt
+from jaxset._derivative.linearised import solve_linearised
+from jaxset._problem import stacked
+from jaxset._problem.data import Problem
+from jaxset._problem.objective import Objective
+from jaxset._problem.rows import Layout
+from jaxset._problem.tolerances import eps
+
+_MOST_NEWTON_STEPS = 60
+
+
+class Barrier(NamedTuple):
+    weight: Array  # zero for a failed problem
+    rows: Array  # the rows with a term in log y
+    soft: Array  # those with one in log(penalty - y) too
+    softness: Array  # each row yields by this times y, which opens an interior where there is none
+
+
+class Sets(NamedTuple):
+    """The part that each of the stacked rows plays. No row plays one in a failed problem."""
+
+    ok: Array
+    used: Array  # rows with a multiplier that is free to change
+    held: Array  # the active set and the equalities
+    saturated: Array | None
+    barrier: Barrier | None = None
+
+
+def _penalties(problem: Problem, where: Array) -> Array:
+    return jnp.where(where, stacked.penalties(problem), 0)
+
+
+def _gaps(problem: Problem, barrier: Barrier, y: Array) -> tuple[Array, Array]:
+    """How far the multipliers are from the two ends of their range; 1 where there is no end."""
+    above = _penalties(problem, barrier.soft) - y
+    return jnp.where(barrier.rows, y, 1), jnp.where(barrier.soft, above, 1)
+
+
+def _row_terms(problem: Problem, sets: Sets, x: Array, y: Array) -> Array:
+    price = jnp.zeros_like(y) if sets.saturated is None else _penalties(problem, sets.saturated)
+    terms = jnp.where(sets.used, y, price) * stacked.excess(problem, x)
+    terms -= jnp.where(sets.used, 0, jnp.square(y - price) / 2)
+    if sets.barrier is not None:
+        terms += sets.barrier.weight * sum(map(jnp.log, _gaps(problem, sets.barrier, y)))
+        terms -= sets.barrier.softness * y * y / 2
+    return terms.sum(-1)
+
+
+def conditions(
+    problem: Problem, f: Objective | None, sets: Sets, x: Array, y: Array
+) -> tuple[tuple[Array, Array], Array]:
+    """The Lagrangian's gradients in x and y, and its value. Without `f` it is the problem's."""
+
+    def summed(x: Array, y: Array) -> tuple[Array, Array]:
+        values = _row_terms(problem, sets, x, y)
+        if f is None:
+            values += stacked.objective(problem, x)
+        return values.sum(), values
+
+    (in_x, in_y), values = jax.grad(summed, (0, 1), has_aux=True)(x, y)
+    if f is None:
+        return (in_x, in_y), values
+    value, gradient = f(x)
+    return (in_x + gradient, in_y), values + value
+
+
+def compliance(problem: Problem, sets: Sets, y: Array) -> Array | None:
+    """Minus the Lagrangian's second derivative in each used multiplier."""
+    if sets.barrier is None:
+        return None
+    weight, rows, soft, softness = sets.barrier
+    below, above = _gaps(problem, sets.barrier, y)
+    return (
+        softness
+        + jnp.where(rows, weight / below / below, 0)
+        + jnp.where(soft, weight / above / above, 0)
+    )
+
+
+class _Iterate(NamedTuple):
+    x: Array
+    y: Array
+    slack: Array  # excess = overshoot - slack, and both stay positive
+    overshoot: Array
+    moving: Array
+    taken: Array
+
+
+def _start(problem: Problem, barrier: Barrier, x: Array, y: Array, moving: Array) -> _Iterate:
+    """Smooth each row by itself, as if the curvature across it were 1."""
+    weight, excess = barrier.weight, stacked.excess(problem, x)
+    slack, overshoot = jnp.maximum(-excess, 0), jnp.maximum(excess, 0)
+    penalty = jnp.where(barrier.soft, stacked.penalties(problem), jnp.inf)
+    least = jnp.sqrt(weight) * stacked.norms(problem)
+    low = jnp.minimum(weight / (slack + least), penalty / 2)
+    high = jnp.minimum(weight / (overshoot + least), penalty / 2)
+    y = jnp.where(barrier.rows, _inside(jnp.clip(y, low, penalty - high), penalty), y)
+    below, above = _gaps(problem, barrier, y)
+    return _Iterate(x, y, weight / below, weight / above, moving, jnp.zeros((), jnp.int32))
+
+
+def _inside(y: Array, penalty: Array) -> Array:
+    return jnp.minimum(y, penalty * (1 - 2 * eps(y.dtype)))
+
+
+def _centre(inputs: tuple[Problem, Objective | None, Sets, Array, Array]) -> tuple[Array, Array]:
+    problem, f, sets, x, y = inputs
+    barrier, precision = sets.barrier, eps(x.dtype)
+    assert barrier is not None
+    weight, rows, _, softness = barrier
+    penalty = stacked.penalties(problem)
+
+    def newton(now: _Iterate) -> _Iterate:
+        below, above = _gaps(problem, barrier, now.y)
+        top, bottom = jax.tree.map(jnp.negative, conditions(problem, f, sets, now.x, now.y)[0])
+        D = jnp.where(rows, now.slack / below, 0) + jnp.where(
+            barrier.soft, now.overshoot / above, 0
+        )
+        system = kkt.System(problem, sets.used, sets.held, softness + D, top, bottom)
+        dx, dy = solve_linearised(system, f, now.x)
+        dslack = jnp.where(rows, (weight - now.slack * (below + dy)) / below, 0)
+        dover = jnp.where(barrier.soft, (weight - now.overshoot * (above - dy)) / above, 0)
+        rates = [dslack / now.slack, dover / now.overshoot]
+        rates += [jnp.where(rows, dy / below, 0), jnp.where(barrier.soft, -dy / above, 0)]
+        rate = jnp.concatenate(rates, -1)
+        t = 0.95 / jnp.maximum(-rate.min(-1, keepdims=True), 0.95)
+        y = now.y + t * dy
+        y = jnp.where(barrier.soft, _inside(y, penalty), y)
+        new = (now.x + t * dx, y, now.slack + t * dslack, now.overshoot + t * dover)
+        accept = now.moving & jnp.isfinite(jnp.concatenate(new, -1)).all(-1)
+        moving = accept & (jnp.abs(rate).max(-1) > precision**0.5)
+        x, y, slack, over = (
+            jnp.where(accept[..., None], *pair) for pair in zip(new, now[:4], strict=True)
+        )
+        return _Iterate(x, y, slack, over, moving, now.taken + 1)
+
+    first = _start(problem, barrier, x, y, weight[..., 0] > 0)
+    return lax.while_loop(lambda now: now.moving & (now.taken < _MOST_NEWTON_STEPS), newton, first)[
+        :2
+    ]
+
+
+def central_point(
+    given: Problem,
+    problem: Problem,
+    f: Objective | None,
+    sets: Sets,
+    x: Array,
+    y: Array,
+    weight: Array,
+) -> tuple[Array, Array, Sets]:
+    """The log barrier's minimiser, by primal-dual Newton steps from the exact solution.
+
+    `problem` is `given` with zeros for its infinities. Where rows leave no interior between them,
+    their multipliers grow to a ceiling far above the rest, at which the rows act as equalities.
+    """
+    layout, penalty = Layout.of(given, -1), stacked.penalties(given)
+    equality, on = stacked.is_equality(layout, y), weight[..., 0] > 0
+    rows = on[..., None] & ~equality & jnp.isfinite(stacked.sides(given))
+    rows &= (stacked.norms(given) > 0) & (penalty > 0)
+    norms, precision = stacked.norms(problem), eps(x.dtype)
+    ceiling = precision ** (-1 / 3) * (jnp.abs(y * norms).max(-1, keepdims=True) + jnp.sqrt(weight))
+    softness = jnp.where(rows, weight * jnp.square(norms / ceiling), 0)
+    barrier = Barrier(weight, rows, rows & (penalty < jnp.inf), softness)
+    saturated = None if sets.saturated is None else sets.saturated & ~rows
+    sets = Sets(sets.ok, sets.used | rows, sets.held, saturated, barrier)
+    rank = sets.ok.ndim
+    entries = x.shape[-1] * max(x.shape[-1], y.shape[-1])
+    x, y = each_problem(_centre, (problem, f, sets, x, y), one_of((x, y), rank), entries, rank)
+    return x, y, sets

@@ -1,0 +1,153 @@
+"""Match a polyhedron's blocks to a point, giving flat arrays of one dtype and one batch rank."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxset._batch.sharding import pieces
+from jaxset._problem.arrays import (
+    as_tree,
+    broadcast_batches,
+    check_trailing,
+    is_typed,
+    working_dtype,
+)
+from jaxset._problem.data import Problem
+
+FIELDS = ("G", "h", "A", "b", "lb", "ub", "penalty")
+_ROWS_OF = {"h": "G", "penalty": "G", "b": "A"}
+_STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Blocks:
+    """The arguments that a polyhedron was given, and which were scalars or had no dtype."""
+
+    fields: dict[str, Any]
+    scalars: frozenset[str] = dataclasses.field(metadata=_STATIC)
+    untyped: frozenset[str] = dataclasses.field(metadata=_STATIC)
+
+    def typed(self) -> list[Any]:
+        return [value for name, value in self.fields.items() if name not in self.untyped]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Argument:
+    """A point or a matrix from the caller: one array, or a pytree of them."""
+
+    value: Any
+    name: str = dataclasses.field(metadata=_STATIC)
+    is_typed: bool = dataclasses.field(metadata=_STATIC)
+
+    @property
+    def is_tree(self) -> bool:
+        return not isinstance(self.value, Array)
+
+    def typed(self) -> list[Any]:
+        return [self.value] if self.is_typed else []
+
+    def flat(self, dtype: Any) -> Array:
+        if self.is_tree:
+            return jnp.concatenate([a.astype(dtype).ravel() for a in jax.tree.leaves(self.value)])
+        return self.value.astype(dtype)
+
+    def unflatten(self, flat: Array) -> Any:
+        """The pytree of this point's shapes, with any leading axes of `flat`."""
+        if not self.is_tree or flat.shape[-1] == 0:
+            return flat
+        leaves, structure = jax.tree.flatten(self.value)
+        parts = pieces(flat, [leaf.size for leaf in leaves])
+        shaped = [
+            a.reshape(flat.shape[:-1] + like.shape) for a, like in zip(parts, leaves, strict=True)
+        ]
+        return jax.tree.unflatten(structure, shaped)
+
+
+def read_point(name: str, value: Any) -> Argument:
+    if value is None:
+        raise TypeError(f"{name} must be an array or a pytree of arrays, but got None.")
+    point = Argument(as_tree(name, value), name, is_typed(value))
+    if point.is_tree:
+        empty = not sum(leaf.size for leaf in jax.tree.leaves(point.value))
+    else:
+        empty = point.value.shape[-1:] in ((), (0,))
+    if empty:
+        shape = jax.tree.map(jnp.shape, point.value)
+        raise ValueError(f"{name} has shape {shape}, but needs shape (..., n) with n at least 1.")
+    return point
+
+
+def _flatten(name: str, tree: Any, point: Argument, dtype: Any) -> Array:
+    """Rows or a bound, written as a pytree like the point, as one array."""
+    wanted: Any
+    wanted, got = jax.tree.structure(point.value), jax.tree.structure(tree)
+    if wanted != got:
+        raise ValueError(
+            f"{name} has the structure {got}, but needs that of {point.name}, {wanted}. A list or "
+            "tuple that holds arrays is a pytree; to make one array of it, use jnp.stack."
+        )
+    parts = []
+    for (path, like), leaf in zip(
+        jax.tree.leaves_with_path(point.value), jax.tree.leaves(tree), strict=True
+    ):
+        rows = leaf.shape[:1] if name in ("G", "A") else ()
+        if leaf.shape != rows + like.shape and (rows or leaf.ndim):
+            raise ValueError(
+                f"{name}{jax.tree_util.keystr(path)} has shape {leaf.shape}, but needs shape "
+                f"{rows + like.shape} to match {point.name}. Only vmap batches pytree points."
+            )
+        leaf = jnp.broadcast_to(leaf.astype(dtype), rows + like.shape)
+        parts.append(leaf.reshape(*rows, math.prod(like.shape)))
+    return jnp.concatenate(parts, -1)
+
+
+def _match(blocks: Blocks, point: Argument, n: int, dtype: Any) -> dict[str, Array]:
+    arrays: dict[str, Array] = {}
+    for name in (name for name in FIELDS if name in blocks.fields):
+        value = jax.tree.map(jnp.asarray, blocks.fields[name])
+        length = arrays[_ROWS_OF[name]].shape[-2] if name in _ROWS_OF else n
+        if name in blocks.scalars:
+            value = jnp.broadcast_to(value[..., None], (*value.shape, length))
+        elif name not in _ROWS_OF and (point.is_tree or not isinstance(value, Array)):
+            value = _flatten(name, value, point, dtype)
+        elif (
+            name not in _ROWS_OF
+            and not point.is_tree
+            and point.value.shape[-2:] == (value.shape[-1], 1)
+        ):
+            check_trailing(point.name, point.value, value.shape[-1:], f"to match {name}")
+        core = (*value.shape[-2:-1], n) if name in ("G", "A") else (length,)
+        check_trailing(name, value, core, f"to match {_ROWS_OF.get(name, point.name)}")
+        if name in ("G", "A") and value.ndim < 2:
+            value = value[None]
+        arrays[name] = value.astype(dtype)
+    return arrays
+
+
+def assemble(point: Argument, blocks: Blocks, P: Argument | None = None) -> Problem:
+    """The problem with the point as its `q`."""
+    dtype = working_dtype(point.typed() + blocks.typed() + (P.typed() if P else []))
+    arrays = {"q": point.flat(dtype)}
+    n = arrays["q"].shape[-1]
+    if P is not None:
+        if P.value.ndim >= 2 and P.value.shape[-1] == P.value.shape[-2]:
+            check_trailing(point.name, arrays["q"], P.value.shape[-1:], f"to match {P.name}")
+        check_trailing(P.name, P.value, (n, n), f"to match {point.name}")
+        arrays["P"] = P.flat(dtype)
+    arrays |= _match(blocks, point, n, dtype)
+    batches = {name: a.shape[: -2 if name in ("P", "G", "A") else -1] for name, a in arrays.items()}
+    rank = len(broadcast_batches({point.name if k == "q" else k: v for k, v in batches.items()}))
+    if point.is_tree and rank:
+        shapes = {name: shape for name, shape in batches.items() if shape}
+        raise ValueError(
+            f"Pytree points are batched only by vmap, but got the batch axes {shapes}."
+        )
+    return Problem(
+        **{k: a.reshape((1,) * (rank - len(batches[k])) + a.shape) for k, a in arrays.items()}
+    )

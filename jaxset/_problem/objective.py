@@ -1,0 +1,170 @@
+"""A caller's function as a pytree: what it computes is static, and the arrays it reads are leaves.
+
+The function is traced on every call, so that it sees today's values of whatever it closes over.
+Compiled code is reused when the trace comes out the same.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import core
+from jax.sharding import NamedSharding, PartitionSpec
+
+from jaxset._batch.sharding import marker_of, mesh_of, neutral, retyped, without_sums
+from jaxset._problem.arguments import Argument
+from jaxset._problem.arrays import is_array
+
+
+def _fingerprint(item: Any) -> Hashable:
+    """A value that two traces share only if they compute the same thing."""
+    if isinstance(item, core.Jaxpr | core.ClosedJaxpr):
+        jaxpr, names = getattr(item, "jaxpr", item), dict[Any, int]()
+
+        def name(atom: Any) -> Hashable:
+            if isinstance(atom, core.Literal):
+                return atom.aval, np.asarray(atom.val).tobytes()
+            return atom.aval, names.setdefault(atom, len(names))
+
+        lines: list[Hashable] = [tuple(map(name, (*jaxpr.constvars, *jaxpr.invars)))]
+        for line in jaxpr.eqns:
+            settings = line.params
+            if line.primitive.name.startswith(("custom_jvp", "custom_vjp")):
+                settings = {"call": settings["call_jaxpr"]}  # the rules are new closures each time
+            atoms = tuple(map(name, (*line.invars, *line.outvars)))
+            lines.append((line.primitive, atoms, _fingerprint(sorted(settings.items()))))
+        constants = tuple(map(id, getattr(item, "consts", ())))
+        return tuple(lines), tuple(map(name, jaxpr.outvars)), constants
+    if isinstance(item, tuple | list):
+        return tuple(map(_fingerprint, item))
+    return (type(item), item) if isinstance(item, Hashable) else id(item)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Program:
+    key: Any
+    mesh: Any
+    jaxpr: Any = dataclasses.field(compare=False)
+    outputs: Any = dataclasses.field(compare=False)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Traced:
+    """A function of flat arrays."""
+
+    program: _Program = dataclasses.field(metadata={"static": True})
+    arrays: list[Array]
+
+    def __call__(self, *inputs: Array) -> Any:
+        jaxpr, operands = self.program.jaxpr, [*self.arrays, *inputs]
+        if mesh_of(operands).empty and all(a.sharding.mesh.empty for a in jaxpr.in_avals):
+            return self.program.outputs.unflatten(core.jaxpr_as_fun(jaxpr)(*operands))
+        # A trace runs only on the types that it was made with, and those include the mesh.
+        with jax.sharding.use_abstract_mesh(self.program.mesh):
+            flat = core.jaxpr_as_fun(jaxpr)(*map(retyped, operands, jaxpr.in_avals))
+        flat = [retyped(a, jax.typeof(marker_of(operands, 0))) for a in flat]
+        return self.program.outputs.unflatten(flat)
+
+
+def _trace(
+    function: Callable[..., Any], source: Any, args: tuple[Any, ...], *inputs: Array
+) -> Traced:
+    """Trace `function(args, *inputs)`, which wraps the caller's `source`, at full precision."""
+    structure: Any
+    leaves, structure = jax.tree.flatten(args)
+    # Python integers, strings and functions stay as they are, for use as sizes and settings.
+    places = [
+        i for i, a in enumerate(leaves) if isinstance(a, Array | np.ndarray | np.number | float)
+    ]
+    arguments = [jnp.asarray(leaves[i]) for i in places]
+
+    def flat(arguments: list[Array], *inputs: Array) -> Any:
+        traced = dict(zip(places, arguments, strict=True))
+        return function(
+            structure.unflatten(traced.get(i, a) for i, a in enumerate(leaves)), *inputs
+        )
+
+    mesh = neutral(mesh_of((arguments, inputs)))
+
+    def plain(a: Array) -> Any:
+        if mesh.manual_axes:
+            return a
+        where = None if mesh.empty else NamedSharding(mesh, PartitionSpec())
+        return jax.ShapeDtypeStruct(
+            a.shape, a.dtype, sharding=where, weak_type=jax.typeof(a).weak_type
+        )
+
+    shapes = jax.tree.map(plain, (arguments, *inputs))
+    with jax.default_matmul_precision("highest"), jax.sharding.use_abstract_mesh(mesh):
+        try:
+            closed, outputs = jax.make_jaxpr(flat, return_shape=True)(*shapes)
+        except ValueError as error:
+            if "context mesh" in str(error):
+                error.add_note("Under an explicit mesh, pass the JAX arrays that f reads in args.")
+            raise
+        # Passing the constants back in as arguments leaves none inside the trace.
+        lifted = jax.make_jaxpr(functools.partial(jax.core.eval_jaxpr, closed.jaxpr))
+        jaxpr = lifted(list(closed.consts), *jax.tree.leaves(shapes))
+    constants = [jnp.asarray(constant) for constant in closed.consts]
+    jaxpr = without_sums(jaxpr) if mesh.manual_axes else jaxpr
+    key = getattr(source, "__code__", type(source)), _fingerprint(jaxpr)
+    return Traced(_Program(key, mesh, jaxpr, jax.tree.structure(outputs)), [*constants, *arguments])
+
+
+# A pytree, such as `Traced`, that is called with x and gives the value and the gradient there.
+Objective = Any
+
+
+def trace_objective(f: Any, args: tuple[Any, ...], point: Argument, like: Array) -> Traced:
+    """`f` with its gradient, so that the caller's own derivative rules are traced here too."""
+
+    def value(x: Array, args: tuple[Any, ...]) -> Array:
+        result = f(point.unflatten(x), *args)
+        if not is_array(result) or np.shape(result) != ():
+            got = jax.tree.map(np.shape, result)
+            raise ValueError(
+                f"f must return one real scalar, but returned shape {got}. It takes one problem: "
+                "sum its terms, and batch minimize with jax.vmap."
+            )
+        if jnp.iscomplexobj(result):
+            raise TypeError(f"f must return a real scalar, but returned {result.dtype}.")
+        return jnp.asarray(result, x.dtype)
+
+    return _trace(lambda args, x: jax.value_and_grad(value)(x, args), f, args, like)
+
+
+def trace_black_box(solve: Any, args: tuple[Any, ...], point: Argument, like: Array) -> Traced:
+    """The caller's minimiser, as a function of flat A, b, mask and x0."""
+
+    def flat(args: tuple[Any, ...], A: Array, b: Array, mask: Array, x: Array) -> Array:
+        start = point.unflatten(x)
+        result = solve(point.unflatten(A), b, mask, start, *args)
+        got, wanted = (jax.tree.map(np.shape, tree) for tree in (result, start))
+        if got != wanted:
+            raise ValueError(
+                f"black_box must return a point like x0, of shape {wanted}, but returned {got}."
+            )
+        return dataclasses.replace(point, value=jax.tree.map(jnp.asarray, result)).flat(x.dtype)
+
+    return _trace(flat, solve, args, like[:, None] * like[None], like, like > 0, like)
+
+
+def hessian(f: Callable[[Array], Any], x: Array) -> Array:
+    """With zeros where it is not finite, as at the minimum of |x|^1.5."""
+    H = jax.jacfwd(lambda x: f(x)[-1])(x)
+    H = jnp.where(jnp.isfinite(H), H, 0)
+    return H / 2 + H.T / 2
+
+
+def has_hessian(f: Objective, x: Array) -> bool:
+    try:
+        jax.eval_shape(lambda f, x: jax.jvp(f, (x,), (x,)), f, x)
+    except (NotImplementedError, TypeError, ValueError):  # JAX's ways of saying that it has no rule
+        return False
+    return True

@@ -1,0 +1,1 @@
+"""Quadratic programs and projections: choose a route, run a search, and give each a status."""

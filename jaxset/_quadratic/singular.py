@@ -1,0 +1,101 @@
+"""For a singular P: move within the active set's affine space, or find a ray in it.
+
+A proximal step crosses a flat or barely curved stretch at a fixed pace. Factoring the curvature
+within the affine space separates the two. If the objective slopes along the flat directions, x
+slides down them to the next row, and without such a row they hold a ray. Otherwise x takes a Newton
+step in the curved ones.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxset._affine import table as tables
+from jaxset._affine.metric import Metric, diagonal_of, eliminate, from_distance, is_rounding
+from jaxset._batch import lanes
+from jaxset._problem.data import Problem
+from jaxset._problem.rows import Rows
+from jaxset._problem.tolerances import default_tol, eps, ray_tol
+from jaxset._quadratic import check
+
+
+class NullSpaceStep(NamedTuple):
+    step: Array
+    ray: Array
+    slopes: Array  # whether the objective falls along a flat direction
+    is_ray: Array
+
+
+def _axes(P: Array, metric: Metric, table: tables.Table) -> tuple[Array, Array]:
+    """Conjugate directions that span the affine space, and which of them are flat."""
+    basis = lanes.times_transposed(table.slots, metric.W.swapaxes(0, 1))
+    basis = jnp.where(table.free[:, None], basis, 0)
+    reduced = lanes.times_transposed(basis, lanes.times_transposed(basis, P))
+    terms = lanes.matvec(basis**2, jnp.abs(diagonal_of(P)))
+    least = 4 * (len(P) + 4) * eps(P.dtype) * terms
+    W, flat = eliminate(reduced, least, jnp.where(metric.size > 0, metric.size, 1))
+    axes = lanes.times_transposed(W, basis.swapaxes(0, 1))
+    return axes, flat | is_rounding(axes, diagonal_of(P))
+
+
+def null_space_step(
+    problem: Problem,
+    metric: Metric,
+    rows: Rows,
+    table: tables.Table,
+    point: check.Point,
+    excess: check.Residual,
+    residual: check.Residual,
+    live: Array,
+) -> NullSpaceStep:
+    """Move the `live` lanes, given the gradient of their Lagrangian."""
+    P, x, gradient = problem.P, point.x, residual.value
+    assert P is not None
+    tol, rounding = default_tol(x.dtype), eps(x.dtype)
+
+    def move() -> NullSpaceStep:
+        axes, flat = _axes(P, metric, table)
+
+        def newton(gradient: Array) -> Array:
+            return -lanes.vecmat(jnp.where(flat, 0, lanes.matvec(axes, gradient)), axes)
+
+        # Along flat directions Px plays no part, and leaving it out keeps its rounding out too.
+        linear = problem.q
+        if point.saturated is not None:
+            linear += lanes.vecmat(jnp.where(point.saturated, point.multipliers, 0), rows.C)
+        steepest = -lanes.vecmat(jnp.where(flat, lanes.matvec(axes, linear), 0), axes)
+        steepest /= lanes.largest(steepest)
+        # The flat directions are known only to rounding, which lets some of the curved part in.
+        leak = metric.size * lanes.largest(newton(linear)) + lanes.largest(linear)
+        leak += lanes.total(jnp.abs(tables.descend(table, metric, linear)[1]))
+        doubt = tol * lanes.dot(jnp.abs(linear), jnp.abs(steepest)) + 4 * rounding * leak
+        slopes = live & (lanes.dot(linear, steepest) < -doubt)
+
+        # Go the way that the proximal steps would, or the two could undo each other's work.
+        down = from_distance(metric, tables.descend(table, metric, gradient)[0])
+        down += newton(lanes.matvec(P, down))
+        down = jnp.where(lanes.dot(linear, down) < -doubt * lanes.largest(down), down, steepest)
+        drift = tables.gather(table, lanes.matvec(rows.unit, down))
+        down += from_distance(metric, tables.restore(table, drift)[0])
+        down /= lanes.largest(down)
+        down = jnp.where(jnp.abs(down) > tol / 8, down, 0)
+        is_ray = slopes & check.is_ray(problem, rows, down)
+
+        falls = lanes.dot(gradient, down) < -lanes.dot(residual.allowed, jnp.abs(down)) / 8
+        direction = jnp.where(slopes | falls, down, newton(gradient))
+        direction /= lanes.largest(direction)
+        curvature = lanes.dot(direction, lanes.matvec(P, direction))
+        straight = check.is_straight(P, direction)
+        to_bottom = jnp.where(straight, jnp.inf, -lanes.dot(gradient, direction) / curvature)
+        rise = rows.breach(lanes.matvec(rows.unit, direction), point.saturated)
+        # Going a little past the row makes the search take it in.
+        room = (excess.allowed / 2 - rows.breach(excess.value, point.saturated)) * rows.weight
+        ahead = (rise > ray_tol(x.dtype)) & ~point.active & ~rows.equality
+        to_row = 1 / lanes.largest(jnp.where(ahead, rise / jnp.where(room > 0, room, 0), 0))
+        t = jnp.minimum(to_bottom, to_row)
+        moves = live & ~is_ray & (t > 0) & (t < jnp.inf)
+        return NullSpaceStep(jnp.where(moves, t * direction, 0), down, slopes, is_ray)
+
+    still, no = jnp.zeros_like(x), jnp.zeros_like(live)
+    return lax.cond(lanes.some(live), move, lambda: NullSpaceStep(still, still, no, no))

@@ -1,0 +1,39 @@
+"""The examples in the docstrings, the README and docs/ run and print what they show."""
+
+import doctest
+import re
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import jaxset
+
+ROOT = Path(__file__).parents[2]
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if ">>>" in page.read_text("utf-8")
+]
+NAMES = dict(jax=jax, jnp=jnp, np=np, optax=optax, jaxset=jaxset)
+
+
+def run(examples):
+    runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE)
+    for example in examples:
+        runner.run(example)
+    assert runner.tries and not runner.failures
+
+
+@pytest.mark.parametrize("name", jaxset.__all__)
+def test_docstring(name):
+    run(doctest.DocTestFinder().find(getattr(jaxset, name), name, globs=NAMES))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page):
+    text = re.sub(r"^```.*$", "", page.read_text("utf-8"), flags=re.MULTILINE)
+    run([doctest.DocTestParser().get_doctest(text, dict(NAMES), page.name, str(page), 0)])

@@ -1,0 +1,83 @@
+"""Broadcasting and vmap give the same answers, and copy nothing shared."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxset
+from jaxset import Polyhedron, Status
+from problems import planted
+from problems.planted import sphere
+
+
+def solve(P, q, G, h, **options):
+    return jaxset.solve_qp(P, q, Polyhedron(G=G, h=h, A=np.ones(q.shape[-1]), b=0), **options)
+
+
+@pytest.mark.every_jax
+def test_partly_shared_arrays_by_broadcasting_and_nested_vmap(rng):
+    P = np.stack([planted.curvature(rng, 3)[0] for _ in range(7)])
+    q, G, h = 10 * sphere(rng, 7, 13, 3), sphere(rng, 13, 8, 3), np.ones(8)
+    broadcast = solve(P[:, None], q, G, h)
+    problem = dict(P=P[:, None], q=q, G=G, h=h, A=np.ones((1, 3)), b=np.zeros(1))
+    assert broadcast.ok.all() and not planted.unjustified(problem, broadcast).any()
+    mapped = jax.vmap(jax.vmap(solve, (None, 1, 0, None), 0), (0, 0, None, None))(P, q.mT, G, h)
+    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-12), mapped, broadcast)
+
+
+@pytest.mark.parametrize("how", ["broadcast", "vmap", "grad"])
+@pytest.mark.every_jax
+def test_shared_arrays_are_never_copied_per_problem(how):
+    P, q, G, h = np.eye(7), np.ones((5003, 7)), np.ones((11, 7)), np.ones(11)
+    call = solve if how == "broadcast" else jax.vmap(solve, (None, 0, None, None))
+    if how == "grad":
+        call = jax.grad(lambda *data, inner=call: inner(*data).x.sum(), (0, 1, 2, 3))
+    text = jax.jit(call).lower(P, q, G, h).as_text()
+    shapes = {tuple(map(int, s.split("x"))) for s in re.findall(r"tensor<([\dx]+)x[fi]\d+>", text)}
+    assert max(np.prod(shape) for shape in shapes) <= 5003 * (7 + 12)  # x and the multipliers
+
+
+@pytest.mark.parametrize(
+    ("n", "r", "dtype", "extras"),
+    [
+        (3, 9, "float64", True),
+        pytest.param(6, 30, "float32", False, marks=pytest.mark.slow),
+        pytest.param(16, 32, "float64", False, marks=pytest.mark.slow),
+        pytest.param(14, 20, "float32", True, marks=pytest.mark.slow),
+    ],
+)
+@pytest.mark.every_jax
+def test_the_first_pass_over_a_large_batch_leaves_its_failures_to_the_rounds(
+    rng, n, r, dtype, extras
+):
+    problem = dict(q=10 * sphere(rng, 7, 43, n), G=sphere(rng, r, n), h=np.ones((7, 43, r)))
+    problem["G"][1], problem["G"][2], problem["G"][3] = problem["G"][0], -problem["G"][0], 0
+    problem["h"][1], problem["h"][2, :, 5], problem["h"][3, :, 0] = 0, np.inf, -2
+    problem["q"][4, 0, 0], problem["q"][5] = np.nan, problem["q"][5] / 100
+    if extras:
+        problem |= dict(A=np.ones((1, n)), b=np.zeros(1), lb=np.full(n, -1.5), ub=np.full(n, 1.2))
+    problem = {key: a.astype(dtype) for key, a in problem.items()}
+    wanted = np.zeros((7, 43), int)
+    wanted[3], wanted[4, 0] = Status.INFEASIBLE, Status.INVALID_INPUT
+    solution = planted.solve(problem, projection=True)
+    assert not planted.false_statuses(problem | dict(status=wanted), solution).any()
+    assert not planted.undecided(solution).any()
+    assert not (np.asarray(solution.duals.ineq) > 0)[~np.asarray(solution.active.ineq)].any()
+
+
+@pytest.mark.slow
+def test_guesses_leave_the_rounds_almost_nothing_and_ignore_their_neighbours(rng):
+    y, G, h = 10 * sphere(rng, 1000, 20), sphere(rng, 50, 20), np.ones((1000, 50))
+    solution = jaxset.project(y, Polyhedron(G=G, h=h))
+    assert solution.ok.all()
+    assert not planted.unjustified(dict(q=-y, G=G, h=h), solution).any()
+    # The greedy order would drop a row in several per cent of these, and so take more steps.
+    assert np.mean(solution.stats.steps == solution.active.ineq.sum(-1)) > 0.995
+    y[::7], h[3::7] = np.nan, -1
+    disturbed = jaxset.project(y, Polyhedron(G=G, h=h))
+    same = ~np.isin(np.arange(1000) % 7, (0, 3))
+    assert not disturbed.ok[~same].any()
+    np.testing.assert_array_equal(disturbed.x[same], solution.x[same])
