@@ -11,13 +11,19 @@ import matplotlib.pyplot as plt
 import numpy as np
 from tqdm import tqdm
 
-from bench import race, scaling, trips
+from bench import models, race, scaling, trips
 from bench.timing import table
+from problems.workloads import ALL
 
 
 def sections(data: Path | None) -> dict[str, list]:
     """For each table, a call for each of its rows."""
     return {
+        "models": [partial(models.race, name) for name in ALL],
+        "model-gradients": [partial(models.gradients, name) for name in ALL],
+        "float32": [partial(models.float32, name) for name in ALL],
+        "tenfold": [partial(models.tenfold, name) for name in ALL],
+        "scan": [partial(models.in_a_scan, name) for name in models.IN_A_SCAN],
         "growth": [
             partial(scaling.growth, k, *size) for k, v in scaling.GROWTH.items() for size in v
         ],
@@ -32,10 +38,10 @@ def sections(data: Path | None) -> dict[str, list]:
 
 def plot(results: dict[str, list[dict]], path: Path) -> None:
     figure, (ratios, *others) = plt.subplots(1, 4, figsize=(15, 3.6), layout="constrained")
-    right = [row for row in results.get("race", []) if row["over the fastest"] != "WRONG"]
+    right = [row for row in results.get("models", []) if row["over the fastest"] != "WRONG"]
     ratios.barh([row["workload"] for row in right], [row["over the fastest"] for row in right])
     ratios.axvline(1, color="k", linewidth=1)
-    ratios.set(xlabel="speed over the fastest peer", ylabel="workload, with n and r")
+    ratios.set(xlabel="speed over the fastest peer", ylabel="workload")
     ratios.invert_yaxis()
     for axes, varied in zip(others, scaling.GROWTH, strict=True):
         rows = [row for row in results.get("growth", []) if row["varied"] == varied]

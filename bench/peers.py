@@ -1,4 +1,7 @@
-"""The other solvers, each called in its fastest way. A builder gives a call that returns x."""
+"""The other solvers, each called in its fastest way. A builder gives a call that returns x.
+
+A problem is a dict as in `problems/workloads.py`.
+"""
 
 from collections.abc import Callable
 
@@ -8,67 +11,117 @@ import jax.numpy as jnp
 import moreau
 import numpy as np
 import qpax
+import scipy.sparse
+
+_EQUALITY = 5  # DAQP's flag
 
 
-def _each(problem: dict) -> list[np.ndarray]:
-    batch = len(problem["q"])
-    ranks = dict(P=2, q=1, G=2, h=1)
-    return [
-        np.broadcast_to(problem[k], (batch, *problem[k].shape[-rank:])).copy()
-        for k, rank in ranks.items()
+def _curvature(problem: dict) -> np.ndarray:
+    return problem.get("P", np.eye(problem["q"].shape[-1]))
+
+
+def _stacked(matrices: list[np.ndarray]) -> np.ndarray:
+    batch = np.broadcast_shapes(*(M.shape[:-2] for M in matrices))
+    return np.concatenate([np.broadcast_to(M, batch + M.shape[-2:]) for M in matrices], -2)
+
+
+def _sides(problem: dict, *blocks: tuple[str, int, float]) -> np.ndarray:
+    """Each block is a key, its length, and its value if it is absent."""
+    parts = [
+        np.broadcast_to(problem.get(k, absent), (len(problem["q"]), n)) for k, n, absent in blocks
     ]
+    return np.ascontiguousarray(np.concatenate(parts, -1))
+
+
+def _for_daqp(problem: dict) -> tuple:
+    """Bounds stay bounds, and a two-sided row stays one row."""
+    n = problem["q"].shape[-1]
+    G, A = (problem.get(key, np.zeros((0, n))) for key in "GA")
+    counts = n * ("lb" in problem or "ub" in problem), G.shape[-2], A.shape[-2]
+    upper = _sides(problem, *zip(("ub", "h", "b"), counts, [1e30] * 3, strict=True))
+    lower = _sides(problem, *zip(("lb", "h_lower", "b"), counts, [-1e30] * 3, strict=True))
+    sense = np.repeat([0, 0, _EQUALITY], counts).astype(np.intc)
+    P, C, q = map(np.ascontiguousarray, (_curvature(problem), _stacked([G, A]), problem["q"]))
+    return P, q, C, upper, lower, sense
+
+
+def _one_by_one(problem: dict, **settings: float) -> Callable:
+    P, q, C, upper, lower, sense = _for_daqp(problem)
+    each = [
+        (P[i] if P.ndim > 2 else P, q[i], C[i] if C.ndim > 2 else C, upper[i], lower[i])
+        for i in range(len(q))
+    ]
+    return lambda: [daqp.solve(*data, sense.copy(), **settings)[0] for data in each]
 
 
 def reference(problem: dict) -> np.ndarray:
-    return np.array(
-        [daqp.solve(*data, primal_tol=1e-11)[0] for data in zip(*_each(problem), strict=True)]
-    )
+    return np.array(_one_by_one(problem, primal_tol=1e-11)())
 
 
 def with_daqp(problem: dict) -> Callable:
-    if problem["P"].ndim == 3 or problem["G"].ndim == 3 or problem["h"].ndim == 2:
-        problems = list(zip(*_each(problem), strict=True))
-        return lambda: [daqp.solve(*data)[0] for data in problems]
-    model, cold = daqp.Model(), np.zeros(len(problem["h"]), np.intc)
-    model.setup(problem["P"], problem["q"][0], problem["G"], problem["h"])
+    P, q, C, upper, lower, sense = _for_daqp(problem)
+    if P.ndim > 2 or C.ndim > 2:
+        return _one_by_one(problem)
+    model, same = daqp.Model(), (upper == upper[0]).all() and (lower == lower[0]).all()
+    model.setup(P, q[0], C, upper[0], lower[0], sense.copy())
 
-    def solve_one(q: np.ndarray) -> np.ndarray:
-        model.update(f=q, sense=cold)
+    def solve_one(i: int) -> np.ndarray:
+        if same:
+            model.update(f=q[i], sense=sense)
+        else:
+            model.update(f=q[i], bupper=upper[i], blower=lower[i], sense=sense)
         return model.solve()[0]
 
-    return lambda: [solve_one(q) for q in problem["q"]]
+    return lambda: [solve_one(i) for i in range(len(q))]
 
 
-def with_moreau(problem: dict) -> Callable:
-    (batch, n), r = problem["q"].shape, problem["h"].shape[-1]
-    P, G, h = problem["P"], problem["G"], _each(problem)[3]
-    pattern = (P != 0).reshape(-1, n, n).any(0)
-    solver = moreau.CompiledSolver(
-        n,
-        r,
-        np.r_[0, np.cumsum(pattern.sum(1))],
-        np.nonzero(pattern)[1],
-        n * np.arange(r + 1),
-        np.tile(np.arange(n), r),
-        moreau.Cones(num_nonneg_cones=r),
-        moreau.Settings(solver="active_set", batch_size=batch, device="cpu"),
-    )
-    values = np.ascontiguousarray(P[..., pattern]), G.reshape(*G.shape[:-2], -1)
-    solver.setup(*values)
+def one_sided(problem: dict) -> tuple[np.ndarray, ...]:
+    """P, q, A, b, G and h, with every side and bound as a row of G."""
+    n = problem["q"].shape[-1]
+    A, G, eye = problem.get("A", np.zeros((0, n))), problem.get("G"), np.eye(n)
+    blocks = [(G, "h", 1), (G, "h_lower", -1), (eye, "ub", 1), (eye, "lb", -1)]
+    blocks = [
+        (sign * M, sign * _sides(problem, (k, M.shape[-2], 0)))
+        for M, k, sign in blocks
+        if k in problem
+    ]
+    rows, sides = zip(*blocks, strict=True)
+    b = _sides(problem, ("b", A.shape[-2], 0.0))
+    return _curvature(problem), problem["q"], A, b, _stacked(list(rows)), np.concatenate(sides, -1)
+
+
+def with_moreau(problem: dict, solver: str = "active_set") -> Callable:
+    P, q, A, b, G, h = one_sided(problem)
+    matrices, sides = (P, _stacked([A, G])), np.concatenate([b, h], -1)
+    patterns = [(M != 0).reshape(-1, *M.shape[-2:]).any(0) for M in matrices]
+    indices = [
+        a
+        for pattern in map(scipy.sparse.csr_array, patterns)
+        for a in (pattern.indptr, pattern.indices)
+    ]
+    cones = moreau.Cones(num_zero_cones=b.shape[-1], num_nonneg_cones=h.shape[-1])
+    settings = moreau.Settings(solver=solver, batch_size=len(q), device="cpu")
+    compiled = moreau.CompiledSolver(q.shape[-1], sides.shape[-1], *indices, cones, settings)
+    values = [np.ascontiguousarray(M[..., at]) for M, at in zip(matrices, patterns, strict=True)]
+    if any(M.ndim > 2 for M in matrices):
+        values = [np.broadcast_to(a, (len(q), a.shape[-1])).copy() for a in values]
+    compiled.setup(*values)
 
     def solve() -> np.ndarray:
-        if P.ndim == 3 or G.ndim == 3:  # matrices that differ by problem are part of its work
-            solver.setup(*values)
-        return solver.solve(problem["q"], h).x
+        if any(
+            M.ndim > 2 for M in matrices
+        ):  # matrices that differ by problem are part of its work
+            compiled.setup(*values)
+        return compiled.solve(q, sides).x
 
     return solve
 
 
+def qpax_with_equalities(*data: jax.Array) -> jax.Array:
+    """Of P, q, A, b, G and h. It is differentiable, and at qpax's default tolerance."""
+    axes = [0 if a.ndim > rank else None for a, rank in zip(data, (2, 1) * 3, strict=True)]
+    return jax.vmap(qpax.solve_qp_primal, axes)(*data)
+
+
 def qpax_x(P: jax.Array, q: jax.Array, G: jax.Array, h: jax.Array) -> jax.Array:
-    """Differentiable, and at qpax's default tolerance."""
-
-    def solve(P, q, G, h):
-        return qpax.solve_qp_primal(P, q, jnp.zeros((0, len(q))), jnp.zeros(0), G, h)
-
-    axes = [0 if a.ndim > rank else None for a, rank in ((P, 2), (q, 1), (G, 2), (h, 1))]
-    return jax.vmap(solve, axes)(P, q, G, h)
+    return qpax_with_equalities(P, q, jnp.zeros((0, q.shape[-1])), jnp.zeros(0), G, h)

@@ -14,10 +14,10 @@ from jax import Array, lax
 from jaxset._affine.setup import prepare
 from jaxset._batch.promotion import standard_promotion
 from jaxset._problem.arguments import assemble, read_point
-from jaxset._problem.data import Problem
+from jaxset._problem.data import Problem, with_any_row
 from jaxset._problem.options import PLAIN, limits_for
 from jaxset._problem.rows import Layout, stack
-from jaxset._quadratic.round import first_iterate
+from jaxset._quadratic.driver import first_search
 from jaxset._quadratic.subsets import quadratic_black_box
 from jaxset._regions.polyhedron import Polyhedron, blocks_of
 from jaxset._search import greedy, layers
@@ -58,8 +58,9 @@ class Explanation:
 
 
 def _as_tile(problem: Problem) -> tuple[Any, ...]:
+    problem = with_any_row(problem)
     problem, limits = jax.tree.map(lambda a: a[..., None], (problem, limits_for(PLAIN, problem)))
-    return problem, limits, prepare(None, problem.A, Layout.of(problem, 0))
+    return problem, limits, prepare(None, None, problem.A, Layout.of(problem, 0))
 
 
 @jax.jit
@@ -109,7 +110,7 @@ def _by_layers(problem: Problem, count: int) -> Iterator[Test]:
 @standard_promotion
 def _iterates(given: Problem, count: int) -> tuple[Array, ...]:
     problem, limits, setup = _as_tile(given)
-    rows, targets, first = first_iterate(problem, limits, setup)
+    rows, targets, first = first_search(problem, limits, setup)
 
     def step(iterate: greedy.Iterate, _: None) -> tuple[greedy.Iterate, tuple[Array, ...]]:
         seen = iterate.table.rows, iterate.x, iterate.steps, iterate.entering, iterate.blocker
@@ -129,6 +130,14 @@ def _by_greedy(problem: Problem, layout: Layout) -> Iterator[Test]:
         stuck = steps[i] == steps[-1] and blockers[-1] >= 0
         yield Test(rows, points[i], "blocked" if stuck else verdict)
         before = len(rows)
+
+
+def _as_written(problem: Problem, test: Test) -> Test:
+    """Give both sides of a two-sided row that row's number."""
+    if not problem.mirrored:
+        return test
+    count = Layout.of(problem, -1).ineq // 2
+    return test._replace(rows=tuple(sorted(row - count * (row >= count) for row in test.rows)))
 
 
 def explain(y: Any, region: Polyhedron | None = None, *, method: str = "auto") -> Explanation:
@@ -171,4 +180,4 @@ def explain(y: Any, region: Polyhedron | None = None, *, method: str = "auto") -
     if solution.status == Status.INVALID_INPUT:
         return Explanation((), solution)
     tests = _by_layers(problem, layout.inequalities) if by_layers else _by_greedy(problem, layout)
-    return Explanation(tuple(tests), solution)
+    return Explanation(tuple(_as_written(problem, test) for test in tests), solution)

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxset._batch.promotion import standard_promotion
 from jaxset._problem import stacked
-from jaxset._problem.arguments import Argument, assemble
+from jaxset._problem.arguments import Argument, assemble, with_mirrored_rows
 from jaxset._problem.arrays import as_array, check_trailing
 from jaxset._problem.rows import Layout
 from jaxset._problem.tolerances import default_tol, eps, least_curvature
@@ -53,6 +53,7 @@ def optimal_set(solution: Solution, P: Any, region: Polyhedron | None = None) ->
     )
     assert problem.P is not None
     layout, x = Layout.of(problem, -1), problem.q
+    solution = with_mirrored_rows(problem, solution)
     for name, block in solution.duals._asdict().items():
         check_trailing(f"solution.duals.{name}", block, (getattr(layout, name),), "to match region")
 

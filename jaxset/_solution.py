@@ -46,7 +46,10 @@ _ADVICE = {
 
 
 class Duals(NamedTuple):
-    """Multipliers, with `grad f + G'ineq + A'eq - lb + ub = 0`. An absent block has length 0."""
+    """Multipliers, with `grad f + G'ineq + A'eq - lb + ub = 0`. An absent block has length 0.
+
+    A row of G has a positive one at `h`, and a negative one at `h_lower`.
+    """
 
     ineq: Array
     eq: Array

@@ -1,6 +1,7 @@
 """Problems built around a chosen answer, and a judge that uses NumPy alone."""
 
 import contextlib
+import dataclasses
 
 import jax
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 import jaxset
 from jaxset import Status
 
-BLOCKS = ("G", "h", "A", "b", "lb", "ub", "penalty")
+BLOCKS = ("G", "h", "A", "b", "lb", "ub", "penalty", "h_lower")
 GEOMETRIES = (
     "clean",
     "repeated",
@@ -123,6 +124,72 @@ def rescale(rng, problem, rows=1.0, objective=1.0, shift=0.0):
     return p | dict(q=p["q"] * objective, P=p["P"] * objective)
 
 
+def in_units(rng, problem, spread):
+    """The same problem with each variable in its own unit, from 1 / spread to spread."""
+    p, units = dict(problem), spread ** rng.uniform(-1, 1, problem["q"].shape)
+    p |= {key: p[key] / units[..., None, :] for key in ("G", "A")}
+    p |= {key: p[key] * units for key in ("lb", "ub", "x")}
+    P = p["P"] / units[..., None] / units[..., None, :]
+    return p | dict(P=P, q=p["q"] / units, units=p.get("units", 1) * units)
+
+
+def with_masks(rng, problem, cost):
+    """The same answer, with a third of the variables held on a bound by a huge cost."""
+    p, shape = dict(problem), problem["q"].shape
+    masked = (rng.random(shape) < 1 / 3) & (np.asarray(p["status"]) != Status.UNBOUNDED)[..., None]
+    masked &= (p["lb"] <= p["ub"]) & np.isfinite(p["q"])  # other failures stay as they are
+    below = rng.random(shape) < 0.75
+    p["lb"], p["ub"] = (
+        np.where(masked & below, p["x"], p["lb"]),
+        np.where(masked & ~below, p["x"], p["ub"]),
+    )
+    return p | dict(q=p["q"] + np.where(masked, np.where(below, cost, -cost), 0), masked=masked)
+
+
+def with_lower_sides(rng, problem):
+    """The same problem with two-sided rows: half are negated, and some gain a slack side."""
+    G, h, x = problem["G"], problem["h"], problem["x"]
+    room = rng.uniform(0.1, 2, h.shape) * (np.linalg.norm(G, axis=-1) + np.abs(h))
+    lower = np.minimum(_times(G, x), h) - room
+    solvable = (np.asarray(problem["status"]) == Status.OPTIMAL)[..., None]
+    lower, negated = (
+        np.where(solvable & (rng.random(h.shape) < 0.7), lower, -np.inf),
+        rng.random(h.shape) < 0.5,
+    )
+    sides = dict(h=np.where(negated, -lower, h), h_lower=np.where(negated, -h, lower))
+    return problem | sides | dict(G=np.where(negated[..., None], -G, G))
+
+
+def _one_sided(problem, s):
+    """A problem and a solution, with each lower side as a row of its own."""
+    G, shape = np.asarray(problem["G"]), s.duals.ineq.shape
+    upper, lower, penalty = (
+        np.broadcast_to(problem.get(k, np.inf), shape) for k in ("h", "h_lower", "penalty")
+    )
+    rows = dict(G=np.concatenate([G, -G], -2), h=np.concatenate([upper, -lower], -1))
+
+    def parted(blocks):
+        return blocks._replace(ineq=np.maximum(np.concatenate([blocks.ineq, -blocks.ineq], -1), 0))
+
+    s = dataclasses.replace(s, duals=parted(s.duals), certificate=parted(s.certificate))
+    return problem | rows | dict(penalty=np.concatenate([penalty, penalty], -1)), s
+
+
+def well_conditioned(rng, n, r, linear):
+    """A QP or an LP with x >= 0, whose one answer barely moves with the data's rounding."""
+    while True:
+        x = np.where(rng.random(n) < 0.4, 0, rng.uniform(0.2, 2, n))
+        G, free = rng.normal(size=(r, n)), x > 0
+        held = np.arange(r) < (free.sum() if linear else rng.integers(free.sum() + 1))
+        if not held.any() or np.linalg.cond(G[held][:, free]) < 30:
+            break
+    P = curvature(rng, n, rank=0 if linear else n)[0]
+    force, push = held * rng.uniform(0.2, 2, r), ~free * rng.uniform(0.2, 2, n)
+    h, q = G @ x + ~held * rng.uniform(0.2, 2, r), push - P @ x - force @ G
+    data = dict(P=P, q=q, G=G, h=h, A=G[:0], b=h[:0], lb=np.zeros(n), ub=np.full(n, np.inf))
+    return data | dict(x=x, status=Status.OPTIMAL)
+
+
 def draw(rng, n, r, m, dtype, projection=False):
     """One problem of any kind and any status."""
     single = np.dtype(dtype) == np.float32
@@ -161,9 +228,12 @@ def projections_by_kind(rng, n, r, count):
     return 10 * sphere(rng, 4, count, n), G, h
 
 
+def cast(problem, dtype):
+    return {k: v.astype(dtype) if k in ("P", "q", *BLOCKS) else v for k, v in problem.items()}
+
+
 def stack(problems, dtype=np.float64):
-    batch = {key: np.stack([p[key] for p in problems]) for key in problems[0]}
-    return {k: v.astype(dtype) if k in ("P", "q", *BLOCKS) else v for k, v in batch.items()}
+    return cast({key: np.stack([p[key] for p in problems]) for key in problems[0]}, dtype)
 
 
 def region_of(problem):
@@ -208,9 +278,15 @@ def unjustified(problem, solution):
     """Which problems are OPTIMAL, INFEASIBLE or UNBOUNDED on evidence that does not prove it."""
     s = jax.tree.map(lambda a: np.asarray(a, float), solution)
     tol = 2e-5 if solution.x.dtype == np.float32 else 1e-11
-    q = np.asarray(problem["q"], float)
+    problem, s = _one_sided(problem, s) if "h_lower" in problem else (problem, s)
+    # All is judged in the units that the problem was planted in.
+    units = np.broadcast_to(problem.get("units", 1.0), s.x.shape)
+    q = np.asarray(problem["q"], float) * units
     P = np.asarray(problem.get("P", np.eye(q.shape[-1])), float)
     C, h, low, high = as_rows(problem, s.status.shape)
+    P, C = P * units[..., None] * units[..., None, :], C * units[..., None, :]
+    ray = s.ray / units
+    s = dataclasses.replace(s, x=s.x / units, ray=ray / np.abs(ray).max(-1, keepdims=True))
     norm, size = np.linalg.norm(C, axis=-1), np.abs(s.x).max(-1, keepdims=True)
 
     duals = np.concatenate(s.duals, -1)
@@ -221,7 +297,9 @@ def unjustified(problem, solution):
     optimal &= ((excess >= -allowed) | (duals == low)).all(-1)
     gradient = _times(P, s.x) + q + _times(C.mT, duals)
     terms = _times(np.abs(P), np.abs(s.x)) + np.abs(q) + _times(np.abs(C.mT), np.abs(duals))
-    optimal &= np.abs(gradient).max(-1) <= tol * terms.max(-1)
+    masked = problem.get("masked", False)  # a mask excuses nothing in the other variables
+    others = np.where(masked, 0, terms).max(-1, keepdims=True)
+    optimal &= (np.abs(gradient) <= tol * np.maximum(terms, others)).all(-1)
 
     w = np.concatenate(s.certificate, -1)
     infeasible = ((w >= low) & ((w == 0) | (high == np.inf))).all(-1)
@@ -243,6 +321,15 @@ def unjustified(problem, solution):
 
 def undecided(solution):
     return np.isin(solution.status, (Status.MAX_STEPS, Status.INACCURATE))
+
+
+def misplaced(problem, solution):
+    """Which problems are OPTIMAL away from the planted x, in the units that it was planted in."""
+    units = problem.get("units", 1.0)
+    error = np.abs((np.asarray(solution.x, float) - problem["x"]) / units).max(-1)
+    size = np.maximum(np.abs(problem["x"] / units).max(-1), 1)
+    tol = 5e-4 if solution.x.dtype == np.float32 else 1e-10
+    return np.asarray(solution.ok) & ~(error <= tol * size)
 
 
 def false_statuses(problem, solution):

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxset._batch import lanes
+from jaxset._batch.lanes import diagonal_of
 from jaxset._problem.tolerances import eps, least_curvature
 
 
@@ -59,10 +60,6 @@ def eliminate(S: Array, least: Array, lift: Array | float) -> Elimination:
     return Elimination(W, flat)
 
 
-def diagonal_of(S: Array) -> Array:
-    return lanes.total(jnp.where(jnp.eye(S.shape[0], dtype=bool)[:, :, None], S, 0))
-
-
 def is_rounding(axes: Array, diagonal: Array) -> Array:
     """Which rows, each scaled to curvature 1, could owe all that curvature to rounding."""
     terms = lanes.matvec(axes**2, jnp.abs(diagonal))
@@ -94,6 +91,21 @@ def factor(P: Array) -> Metric:
 
     convex = lax.cond(lanes.some(singular), semidefinite, lambda: ~singular)
     return Metric(W, jnp.sqrt(lanes.total(W * W)), size, singular, convex)
+
+
+def factor_definite(P: Array, lift: Array | float = 0.0) -> Metric:
+    """The metric of P itself, in any units, with `lift` times its diagonal added.
+
+    It is `singular` wherever that is not clearly definite, and then says nothing of convexity.
+    """
+    n, diagonal = len(P), diagonal_of(P)
+    scale = lax.rsqrt(jnp.abs(diagonal))
+    scaled = P * scale[None] * scale[:, None] + lift * jnp.eye(n, dtype=P.dtype)[:, :, None]
+    W, flat = eliminate(scaled, jnp.full_like(diagonal, (n + 4) * eps(P.dtype)), 1.0)
+    # A caller who adds a lift asks only whether the factor exists.
+    flat |= is_rounding(W, jnp.ones_like(diagonal)) & (lift == 0)
+    W, definite = W * scale[None], lanes.every(~flat & (diagonal > 0))
+    return Metric(W, jnp.sqrt(lanes.total(W * W)), jnp.ones_like(scale[0]), ~definite, definite)
 
 
 def to_distance(metric: Metric | None, normal: Array) -> Array:

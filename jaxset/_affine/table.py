@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxset._affine.metric import Metric, from_distance, to_distance
 from jaxset._batch import lanes
+from jaxset._problem import conditions
 from jaxset._problem.rows import Rows
 from jaxset._problem.tolerances import dependence
 
@@ -133,16 +134,25 @@ def release(table: Table, at: Pivot) -> Table:
 def load(table: Table, metric: Metric | None, unit_rows: Array, wanted: Array, most: int) -> Table:
     """Add the `wanted` rows, last first, passing over any that depend on those already held.
 
-    Past `most` rows, some may be left out.
+    Past `most` rows, some may be left out. Each row takes the slot on which it is largest, as
+    Powell and Reid (1969) advise. The errors in a small column then stay small, so rows may be told
+    apart by entries far below the others' rounding.
     """
     dtype = table.rows.dtype
     indices = lax.broadcasted_iota(dtype, wanted.shape, 0)
+    held = wanted | (scatter(table, jnp.ones_like(table.rows), len(wanted)) > 0)
+    columns = lanes.largest(jnp.where(held[:, None], unit_rows, 0))
+    columns = columns if metric is None else lanes.matvec(jnp.abs(metric.W), columns)
+    columns *= 16 / lanes.largest(columns)
 
     def add_next(state: tuple[Table, Array]) -> tuple[Table, Array]:
         table, row = state
         entering = probe(table, metric, lanes.take(unit_rows, row))
-        add = (row >= 0) & entering.independent
-        at = pivot(table, jnp.where(add, free_slot(table), -1))
+        share = lanes.largest(jnp.where(table.free, lanes.matvec(jnp.abs(table.slots), columns), 0))
+        rounding = entering.rounding * jnp.clip(share, dependence(share.dtype), 1)
+        add = (row >= 0) & (entering.remainder2 > rounding**2)
+        slot = lanes.best(jnp.where(table.free, jnp.abs(entering.coordinates), 0))
+        at = pivot(table, jnp.where(add, slot, -1))
         return exchange(table, at, entering, row, add), lanes.last_true(
             wanted & (indices < row), dtype
         )
@@ -183,7 +193,6 @@ def tighten(
     table: Table,
     metric: Metric | None,
     rows: Rows,
-    sides: Array,
     x: Array,
     held: Array,
     longest_step: Array,
@@ -192,7 +201,7 @@ def tighten(
 
     def once(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, held, longest_step = state
-        off = (lanes.matvec(rows.C, x) - sides) * rows.weight
+        off = conditions.primal(rows, x, 0).significant * rows.weight
         back, change = restore(table, gather(table, off))
         longest_step = jnp.maximum(longest_step, lanes.largest(back))
         return x + from_distance(metric, back), held + change, longest_step

@@ -20,8 +20,10 @@ Tree = TypeVar("Tree")
 # XLA's CPU compiler rewrites longer reductions as windows, which it does not vectorise.
 _LONGEST_REDUCTION = 32
 _SHORT_REDUCTION = 8  # unrolled, and so vectorised, even with some work fused into it
-# A shared matrix with this many entries repays the overhead of a library matrix product.
+# A shared matrix with this many entries repays the overhead of a library matrix product. In a wide
+# tile a smaller one does.
 _MATMUL_ENTRIES = 1024
+_LONGEST_PRODUCT = 4096  # longer sums go piece by piece, which keeps their rounding small
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -100,11 +102,15 @@ def repeat(
 ) -> Tree:
     """Step while any lane is busy, which takes at most `most` steps. Spare ones must do nothing.
 
-    An accelerator takes them all, which is quicker than asking the host each time.
+    An accelerator takes all or none, which is quicker than asking the host each time.
     """
     if platform().is_cpu:
         return lax.while_loop(lambda state: some(busy(state)), step, state)
-    return lax.fori_loop(0, most, lambda _, state: step(state), state)
+
+    def steps(state: Tree) -> Tree:
+        return lax.fori_loop(0, most, lambda _, state: step(state), state)
+
+    return lax.cond(some(busy(state)), steps, lambda state: state, state)
 
 
 def last_true(mask: Array, dtype: Any) -> Array:
@@ -146,16 +152,19 @@ def norm(a: Array, axis: int = 0) -> Array:
     return size * jnp.sqrt(total(scaled * scaled, axis))
 
 
-def _is_matmul(matrix: Array) -> bool:
-    return matrix.shape[2] == 1 and matrix.size >= _MATMUL_ENTRIES
+def _is_matmul(matrix: Array, v: Array) -> bool:
+    least = _MATMUL_ENTRIES // 8 if v.shape[-1] >= 64 and platform().is_cpu else _MATMUL_ENTRIES
+    return matrix.shape[2] == 1 and matrix.size >= least
 
 
 def matvec(matrix: Array, v: Array) -> Array:
-    return matmul(matrix[:, :, 0], v) if _is_matmul(matrix) else total(matrix * stored(v)[None], 1)
+    if _is_matmul(matrix, v) and len(v) < _LONGEST_PRODUCT:
+        return matmul(matrix[:, :, 0], v)
+    return total(matrix * stored(v)[None], 1)
 
 
 def vecmat(v: Array, matrix: Array) -> Array:
-    if _is_matmul(matrix):
+    if _is_matmul(matrix, v):
         return matmul(v.T, matrix[:, :, 0]).T
     return total(matrix * stored(v)[:, None], 0)
 
@@ -186,3 +195,30 @@ def widen(tree: Tree, lanes: int) -> Tree:
 def choose(lanes: Array, new: Tree, old: Tree) -> Tree:
     """`new` in the marked lanes and `old` in the rest."""
     return jax.tree.map(lambda a, b: jnp.where(lanes, a, b), new, old)
+
+
+def concatenate(blocks: list[Array | None]) -> Array:
+    """Join the blocks that are present along the first axis."""
+    present = [block for block in blocks if block is not None]
+    return jnp.concatenate(widen(present, max(block.shape[-1] for block in present)))
+
+
+def width_of(tree: Any) -> int:
+    return max(leaf.shape[-1] for leaf in jax.tree.leaves(tree))
+
+
+def power_of_two(exponent: Array) -> Array:
+    """Exactly, which `exp2` does not promise, for whole numbers in the range of normal floats."""
+    info = jnp.finfo(exponent.dtype)
+    bits = (exponent.astype(index_dtype(exponent)) + (info.maxexp - 1)) << info.nmant
+    return lax.bitcast_convert_type(bits, exponent.dtype)
+
+
+def diagonal_of(S: Array) -> Array:
+    return S.reshape(-1, S.shape[-1])[:: len(S) + 1]
+
+
+def between_tests(step: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """The steps between two tests of a loop. A lane that has stopped must stand still."""
+    count = platform().steps_per_test
+    return step(state) if count == 1 else lax.fori_loop(0, count, lambda _, s: step(s), state)

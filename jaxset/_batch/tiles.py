@@ -24,6 +24,11 @@ def batch_size(tree: Any, rank: int) -> int:
     return math.prod(batch_shape(tree, rank))
 
 
+def first_of(tree: In, rank: int) -> In:
+    """The first problem of a batch, as a tile of one lane."""
+    return jax.tree.map(lambda a: a[(0,) * rank][..., None], tree)
+
+
 def _cut(leaf: Array, batch: tuple[int, ...], places: Array, consecutive: bool) -> Array:
     """One tile of a leaf, lanes last, from these places in the flattened batch."""
     own = leaf.shape[: len(batch)]
@@ -31,7 +36,10 @@ def _cut(leaf: Array, batch: tuple[int, ...], places: Array, consecutive: bool) 
     if own == batch and consecutive:
         flat = lax.dynamic_slice_in_dim(flat, places[0], len(places), allow_negative_indices=False)
     elif flat.shape[0] > 1:
-        flat = flat[jnp.ravel_multi_index(jnp.unravel_index(places, batch), own, mode="clip")]
+        at = places
+        if own != batch:
+            at = jnp.ravel_multi_index(jnp.unravel_index(places, batch), own, mode="clip")
+        flat = lanes.stored(flat.at[at].get(mode="promise_in_bounds", wrap_negative_indices=False))
     tile = jnp.moveaxis(flat, 0, -1)
     if len(flat) == 1 or tile.ndim == 1 or not jnp.issubdtype(tile.dtype, jnp.floating):
         return tile
@@ -49,7 +57,13 @@ def _apply(
     """The kernel's outputs, batch axis first, for one tile."""
     with with_one_lane(len(places) == 1):
         outputs = kernel(jax.tree.map(lambda leaf: _cut(leaf, batch, places, consecutive), inputs))
-    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), lanes.widen(outputs, len(places)))
+
+    def in_front(a: Array) -> Array:
+        if a.ndim > 1 and len(places) > 1 and a.shape[0] > 12:  # as in `_cut`, the other way
+            a = lanes.stored(a.ravel()).reshape(a.shape)
+        return jnp.moveaxis(a, -1, 0)
+
+    return jax.tree.map(in_front, lanes.widen(outputs, len(places)))
 
 
 def _put(outputs: Out, tile: Out, start: Array) -> Out:
@@ -96,6 +110,13 @@ def lazily(needed: Array, compute: Callable[[], Out], otherwise: Out) -> Out:
     """Like `lax.cond`, but under `vmap` it still skips the work if no problem needs it."""
     computed = lax.cond(anywhere(needed), compute, lambda: otherwise)
     return jax.tree.map(lambda a, b: jnp.where(needed, a, b), computed, otherwise)
+
+
+def only_if(needed: Array | bool, compute: Callable[[], Out]) -> Out:
+    """The result, or zeros in its place if it is not needed."""
+    compute = jax.jit(compute)  # so that it is traced once
+    shapes = jax.eval_shape(compute)
+    return lax.cond(needed, compute, lambda: jax.tree.map(jnp.zeros_like, shapes))
 
 
 def each_problem(

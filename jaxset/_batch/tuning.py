@@ -33,6 +33,17 @@ class Platform(NamedTuple):
             return _LANES if n <= 12 and n * rows <= 4096 else 1
         return self.width(n * max(n, rows))
 
+    def product_width(self, entries: int, batch: int) -> int:
+        """The same for matrix products across the lanes, on vectors with this many entries."""
+        if not self.is_cpu:
+            return min(batch, self.width(8 * entries))
+        # A tile of a few stragglers costs as much as a full one, so a small batch has narrow ones.
+        return min(batch, 128 if entries <= 64 else 64, max(batch // 64 * 8, 32))
+
+    def factor_width(self, n: int, rows: int) -> int:
+        """The same for library factorisations, which a CPU does one at a time."""
+        return 1 if self.is_cpu else self.width(max(n, rows) ** 2)
+
     def packets(self, points: int) -> tuple[int, int | None]:
         """How many points walk a hierarchy together, and how many such packets walk at once."""
         return (_LANES, None) if self.is_cpu or points <= 8 else (8, min(2**15, -(-points // 8)))

@@ -24,6 +24,7 @@ def _check_unknown(key: str, path: Path) -> None:
     """Refuse a key that may be a misspelt block, since dropping it would change the problem."""
     known = {name.lower(): name for name in _KEYS} | {"lower": "lb", "upper": "ub"}
     stem = key.lower().strip().split("_")[0].rstrip("0123456789")
+    known |= {"hlower": "h_lower"}
     close = difflib.get_close_matches(stem, known, 1, 0.65)
     if close or len(stem) <= 2 or stem[1:] in ("eq", "in", "ineq", "mat", "vec"):
         hint = f"Did you mean {known[close[0]]!r}? " if close else ""

@@ -7,6 +7,7 @@ import numpy as np
 from jaxset._derivative.barrier import Sets, conditions
 from jaxset._derivative.rule import finite
 from jaxset._problem import stacked
+from jaxset._problem.arguments import with_mirrored_rows
 from jaxset._problem.data import Problem
 from jaxset._problem.rows import Layout
 from jaxset._solution import Solution, Status
@@ -24,6 +25,7 @@ def device(dtype: np.dtype) -> None:
 @jax.jit
 def _worst_residual(problem: Problem, solution: Solution) -> jax.Array:
     """Of feasibility, complementary slackness and stationarity, over the solved problems."""
+    solution = with_mirrored_rows(problem, solution)
     duals, excess = stacked.join(solution.duals), stacked.excess(problem, solution.x)
     excess = jnp.where(duals == stacked.penalties(problem), 0, excess)
     tight = (duals > 0) | stacked.is_equality(Layout.of(problem, -1), duals)

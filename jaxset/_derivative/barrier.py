@@ -49,7 +49,7 @@ def _gaps(problem: Problem, barrier: Barrier, y: Array) -> tuple[Array, Array]:
 def _row_terms(problem: Problem, sets: Sets, x: Array, y: Array) -> Array:
     price = jnp.zeros_like(y) if sets.saturated is None else _penalties(problem, sets.saturated)
     terms = jnp.where(sets.used, y, price) * stacked.excess(problem, x)
-    terms -= jnp.where(sets.used, 0, jnp.square(y - price) / 2)
+    terms -= jnp.square(jnp.where(sets.used, 0, y - price)) / 2
     if sets.barrier is not None:
         terms += sets.barrier.weight * sum(map(jnp.log, _gaps(problem, sets.barrier, y)))
         terms -= sets.barrier.softness * y * y / 2

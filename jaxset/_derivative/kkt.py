@@ -11,19 +11,23 @@ move along flat directions.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxset._affine import table as tables
-from jaxset._affine.metric import diagonal_of, eliminate
+from jaxset._affine.metric import eliminate
 from jaxset._batch import lanes
+from jaxset._batch.lanes import diagonal_of
 from jaxset._batch.staging import one_of, staged
-from jaxset._batch.tiles import map_tiles
+from jaxset._batch.tiles import batch_size, map_tiles, update_where
 from jaxset._batch.tuning import platform
-from jaxset._problem.data import Problem
-from jaxset._problem.rows import stack
+from jaxset._derivative import definite
+from jaxset._problem import stacked
+from jaxset._problem.crossovers import block_fits, block_pays
+from jaxset._problem.data import Problem, with_a_row
+from jaxset._problem.rows import Layout, general_rows, stack
 from jaxset._problem.tolerances import eps
+from jaxset._problem.units import in_units, row_factors, variable_units
 
 
 class System(NamedTuple):
@@ -37,10 +41,10 @@ class System(NamedTuple):
     bottom: Array
 
 
-def _solve_tile(system: System) -> tuple[Array, Array]:
+def _by_table(system: System) -> tuple[Array, Array]:
     problem, used, held, D, top, bottom = system
     rows, P = stack(problem), problem.P
-    top = lanes.widen(top, max(leaf.shape[-1] for leaf in jax.tree.leaves(system)))
+    top = lanes.widen(top, lanes.width_of(system))
     table = tables.load(tables.empty(top, None), None, rows.unit, held, len(top) + rows.layout.eq)
     count, bottom = len(used), bottom * rows.weight
     x = lanes.vecmat(tables.gather(table, bottom), table.slots)
@@ -80,11 +84,66 @@ def _solve_tile(system: System) -> tuple[Array, Array]:
     return x, (y + tables.scatter(table, lanes.matvec(table.slots, left), count)) * rows.weight
 
 
+def _units(problem: Problem) -> Array:
+    """Units in which the curved variables are equally stiff, and the flat ones suit the rows."""
+    assert problem.P is not None
+    diagonal, C = diagonal_of(problem.P), general_rows(problem)
+    units = jnp.ones_like(lanes.widen(diagonal, lanes.width_of((diagonal, C))))
+    if C is not None:
+        units = lax.cond(
+            lanes.some(diagonal <= 0), lambda: variable_units(diagonal, C), lambda: units
+        )
+    stiffness = jnp.where(diagonal > 0, jnp.sqrt(diagonal) * units, jnp.inf)
+    softest = jnp.maximum(lanes.least(stiffness) / stiffness, jnp.finfo(units.dtype).tiny ** 0.4)
+    return jnp.where(diagonal > 0, units * softest, units)
+
+
+def _solve_tile(system: System) -> tuple[Array, Array]:
+    problem = system.problem
+    if problem.P is None:
+        return _by_table(system)
+    units = _units(problem)
+    by_row = row_factors(Layout.of(problem, 0), units)
+    D = None if system.D is None else system.D * by_row * by_row
+    scaled = in_units(problem, units), system.used, system.held, D
+    x, y = _by_table(System(*scaled, system.top * units, system.bottom * by_row))
+    # Where rounding has made nonsense of a singular system, nothing moves.
+    finite = lanes.every(jnp.isfinite(x)) & lanes.every(jnp.isfinite(y))
+    return jnp.where(finite, x * units, 0), jnp.where(finite, y * by_row, 0)
+
+
 def _in_tiles(system: System, rank: int) -> tuple[Array, Array]:
-    width = platform().table_width(system.top.shape[-1], system.bottom.shape[-1])
-    return map_tiles(_solve_tile, system, rank, width)
+    problem, batch = system.problem, batch_size(system, rank)
+    width = min(platform().table_width(system.top.shape[-1], system.bottom.shape[-1]), batch)
+    if system.D is not None or not (block_fits(problem) and block_pays(problem, rank, batch)):
+        return map_tiles(_solve_tile, system, rank, width)
+    x, y, solved = definite.solve(problem, system.held, system.top, system.bottom, rank)
+    return update_where(lambda tile: _solve_tile(tile[0]), system, ~solved, (x, y), width)
+
+
+def _with_exact_bounds(system: System, rank: int) -> tuple[Array, Array]:
+    """A held bound takes its variable's force by itself, so a huge one disturbs nothing else."""
+    layout = Layout.of(system.problem, -1)
+    if system.D is not None or not layout.lb + layout.ub:
+        return _in_tiles(system, rank)
+    held, ends = (stacked.split(layout, a) for a in (system.held, system.bottom))
+    upper = held.ub if layout.ub else jnp.zeros_like(held.lb)
+    lower = held.lb & ~upper if layout.lb else jnp.zeros_like(upper)
+    x, y = _in_tiles(system._replace(top=jnp.where(lower | upper, 0, system.top)), rank)
+    blocks = stacked.split(layout, y)
+    if layout.lb:
+        x = jnp.where(lower, -ends.lb, x)
+        blocks = blocks._replace(lb=blocks.lb - jnp.where(lower, system.top, 0))
+    if layout.ub:
+        x = jnp.where(upper, ends.ub, x)
+        blocks = blocks._replace(ub=blocks.ub + jnp.where(upper, system.top, 0))
+    return x, stacked.join(blocks)
 
 
 def solve(system: System) -> tuple[Array, Array]:
     rank = system.top.ndim - 1
-    return staged(_in_tiles, system, rank, one_of((system.top, system.bottom), rank))
+    if not system.bottom.shape[-1]:
+        idle, zero = (jnp.zeros((1,) * (rank + 1), dtype) for dtype in (bool, system.top.dtype))
+        padded = System(with_a_row(system.problem), idle, idle, None, system.top, zero)
+        return solve(padded)[0], system.bottom
+    return staged(_with_exact_bounds, system, rank, one_of((system.top, system.bottom), rank))

@@ -10,26 +10,14 @@ from jaxset._batch.lanes import matmul
 from jaxset._batch.tiles import each_problem
 from jaxset._derivative import kkt
 from jaxset._problem import stacked
-from jaxset._problem.data import Problem, fits_a_table
+from jaxset._problem.data import fits_a_table
 from jaxset._problem.objective import Objective, hessian
 from jaxset._problem.rows import Layout
 from jaxset._problem.tolerances import eps
 
 
 def _by_hessian(system: kkt.System, f: Objective, x: Array) -> tuple[Array, Array]:
-    H = hessian(f, x)
-    # Near the edge of its domain a coordinate is stiff enough to drown the others' curvature.
-    diagonal = jnp.abs(jnp.diagonal(H))
-    typical = size(f(x)[1]) / jnp.maximum(size(x), 1)
-    typical = jnp.maximum(
-        jnp.maximum(typical, diagonal.min()), eps(x.dtype) ** 1.2 * size(diagonal)
-    )
-    scale = jnp.where(diagonal > typical, jnp.sqrt(typical / diagonal), 1)
-    C = stacked.matrix(system.problem) * scale
-    rows = dict(G=C, h=jnp.zeros_like(C[:, 0])) if len(C) else {}
-    problem = Problem(x, H * scale * scale[:, None], **rows)
-    dx, dy = kkt.solve(system._replace(problem=problem, top=system.top * scale))
-    return dx * scale, dy
+    return kkt.solve(system._replace(problem=system.problem._replace(P=hessian(f, x))))
 
 
 def _by_products(system: kkt.System, f: Objective, x: Array) -> tuple[Array, Array]:

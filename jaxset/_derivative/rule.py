@@ -138,6 +138,17 @@ def _smoothed(optimum: Optimum, data: Data, facts: tuple[Sets, Array], ddata: Da
     return along(lambda data: _implicit(centre, sets.ok, data, sets), data, ddata)
 
 
+def _idle_equalities(problem: Problem, held: Array) -> Array | bool:
+    """The upper sides of hard rows whose sides are equal, where the lower side is not held."""
+    if not problem.mirrored or problem.h is None:
+        return False
+    count = problem.h.shape[-1] // 2
+    upper, lower = slice(count), slice(count, 2 * count)
+    idle = (problem.h[..., upper] == -problem.h[..., lower]) & ~held[..., lower]
+    idle &= stacked.penalties(problem)[..., upper] == jnp.inf
+    return jnp.pad(idle, [(0, 0)] * (idle.ndim - 1) + [(0, held.shape[-1] - count)])
+
+
 def attach(
     problem: Problem, solution: Solution, smoothing: Any, f: Objective | None = None
 ) -> Solution:
@@ -145,6 +156,7 @@ def attach(
     layout, ok = Layout.of(problem, -1), solution.ok
     multipliers = stacked.join(solution.duals)
     held = stacked.join_active(layout, solution.active) & ok[..., None]
+    held |= _idle_equalities(problem, held) & ok[..., None]
     saturated = None
     if problem.penalty is not None:
         penalty = lax.stop_gradient(stacked.penalties(problem))

@@ -9,7 +9,7 @@ from jaxset._batch.staging import shaped, staged
 from jaxset._batch.tiles import batch_shape, lane_by_lane, lazily, map_tiles
 from jaxset._mesh import nearest, simplex, winding
 from jaxset._mesh.mesh import Mesh
-from jaxset._problem.tolerances import default_tol
+from jaxset._problem.tolerances import default_tol, eps
 
 
 class Location(NamedTuple):
@@ -53,9 +53,9 @@ def corners_of(mesh: Mesh, facet: Array) -> Array:
 
 def rounding_at(mesh: Mesh, y: Array) -> Array:
     """The distance from the boundary that counts as none."""
-    return lax.stop_gradient(
-        2 * default_tol(y.dtype) * jnp.maximum(jnp.abs(y).max(), mesh.size() / 4)
-    )
+    # Faces are measured from their own corners, so the origin's distance costs only y's last bit.
+    own = eps(y.dtype) * jnp.abs(y).max()
+    return lax.stop_gradient(own + default_tol(y.dtype) * mesh.size() / 2)
 
 
 def outward_signs(mesh: Mesh) -> Array:

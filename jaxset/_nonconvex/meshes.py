@@ -110,6 +110,8 @@ def _with_derivatives(goal: Goal, mesh: Mesh, answer: Answer, smoothing: Any) ->
     known = Solution(z, answer.value, answer.status, duals, active, duals, z, answer.stats)
     known = attach(simplex, known, smoothing, local)
     moved = local.place(known.x)
+    # The facet's rows hold only to a tolerance that grows with their distance from the origin.
+    x = jnp.where(ok & ~inside, lax.stop_gradient(nearest.foot(corners, weights, x)), x)
     return answer._replace(
         x=x + jnp.where(ok, moved - lax.stop_gradient(moved), 0), value=known.value
     )

@@ -29,7 +29,8 @@ def _rows(piece: Blocks, point: Argument) -> Problem:
 
 def _stack(pieces: tuple[Blocks, ...], point: Argument) -> Problem:
     """The pieces along a leading axis, padded with rows that always hold. `point` is one point."""
-    problems, fields = [_rows(piece, point) for piece in pieces], {}
+    problems = [_rows(piece, point) for piece in pieces]
+    fields: dict[str, Any] = {}
     for name, padding in _PADDING.items():
         blocks = [getattr(problem, name) for problem in problems]
         widest = max((block for block in blocks if block is not None), key=len, default=None)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxset._affine.line import size
+from jaxset._affine.space import space_of
 from jaxset._batch.staging import several, shaped
 from jaxset._batch.tiles import each_problem
 from jaxset._derivative.rule import attach
@@ -21,7 +22,8 @@ from jaxset._nonconvex.goals import Goal
 from jaxset._problem import stacked
 from jaxset._problem.data import Problem
 from jaxset._problem.options import Options
-from jaxset._problem.tolerances import default_tol
+from jaxset._problem.rows import Layout
+from jaxset._problem.tolerances import default_tol, eps
 from jaxset._quadratic.dense import solution_like
 from jaxset._solution import Solution, Status, has_point
 
@@ -45,15 +47,32 @@ def cells_of(pieces: Problem, negated: bool) -> Problem:
     return Problem(jnp.zeros_like(C), G=-C[:, :, None], h=-h[:, :, None])
 
 
-def holds(cells: Problem, x: Array, tol: Any = None) -> Array:
-    """Which cells contain a point."""
+def _near(cells: Problem, x: Array) -> Array:
+    """Which cells contain a point, to within the tolerance of a solve."""
     x = jnp.broadcast_to(x, cells.q.shape)
     excess = stacked.breach(cells, stacked.excess(cells, x), None)
-    if tol is None:
-        allowed = 2 * default_tol(x.dtype) * stacked.row_scales(cells, x)
-    else:
-        allowed = tol * stacked.norms(cells)
+    allowed = 2 * default_tol(x.dtype) * stacked.row_scales(cells, x)
     return (excess - allowed <= 0).all(-1) & jnp.isfinite(x).all(-1)
+
+
+def holds(cells: Problem, x: Array, tol: Any = None) -> Array:
+    """Which cells contain a point. The distance from the origin earns only its own rounding."""
+    x, norms = jnp.broadcast_to(x, cells.q.shape), stacked.norms(cells)
+    excess = stacked.breach(cells, stacked.excess(cells, x), None)
+    if tol is not None:
+        return (excess - tol * norms <= 0).all(-1) & jnp.isfinite(x).all(-1)
+    extent = jnp.where(jnp.isfinite(excess / norms), jnp.abs(excess / norms), 0).max(initial=1)
+    allowed = 2 * eps(x.dtype) * stacked.row_scales(cells, x)
+    allowed += 2 * default_tol(x.dtype) * extent * jnp.where(norms > 0, norms, 1)
+    return (excess - allowed <= 0).all(-1) & _near(cells, x[0, 0])
+
+
+def _onto_active_rows(cell: Problem, found: Solution) -> Solution:
+    """Meet them, and any that x is just beyond, to rounding, which is more than the check asks."""
+    held = stacked.join_active(Layout.of(cell, -1), found.active)
+    held |= stacked.excess(cell, found.x) > 0
+    x = stacked.clip(cell, space_of(cell, held).nearest(found.x)) if len(held) else found.x
+    return dataclasses.replace(found, x=jnp.where(found.ok & _near(cell, x), x, found.x))
 
 
 def _search(
@@ -70,7 +89,7 @@ def _search(
     floors = jnp.where(found.status == Status.UNBOUNDED, -jnp.inf, values).reshape(groups, -1)
 
     def is_minimum(x: Array, value: Array, group: Array) -> Array:
-        around = holds(cells, x)
+        around = _near(cells, x)
         return around.any(1).all() & ~(around[group] & (floors[group] < value)).any()
 
     valid = values < jnp.inf
@@ -118,7 +137,9 @@ def solve(
         group, index = jnp.divmod(place, cells.q.shape[1])
         cell = jax.tree.map(lambda a: a[group, index], cells)
         face = jnp.where(found.active.ineq.any(), group, -1) if negated else index
-        found = attach(cell, found, options.smoothing, goal)
+        found = attach(
+            cell, _onto_active_rows(lax.stop_gradient(cell), found), options.smoothing, goal
+        )
         return Answer(found.x, found.value, found.status, face, found.ray, found.stats)
 
     return jax.vmap(with_derivatives)(found, places)

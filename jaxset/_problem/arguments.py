@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxset._batch.sharding import pieces
+from jaxset._problem import stacked
 from jaxset._problem.arrays import (
     as_tree,
     broadcast_batches,
@@ -16,10 +18,11 @@ from jaxset._problem.arrays import (
     is_typed,
     working_dtype,
 )
-from jaxset._problem.data import Problem
+from jaxset._problem.data import Mirrored, Problem
+from jaxset._solution import Solution
 
-FIELDS = ("G", "h", "A", "b", "lb", "ub", "penalty")
-_ROWS_OF = {"h": "G", "penalty": "G", "b": "A"}
+FIELDS = ("G", "h", "A", "b", "lb", "ub", "penalty", "h_lower")
+_ROWS_OF = {"h": "G", "h_lower": "G", "penalty": "G", "b": "A"}
 _STATIC = {"static": True}
 
 
@@ -148,6 +151,52 @@ def assemble(point: Argument, blocks: Blocks, P: Argument | None = None) -> Prob
         raise ValueError(
             f"Pytree points are batched only by vmap, but got the batch axes {shapes}."
         )
-    return Problem(
-        **{k: a.reshape((1,) * (rank - len(batches[k])) + a.shape) for k, a in arrays.items()}
+    arrays = {k: a.reshape((1,) * (rank - len(batches[k])) + a.shape) for k, a in arrays.items()}
+    return problem_of(arrays)
+
+
+def problem_of(arrays: dict[str, Any]) -> Problem:
+    """Write the lower side of each row as a row of its own, after all the upper sides."""
+    if "h_lower" not in arrays:
+        return Problem(**arrays)
+    G, lower, penalty = arrays["G"], arrays["h_lower"], arrays.get("penalty")
+    upper = arrays.get("h", jnp.full_like(lower, jnp.inf))
+    both = dict(G=stacked.join([G, -G], -2), h=stacked.join([upper, -lower]))
+    if penalty is not None:
+        both["penalty"] = stacked.join([penalty, penalty])
+    arrays = {name: a for name, a in arrays.items() if name != "h_lower"}
+    return Problem(**(arrays | both), mirrored=Mirrored())
+
+
+def with_signed_rows(problem: Problem, solution: Solution) -> Solution:
+    """Undo `problem_of` in a solution, so that a two-sided row is one row again."""
+    if not problem.mirrored:
+        return solution
+
+    def halves(a: Array) -> Sequence[Array]:
+        return pieces(a, [a.shape[-1] // 2] * 2)
+
+    duals, active = solution.duals, solution.active
+    upper, lower = halves(solution.certificate.ineq)
+    # The sides of a crossed row cancel, so it keeps the weight of one.
+    weights = jnp.where(jnp.abs(upper - lower) > upper / 64, upper - lower, upper)
+    return dataclasses.replace(
+        solution,
+        duals=duals._replace(ineq=jnp.subtract(*halves(duals.ineq))),
+        active=active._replace(ineq=jnp.logical_or(*halves(active.ineq))),
+        certificate=solution.certificate._replace(ineq=weights),
+    )
+
+
+def with_mirrored_rows(problem: Problem, solution: Solution) -> Solution:
+    """The reverse, for the duals and the active set of a caller's solution."""
+    if not problem.mirrored:
+        return solution
+    duals, active = jnp.asarray(solution.duals.ineq), jnp.asarray(solution.active.ineq)
+    both = stacked.join([jnp.maximum(duals, 0), jnp.maximum(-duals, 0)])
+    held = stacked.join([active & (duals >= 0), active & (duals < 0)])
+    return dataclasses.replace(
+        solution,
+        duals=solution.duals._replace(ineq=both),
+        active=solution.active._replace(ineq=held),
     )

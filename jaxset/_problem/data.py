@@ -1,12 +1,20 @@
 """A checked problem, as the solver's inner parts see it."""
 
+import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 MOST_VARIABLES = 1024
 MOST_ENTRIES = 2**24
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Mirrored:
+    """Marks a G whose second half is the first negated: the lower sides of two-sided rows."""
 
 
 class Problem(NamedTuple):
@@ -25,6 +33,7 @@ class Problem(NamedTuple):
     lb: Array | None = None
     ub: Array | None = None
     penalty: Array | None = None
+    mirrored: Mirrored | None = None
 
 
 class Limits(NamedTuple):
@@ -48,3 +57,8 @@ def with_a_row(problem: Problem) -> Problem:
     ones = (1,) * problem.q.ndim
     G = jnp.zeros((*ones, problem.q.shape[-1]), problem.q.dtype)
     return problem._replace(G=G, h=jnp.ones(ones, problem.q.dtype))
+
+
+def with_any_row(problem: Problem) -> Problem:
+    """One row that always holds spares the searches a case for the whole space."""
+    return with_a_row(problem) if problem.lb is None and problem.ub is None else problem

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxset._problem.arguments import Argument
+from jaxset._problem.arguments import Argument, with_mirrored_rows
 from jaxset._problem.data import Limits, Problem
 from jaxset._problem.rows import Layout
 from jaxset._problem.tolerances import default_tol
 from jaxset._solution import Active, Solution
 
-METHODS = ("auto", "greedy", "layers")
+METHODS = ("auto", "block", "greedy", "layers")
 
 
 @jax.tree_util.register_dataclass
@@ -32,7 +32,7 @@ class Options:
         return dataclasses.replace(self, smoothing=None, warm_start=None)
 
 
-PLAIN = Options(None, None, None, None, "greedy")
+PLAIN = Options(None, None, None, None, "auto")
 
 
 class Warm(NamedTuple):
@@ -69,8 +69,7 @@ def read_options(method: str, tol: Any, max_steps: Any, warm_start: Any, smoothi
         raise TypeError(
             f"warm_start must be an earlier Solution or None, but got {type(warm_start).__name__}."
         )
-    # The greedy order was the faster at every size that has been timed.
-    return Options(tol, max_steps, smoothing, warm_start, "greedy" if method == "auto" else method)
+    return Options(tol, max_steps, smoothing, warm_start, method)
 
 
 def limits_for(options: Options, problem: Problem) -> Limits:
@@ -88,6 +87,7 @@ def warm_for(options: Options, problem: Problem, point: Argument) -> Warm | None
     earlier = options.warm_start
     if earlier is None:
         return None
+    earlier = with_mirrored_rows(problem, earlier)
     layout, rank = Layout.of(problem, -1), problem.q.ndim - 1
     batch = jnp.broadcast_shapes(*(a.shape[:rank] for a in jax.tree.leaves(problem)))
     own = np.shape(earlier.status)

@@ -10,8 +10,8 @@ from jax import Array
 from jaxset._batch.sharding import pieces
 from jaxset._problem.data import Problem
 from jaxset._problem.rows import Layout
-from jaxset._problem.tolerances import row_scale
-from jaxset._solution import Active, Duals
+from jaxset._problem.tolerances import resolution
+from jaxset._solution import OPEN, Active, Duals, Solution, Stats, Status
 
 _LONGEST_SUM = 2048
 
@@ -147,14 +147,14 @@ def row_scales(problem: Problem, x: Array, length: Array | float = 1.0) -> Array
         apply(jnp.abs(C), size) for C in (problem.G, problem.A) if C is not None
     ]
     terms += [size for bound in (problem.lb, problem.ub) if bound is not None]
-    largest = size.max(-1, keepdims=True)
-    return row_scale(jnp.abs(sides(problem)) + join(terms), norms(problem), largest, length)
+    lengths, least = norms(problem), resolution(size.max(-1, keepdims=True), length)
+    return jnp.abs(sides(problem)) + join(terms) + jnp.where(lengths > 0, lengths * least, 1)
 
 
 def objective(problem: Problem, x: Array) -> Array:
     """Without penalties. With no P it is half the squared distance from -q."""
     if problem.P is None:
-        return total(jnp.square(x + problem.q)) / 2
+        return total((x + problem.q) * ((x + problem.q) / 2))
     return total(x * (problem.q + apply(problem.P, x) / 2))
 
 
@@ -164,3 +164,20 @@ def penalty_paid(problem: Problem, x: Array, active: Active) -> Array | float:
     over = apply(problem.G, x) - problem.h
     paying = (over > 0) & ~active.ineq & (problem.penalty < jnp.inf)
     return jnp.where(paying, problem.penalty * over, 0).sum(-1)
+
+
+def as_solution(
+    layout: Layout, x: Array, multipliers: Array, active: Array, steps: Array, passed: Array
+) -> Solution:
+    """Without its value. The status is open unless the point has `passed` the final check."""
+    duals, tight = split(layout, multipliers), split(layout, active)
+    return Solution(
+        x=x,
+        value=jnp.zeros_like(x[..., 0]),
+        status=jnp.where(passed, Status.OPTIMAL, OPEN).astype(steps.dtype),
+        duals=duals,
+        active=Active(tight.ineq, tight.lb, tight.ub),
+        certificate=jax.tree.map(jnp.zeros_like, duals),
+        ray=jnp.zeros_like(x),
+        stats=Stats(steps, 1 + steps, jnp.zeros_like(steps)),
+    )

@@ -5,11 +5,6 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-# No coordinate of x counts as known to better than these fractions of, respectively, the largest
-# coordinate and the problem's own length. Without them nothing could pass at the apex of a cone.
-_OF_LARGEST = 2.0**-8
-_OF_LENGTH = 2.0**-12
-
 
 def eps(dtype: Any) -> float:
     return float(jnp.finfo(dtype).eps)
@@ -35,7 +30,6 @@ def least_curvature(dtype: Any) -> float:
     return 1e-15 if jnp.dtype(dtype).itemsize == 8 else 4e-9
 
 
-def row_scale(terms: Array, norm: Array, largest_x: Array, length: Array | float = 1.0) -> Array:
-    """What a row's excess is measured against, given `terms` = |h| + |g|.|x| and `norm` = |g|."""
-    resolution = jnp.maximum(_OF_LARGEST * largest_x, _OF_LENGTH * jnp.minimum(length, 1))
-    return terms + jnp.where(norm > 0, norm * resolution, 1)
+def resolution(largest_x: Array, length: Array | float = 1.0) -> Array:
+    """The least size that a coordinate of x counts as having, where rounding has to be forgiven."""
+    return jnp.maximum(2.0**-8 * largest_x, 2.0**-12 * jnp.minimum(length, 1))

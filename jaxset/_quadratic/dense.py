@@ -6,25 +6,34 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from jaxset._affine.setup import Setup, prepare
 from jaxset._batch import lanes
 from jaxset._batch.staging import shaped, staged
-from jaxset._batch.tiles import batch_size, lane_by_lane, map_tiles, update_where
+from jaxset._batch.tiles import batch_size, lane_by_lane, map_tiles, only_if, update_where
 from jaxset._batch.tuning import platform
 from jaxset._derivative.rule import attach
-from jaxset._problem import stacked
+from jaxset._problem import masks, stacked
 from jaxset._problem.arguments import Argument
-from jaxset._problem.data import MOST_ENTRIES, MOST_VARIABLES, Limits, Problem, fits_a_table
+from jaxset._problem.crossovers import block_fits, block_pays
+from jaxset._problem.data import (
+    MOST_ENTRIES,
+    MOST_VARIABLES,
+    Limits,
+    Problem,
+    fits_a_table,
+    with_a_row,
+)
+from jaxset._problem.offsets import without_offsets
 from jaxset._problem.options import Options, Warm, limits_for, warm_for
 from jaxset._problem.rows import Layout, stack
-from jaxset._quadratic import first_pass
-from jaxset._quadratic.driver import solve_tile
-from jaxset._quadratic.round import Start
+from jaxset._problem.units import in_units
+from jaxset._quadratic import block_pass, first_pass
+from jaxset._quadratic.driver import Start, solve_tile
 from jaxset._quadratic.subsets import inequality_rows, quadratic_black_box
 from jaxset._search import layers
-from jaxset._solution import Active, Duals, Solution, Stats, Status, has_point
+from jaxset._solution import Active, Duals, Solution, Stats, has_point
 
 
 class _Job(NamedTuple):
@@ -35,16 +44,24 @@ class _Job(NamedTuple):
     verdict: layers.Verdict | None = None
 
 
+def _prepare(problem: Problem, layout: Layout) -> Setup:
+    return prepare(problem.P, problem.G, problem.A, layout)
+
+
 def _setup(job: _Job) -> Setup:
-    return job.setup or prepare(job.problem.P, job.problem.A, Layout.of(job.problem, 0))
+    return job.setup or _prepare(job.problem, Layout.of(job.problem, 0))
 
 
 def _run_layers(job: _Job) -> layers.Verdict:
     """Algorithm 1 on one problem, whose sets are the lanes."""
     job = jax.tree.map(lambda a: a[..., None], job)
-    rows = stack(job.problem)
-    black_box = quadratic_black_box(job.problem, _setup(job), rows, job.limits.tol)
-    like, chosen = job.problem.q[:, 0], inequality_rows(rows)
+    setup = _setup(job)
+    problem = job.problem if setup.units is None else in_units(job.problem, setup.units)
+    rows = stack(problem)
+    black_box = quadratic_black_box(
+        masks.capped_at_bounds(problem, rows), setup, rows, job.limits.tol
+    )
+    like, chosen = problem.q[:, 0], inequality_rows(rows)
     verdict = layers.search(black_box, like, len(chosen), job.limits.max_steps[0])
     members = jnp.zeros(rows.h.shape[0], bool).at[chosen].set(verdict.members)
     return verdict._replace(members=members, x=like[:0])
@@ -53,9 +70,7 @@ def _run_layers(job: _Job) -> layers.Verdict:
 def _finish(job: _Job) -> Solution:
     """The greedy order on a tile, from whatever set is known, and the final check."""
     problem, limits, warm, _, verdict = job
-    layout = Layout.of(problem, 0)
-    width = max(leaf.shape[-1] for leaf in jax.tree.leaves(job))
-    start = None
+    layout, width, start = Layout.of(problem, 0), lanes.width_of(job), None
     if warm is not None:
         active, saturated = lanes.widen(warm, width)
         held = layout.stack_active(active)
@@ -80,37 +95,67 @@ def _finish(job: _Job) -> Solution:
     )
 
 
-def _as_solution(layout: Layout, candidate: first_pass.Candidate) -> Solution:
-    duals, tight = (
-        stacked.split(layout, candidate.multipliers),
-        stacked.split(layout, candidate.active),
-    )
-    return Solution(
-        x=candidate.x,
-        value=jnp.zeros_like(candidate.x[..., 0]),
-        status=jnp.full_like(candidate.steps, Status.OPTIMAL),
-        duals=duals,
-        active=Active(tight.ineq, tight.lb, tight.ub),
-        certificate=jax.tree.map(jnp.zeros_like, duals),
-        ray=jnp.zeros_like(candidate.x),
-        stats=layers.stats_after(None, candidate.steps, candidate.steps),
-    )
+def _with_shared_setup(job: _Job, rank: int, width: int, needed: Array | bool = True) -> _Job:
+    """Factor once what several problems share."""
+    problem, layout = job.problem, Layout.of(job.problem, -1)
+    factors = problem.P, None if problem.P is None else problem.G, problem.A
+    if not jax.tree.leaves(factors) or batch_size(factors, rank) == batch_size(job, rank):
+        return job
+
+    def factor() -> Setup:
+        return map_tiles(lambda f: prepare(f[0], f[1], f[2], layout), factors, rank, width)
+
+    return job._replace(setup=factor() if needed is True else only_if(needed, factor))
 
 
-def _search(method: str, job: _Job, rank: int) -> Solution:
-    problem = job.problem
-    layout, factors, n = Layout.of(problem, -1), (problem.P, problem.A), problem.q.shape[-1]
-    width = platform().table_width(n, sum(layout))
-    if jax.tree.leaves(factors) and batch_size(factors, rank) < batch_size(job, rank):
-        setup = map_tiles(lambda f: prepare(f[0], f[1], layout), factors, rank, width)
-        job = job._replace(setup=setup)
+def _any_left(job: _Job, solution: Solution) -> Array:
+    """Whether a problem needs a search. One with a NaN in q needs no factors to be refused."""
+    return (~solution.ok & jnp.isfinite(job.problem.q).all(-1)).any()
+
+
+def _by_block(job: _Job, rank: int, width: int) -> Solution:
+    """The block order, and then the greedy one from the set of each problem that it left."""
+    solution, reached = block_pass.run(job.problem, job.limits, job.warm, rank)
+    job = _with_shared_setup(job._replace(warm=reached), rank, width, _any_left(job, solution))
+
+    def finish(tile: tuple[_Job, Solution]) -> Solution:
+        job, before = tile[0], tile[1].stats.steps
+        solution = _finish(
+            job._replace(limits=job.limits._replace(max_steps=job.limits.max_steps - before))
+        )
+        steps = before + solution.stats.steps
+        return dataclasses.replace(solution, stats=layers.stats_after(None, steps, steps))
+
+    return update_where(finish, job, ~solution.ok, solution, width)
+
+
+def _by_method(method: str, job: _Job, rank: int) -> Solution:
+    layout, n = Layout.of(job.problem, -1), job.problem.q.shape[-1]
+    width, batch = platform().table_width(n, sum(layout)), batch_size(job, rank)
+    if block_fits(job.problem) and (
+        method == "block" or (method == "auto" and block_pays(job.problem, rank, batch))
+    ):
+        return _by_block(job, rank, min(width, batch))
+    if method != "layers" and job.warm is None and first_pass.suits(job.problem, job.limits, rank):
+        solution = first_pass.run(job.problem, job.limits, rank)
+        job = _with_shared_setup(job, rank, width, _any_left(job, solution))
+        # Few projections are left, and a tile of one compiles soonest.
+        width = 1 if job.problem.P is None else width
+        return update_where(lambda tile: _finish(tile[0]), job, ~solution.ok, solution, width)
+    job = _with_shared_setup(job, rank, width)
     if method == "layers" and job.warm is None and layout.inequalities:
         at_once = layers.problems_at_once(n, layout.inequalities)
         job = job._replace(verdict=map_tiles(lane_by_lane(_run_layers), job, rank, at_once))
-    elif job.warm is None and (candidate := first_pass.run(problem, job.limits, job.setup, rank)):
-        solution = _as_solution(layout, candidate)
-        return update_where(lambda tile: _finish(tile[0]), job, ~candidate.passed, solution, 1)
     return map_tiles(_finish, job, rank, width)
+
+
+def _search(method: str, job: _Job, rank: int) -> Solution:
+    if job.problem.A is None:
+        return _by_method(method, job, rank)
+    q, taken = without_offsets(job.problem.q, job.problem.A)
+    solution = _by_method(method, job._replace(problem=job.problem._replace(q=q)), rank)
+    eq = jnp.where(has_point(solution.status)[..., None], solution.duals.eq - taken, 0)
+    return dataclasses.replace(solution, duals=solution.duals._replace(eq=eq))
 
 
 def solution_like(problem: Problem) -> Solution:
@@ -126,8 +171,16 @@ def solve(problem: Problem, limits: Limits, warm: Warm | None, method: str) -> S
     """The solution without `value` and without derivatives."""
     if method == "layers":
         layers.check_size(problem.q.shape[-1], Layout.of(problem, -1).inequalities)
+    if not sum(Layout.of(problem, -1)):
+        return without_rows(solve(with_a_row(problem), limits, None, "greedy"))
     job, rank = _Job(problem, limits, warm), problem.q.ndim - 1
     return staged(functools.partial(_search, method), job, rank, solution_like(problem))
+
+
+def without_rows(solution: Solution) -> Solution:
+    """Undo `with_a_row` for a problem that had none at all."""
+    duals, active = jax.tree.map(lambda a: a[..., :0], (solution.duals, solution.active))
+    return dataclasses.replace(solution, duals=duals, active=active, certificate=duals)
 
 
 def check_size(problem: Problem) -> None:

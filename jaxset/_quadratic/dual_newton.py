@@ -7,17 +7,20 @@ dual along the line. Without bounds the first step is the answer, and any others
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxset._batch.staging import one_of, shaped, staged
-from jaxset._batch.tiles import batch_shape
-from jaxset._problem import stacked
+from jaxset._batch.tiles import batch_shape, map_tiles
+from jaxset._batch.tuning import platform
+from jaxset._problem import conditions, stacked
+from jaxset._problem.conditions import Point
 from jaxset._problem.data import Limits, Problem
-from jaxset._problem.rows import Layout
+from jaxset._problem.offsets import without_offsets
+from jaxset._problem.rows import Layout, Rows, rows_of
 from jaxset._problem.tolerances import default_tol, eps
 from jaxset._quadratic import dense
 from jaxset._solution import OPEN, Solution, Stats, Status
@@ -35,6 +38,12 @@ class DualProblem(NamedTuple):
     sides: Array
     low: Array  # the range of w
     high: Array
+
+    @property
+    def tiles(self) -> tuple[Rows, Rows]:
+        """The rows and the normals without the bounds, for a batch with one axis."""
+        rows = rows_of(_as_tile(self.problem._replace(lb=None, ub=None)))
+        return rows, rows._replace(C=_as_tile(self.normals))
 
     @property
     def has_bounds(self) -> bool:
@@ -61,6 +70,9 @@ class DualIterate(NamedTuple):
     passed: Array  # whether the point before this one passed the check
 
 
+Inputs = tuple[Problem, Problem | None, Limits, Array]  # with the normals and the first w
+
+
 def dual_of(problem: Problem, normals: Problem | None) -> DualProblem:
     layout = Layout.of(problem, -1)._replace(lb=0, ub=0)
     rows = stacked.join([problem.G, problem.A], -2)
@@ -75,23 +87,26 @@ def dual_of(problem: Problem, normals: Problem | None) -> DualProblem:
     )
 
 
+def _as_tile(tree: Any) -> Any:
+    return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), tree)
+
+
+def _in_front(tree: Any) -> Any:
+    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), tree)
+
+
 def _first_status(span: DualProblem, squares: Array) -> tuple[Array, Array]:
     """What the data alone decide, with the certificate for bounds that cannot hold."""
-    problem = span.problem
-    sides, penalty = stacked.sides(problem), stacked.penalties(problem)
-    valid = jnp.isfinite(problem.q).all(-1) & jnp.isfinite(squares).all(-1)
-    valid &= (~jnp.isnan(sides) & (penalty >= 0) & ((sides > -jnp.inf) | (penalty == jnp.inf))).all(
-        -1
-    )
-    valid &= ((span.low == 0) | jnp.isfinite(span.sides)).all(-1)
-    impossible = sides == -jnp.inf
+    problem, tile = span.problem, _as_tile(span.problem)
+    valid = conditions.is_valid(tile, rows_of(tile)) & jnp.isfinite(span.normals).all((-2, -1))
+    impossible = stacked.sides(problem) == -jnp.inf
     if problem.lb is not None and problem.ub is not None:
         crossed = problem.lb > problem.ub
         impossible |= stacked.join([jnp.zeros_like(span.low, bool), crossed, crossed])
     status = jnp.where(impossible.any(-1), Status.INFEASIBLE, OPEN)
     status = jnp.where((squares < 0).any(-1), Status.NONCONVEX, status)
     status = jnp.where(valid, status, Status.INVALID_INPUT)
-    return status.astype(jnp.int32), impossible.astype(sides.dtype)
+    return status.astype(jnp.int32), impossible.astype(squares.dtype)
 
 
 def _without_push(
@@ -118,19 +133,13 @@ def _farkas(span: DualProblem, direction: Array, x: Array, allowed: Array) -> tu
     norms = stacked.norm(span.rows)
     size = jnp.abs(weights) * jnp.where(norms > 0, norms, 1)
     weights = jnp.where(size > tol * size.max(-1, keepdims=True), weights, 0)
-    left = normal = stacked.apply_transposed(span.rows, weights)
-    blocks = [weights]
+    normal, blocks = stacked.apply_transposed(span.rows, weights), [weights]
     for sign, bound in ((1, problem.lb), (-1, problem.ub)):
         if bound is not None:
             blocks.append(jnp.where(jnp.isfinite(bound), jnp.maximum(sign * normal, 0), 0))
-            left -= sign * blocks[-1]
     everything = stacked.join(blocks)
-    terms = stacked.apply_transposed(jnp.abs(span.rows), jnp.abs(weights)).max(-1)
-    gap = -jnp.where(everything != 0, everything * stacked.sides(problem), 0).sum(-1)
-    doubt = jnp.where(weights != 0, jnp.abs(weights) * allowed, 0).sum(-1) / 2 + jnp.abs(
-        left * x
-    ).sum(-1)
-    proven = (jnp.abs(left).max(-1) <= tol * terms) & (gap > doubt)
+    allowed = jnp.pad(allowed, ((0, 0), (0, everything.shape[-1] - allowed.shape[-1])))
+    proven = conditions.is_farkas(rows_of(_as_tile(problem)), *_as_tile((everything, x, allowed)))
     return everything / jnp.abs(everything).max(-1, keepdims=True), proven
 
 
@@ -176,24 +185,29 @@ class _State(NamedTuple):
 
 
 def _check(span: DualProblem, limits: Limits, found: DualIterate) -> _State:
-    """Close the problems that pass the final check, or have no steps left."""
-    y, tol, x = -span.problem.q, limits.tol[..., None], span.clip(found.unclipped)
-    length = jnp.abs(y).max(-1, keepdims=True)
-    excess = stacked.apply(span.rows, x) - span.sides
-    allowed = tol * stacked.row_scales(Problem(y, G=span.rows, h=span.sides), x, length)
-    over = (excess - allowed <= 0) | (found.w == span.high)
-    under = (-excess - allowed <= 0) | (found.w == span.low)
-    error = found.unclipped - y + stacked.apply_transposed(span.normals, found.w)
-    force = stacked.apply_transposed(jnp.abs(span.normals), jnp.abs(found.w)).max(-1)
-    size = length[..., 0] + jnp.abs(found.unclipped).max(-1)
-    scale = size + jnp.minimum(force, eps(y.dtype) ** -0.35 * size)
-    passes = (over & under).all(-1) & (jnp.abs(error) <= tol * scale[..., None]).all(-1)
+    """Close the problems that pass the final check, or have no steps left.
+
+    Clipping meets the bounds' conditions by itself, so the check is of the unclipped point.
+    """
+    (rows, normals), (w, v, y) = span.tiles, _as_tile((found.w, found.unclipped, -span.problem.q))
+    excess = conditions.primal(rows, _as_tile(span.clip(found.unclipped)), limits.tol)
+    saturated = None if rows.penalty is None else (w == rows.penalty) & (excess.value > 0)
+    active = (w != 0) | rows.equality
+    point = Point(v, w, active if saturated is None else active & ~saturated, saturated)
+    balance = conditions.dual(normals, conditions.gradient_of(Problem(-y), v), point, limits.tol)
+    passes = conditions.is_complementary(rows, point, excess) & conditions.is_stationary(balance)
+    # Where the steps' rounding has built up, x is computed afresh.
+    astray = (jnp.abs(balance.value) > balance.allowed) & (found.status == OPEN)
+    found = found._replace(unclipped=_in_front(jnp.where(astray, v - balance.value, v)))
     spent = found.stats.steps >= limits.max_steps
     # One more step after the first pass takes out what the damping left within the tolerance.
     status = jnp.where(spent, Status.MAX_STEPS, OPEN)
     status = jnp.where(passes & (found.passed | spent), Status.OPTIMAL, status)
     status = jnp.where(found.status == OPEN, status.astype(jnp.int32), found.status)
-    return _State(found._replace(status=status, passed=passes), excess, allowed)
+    return _State(
+        found._replace(status=status, passed=passes),
+        *_in_front((excess.significant, excess.allowed)),
+    )
 
 
 def _newton(small: Problem, limits: Limits, method: str) -> Solution:
@@ -239,10 +253,14 @@ def _step(
         t = _line_search(span, v, push, slope, reach, status == OPEN)
     moved, moving = t[..., None] * d, (status == OPEN)[..., None]
     w = jnp.where(moved <= low, span.low, jnp.where(moved >= high, span.high, w + moved))
+    stepped = v - t[..., None] * push
+    # An entry that two steps have cancelled to far below its own rounding is zero.
+    tiny = jnp.abs(stepped) <= eps(v.dtype) * jnp.abs(span.problem.q)
+    stepped = jnp.where(tiny, conditions.without_noise(stepped, v, 0), stepped)
     work = Stats(jnp.ones_like(status), *newton.stats[1:])
     return found._replace(
         w=jnp.where(moving & ~off, w, found.w),
-        unclipped=jnp.where(moving, v - t[..., None] * push, v),
+        unclipped=jnp.where(moving, stepped, v),
         status=status,
         certificate=jnp.where((suspect & proven)[..., None], certificate, found.certificate),
         stats=jax.tree.map(lambda a, b: a + jnp.where(live, b, 0), found.stats, work),
@@ -250,11 +268,10 @@ def _step(
     )
 
 
-def _search(
-    method: str, inputs: tuple[Problem, Problem | None, Limits, Array], rank: int
-) -> DualIterate:
+def _search(method: str, inputs: Inputs) -> DualIterate:
+    """One tile, with its lanes in front."""
     span, limits = dual_of(*inputs[:2]), inputs[2]
-    start = jnp.broadcast_to(inputs[3], (*batch_shape(inputs, rank), inputs[3].shape[-1]))
+    start = jnp.broadcast_to(inputs[3], (*batch_shape(inputs, 1), inputs[3].shape[-1]))
     squares = (span.rows * span.normals).sum(-1)
     weight = lax.rsqrt(jnp.where(squares > 0, squares, 1))
     fixed_gram = None if span.has_bounds else span.gram(span.problem.q)
@@ -281,8 +298,28 @@ def _search(
         ),
     ).found
     return found._replace(
+        taken=found.taken + zero,
         status=jnp.where(found.status == OPEN, Status.INACCURATE, found.status),
         certificate=jnp.where((found.status == Status.INFEASIBLE)[..., None], found.certificate, 0),
+    )
+
+
+def _search_without_offsets(method: str, inputs: Inputs) -> DualIterate:
+    problem, normals, limits, start = inputs
+    A = (normals or problem).A
+    if A is None:
+        return _search(method, inputs)
+    q, taken = without_offsets(problem.q, A)
+    taken = jnp.pad(taken, ((0, 0), (start.shape[-1] - taken.shape[-1], 0)))
+    start = jnp.where(start == 0, 0, start + taken)
+    found = _search(method, (problem._replace(q=q), normals, limits, start))
+    return found._replace(w=found.w - taken)
+
+
+def _in_tiles(method: str, inputs: Inputs, rank: int) -> DualIterate:
+    width = platform().width(inputs[0].q.shape[-1] * inputs[3].shape[-1])
+    return map_tiles(
+        lambda tile: _as_tile(_search_without_offsets(method, _in_front(tile))), inputs, rank, width
     )
 
 
@@ -294,4 +331,6 @@ def search(
     w, x = one_of((start, problem.q), rank)
     certificate = shaped(x.dtype, sum(Layout.of(problem, -1)))
     like = DualIterate(w, x, count, certificate, Stats(count, count, count), count, shaped(bool))
-    return staged(functools.partial(_search, method), (problem, normals, limits, start), rank, like)
+    return staged(
+        functools.partial(_in_tiles, method), (problem, normals, limits, start), rank, like
+    )

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxset._batch.tiles import batch_shape
 from jaxset._derivative.rule import along, attach, differentiable, finite
 from jaxset._problem import stacked
-from jaxset._problem.arguments import Argument
+from jaxset._problem.arguments import Argument, with_mirrored_rows
 from jaxset._problem.data import MOST_VARIABLES, Problem, fits_a_table, with_a_row
 from jaxset._problem.options import Options, limits_for, warm_for
 from jaxset._problem.rows import Layout
@@ -30,7 +30,11 @@ def suits(problem: Problem, options: Options, has_inner: bool) -> bool:
         return False
     if not fits_a_table(problem):
         return True
-    return n > _LONGEST_SHORT_VECTOR and 4 * rows <= n and (has_inner or options.method != "layers")
+    if n <= _LONGEST_SHORT_VECTOR or 4 * rows > n or (options.method == "layers" and not has_inner):
+        return False
+    # With bounds each step builds a Gram matrix, whose cost grows as the square of the rows.
+    by_block = options.method == "block" or (options.method == "auto" and 2 * rows * rows > n)
+    return not (by_block and layout.lb + layout.ub)
 
 
 def _start(span: DualProblem, problem: Problem, options: Options, point: Argument) -> Array:
@@ -41,6 +45,7 @@ def _start(span: DualProblem, problem: Problem, options: Options, point: Argumen
     earlier = options.warm_start
     if warm_for(options, problem, point) is None or earlier is None or span.problem is not problem:
         return cold
+    earlier = with_mirrored_rows(problem, earlier)
     warm = jnp.broadcast_to(stacked.join(earlier.duals[:2]).astype(cold.dtype), cold.shape)
     warm = jnp.clip(warm, span.low, span.high)
 
@@ -143,7 +148,7 @@ def project(
     active = Active(held.ineq, held.lb, held.ub)
     gap = x + data.q
     lowered = gap if normals is None else -stacked.apply_transposed(span.rows, found.w)
-    value = (gap * lowered).sum(-1) / 2 + stacked.penalty_paid(data, x, active)
+    value = (gap * (lowered / 2)).sum(-1) + stacked.penalty_paid(data, x, active)
 
     x, duals, value = _with_derivatives(
         (x, duals, value), found.status == Status.OPTIMAL, inputs, (found, options.smoothing)

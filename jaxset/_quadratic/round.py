@@ -1,12 +1,13 @@
-"""One round on a tile: how its search begins, and how the point where it ends is read and checked.
+"""One round of the greedy order on a tile: how its search begins, and how its end is read.
 
-A round after the first starts afresh from the last one's active set and from residuals on the
-caller's data. That one step is iterative refinement, the next proximal step for a singular P, and
-the way in for a warm start.
+A round starts afresh from a point's active set and from residuals on the caller's data. That one
+step is the cold start, the warm start, iterative refinement, and the next proximal step for a
+singular P.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,23 +15,17 @@ from jaxset._affine import table as tables
 from jaxset._affine.metric import Metric, from_distance, proximal_force
 from jaxset._affine.setup import Setup, objective_scale
 from jaxset._batch import lanes
+from jaxset._problem import conditions
+from jaxset._problem.conditions import Gradient, Point, Residual
 from jaxset._problem.data import Limits, Problem
 from jaxset._problem.rows import Rows, stack
 from jaxset._problem.tolerances import default_tol
-from jaxset._quadratic import check, diagnosis
-from jaxset._quadratic.check import Point
-from jaxset._quadratic.diagnosis import History, Progress
-from jaxset._quadratic.singular import null_space_step
+from jaxset._quadratic import diagnosis
+from jaxset._quadratic.diagnosis import History, Progress, Residuals
+from jaxset._quadratic.singular import could_hide_a_slope, null_space_step
 from jaxset._search import greedy
 from jaxset._search.greedy import Iterate, Targets
-from jaxset._solution import OPEN, Status
-
-
-class Start(NamedTuple):
-    """A set to begin from, as masks over the rows."""
-
-    active: Array
-    saturated: Array | None = None
+from jaxset._solution import OPEN
 
 
 class Tile(NamedTuple):
@@ -40,188 +35,170 @@ class Tile(NamedTuple):
     rows: Rows
 
 
-class Round(NamedTuple):
-    """A round in progress."""
+class State(NamedTuple):
+    """What one round hands to the next."""
 
+    point: Point
     progress: Progress
     history: History
+
+
+class Search(NamedTuple):
+    """A round's search, ready for its first row."""
+
     targets: Targets
     iterate: Iterate
-    searching: Array
-    no_flat_slope: Array  # no flat direction slopes within the set that the round begins from
+    live: Array
 
 
-Between = tuple[Point, Progress, History]  # two rounds
-
-
-def _targets(tile: Tile, progress: Progress, history: History, h: Array, margin: Array) -> Targets:
+def _targets(tile: Tile, state: State, h: Array, margin: Array) -> Targets:
     problem, limits, setup, rows = tile
     # A zero row that holds to within the tolerance is no constraint.
     idle = (rows.norm == 0) & (rows.breach(-rows.h, None) <= limits.tol)
     target = jnp.where(idle, 0, h * rows.weight)
     cap = None
     if rows.penalty is not None:
-        cap = rows.penalty / rows.weight * objective_scale(problem, setup.metric, history.length)
-    step_limit = greedy.step_limit(len(problem.q)) + (0 if cap is None else 4 * rows.layout.ineq)
-    last_step = jnp.minimum(progress.steps + step_limit, limits.max_steps)
-    return lanes.widen(Targets(target, margin * rows.weight, cap, last_step), problem.q.shape[-1])
+        cap = rows.penalty / rows.weight * _scale(tile, state)
+    most = greedy.step_limit(len(problem.q)) + (0 if cap is None else 4 * rows.layout.ineq)
+    last_step = jnp.minimum(state.progress.steps + most, limits.max_steps)
+    margin = jnp.where(rows.h < jnp.inf, margin * rows.weight, 0)
+    return lanes.widen(Targets(target, margin, cap, last_step), state.point.x.shape[-1])
 
 
-def open_cold(tile: Tile, point: Point, progress: Progress, history: History) -> Round:
-    """Begin at the minimiser over the whole space."""
-    problem, _, setup, rows = tile
-    step = -objective_scale(problem, setup.metric, history.length) * problem.q
-    if setup.metric is not None:
-        step = lanes.matvec(setup.metric.W, step)
-    x = from_distance(setup.metric, step)
-    noise = greedy.rounding_of(setup.metric, lanes.largest(step))
-    iterate = greedy.begin(
-        x, setup.table(x), jnp.zeros_like(x), point.saturated, noise, progress.steps
+def _scale(tile: Tile, state: State) -> Array | float:
+    return objective_scale(tile.problem, tile.setup.metric, state.history.length)
+
+
+def _on_its_space(
+    tile: Tile, state: State, table: tables.Table, slope: Array, sides: Array
+) -> Iterate:
+    """The minimiser with the table's rows as equalities, given the Lagrangian's gradient."""
+    rows, metric, point, scale = tile.rows, tile.setup.metric, state.point, _scale(tile, state)
+    down, change = tables.descend(table, metric, scale * slope)
+    x, longest = point.x + from_distance(metric, down), lanes.largest(down)
+    x, pull, longest = tables.tighten(
+        table, metric, rows._replace(h=sides), x, jnp.zeros_like(x), longest
     )
-    targets = _targets(tile, progress, history, rows.h, jnp.zeros_like(rows.h))
-    live = _is_convex(tile, progress.status == OPEN)
-    return Round(progress, history, targets, iterate, live, jnp.zeros_like(live))
+    if metric is not None:
+        pull = conditions.without_noise(pull, 0, proximal_force(metric, x))
+    change = conditions.without_noise(
+        change + pull, 0, greedy.rounding_of(None, lanes.largest(change))
+    )
+    held = tables.gather(table, point.multipliers / rows.weight) * scale + change
+    noise = greedy.rounding_of(metric, longest)
+    return greedy.begin(x, table, held, point.saturated, noise, state.progress.steps)
 
 
-def _tighten(
-    tile: Tile, table: tables.Table, sides: Array, x: Array, down: Array, held: Array
-) -> tuple[Array, Array, Array]:
-    """Take the step `down`, then meet the held rows. Gives x, their multipliers, and x's noise."""
-    rows, metric = tile.rows, tile.setup.metric
+def _restart(
+    rows: Rows, state: State, gradient: Gradient, balance: Residual
+) -> tuple[Point, Array]:
+    """The part of a point that a round should build on, and the Lagrangian's gradient there."""
+    point, progress, history = state
+    saturated = None if point.saturated is None else point.saturated & ~history.has_ray
+    # A blocked search may have run its multipliers up to any size. They are cheap to find again.
+    keep = ~history.has_ray & (progress.blocker < 0) & lanes.every(jnp.isfinite(balance.value))
+    multipliers = jnp.where(keep if saturated is None else keep | saturated, point.multipliers, 0)
+    slope = gradient.value if saturated is None else gradient.value + rows.force(multipliers)
+    slope = jnp.where(keep, balance.significant, jnp.where(history.has_ray, 0, slope))
+    return Point(point.x, multipliers, point.active & ~history.has_ray, saturated), slope
 
-    x, longest_step = x + from_distance(metric, down), lanes.largest(down)
-    x, held, longest_step = tables.tighten(table, metric, rows, sides, x, held, longest_step)
-    return x, held, greedy.rounding_of(metric, longest_step)
 
-
-def open_from(tile: Tile, point: Point, progress: Progress, history: History) -> Round:
+def begin(tile: Tile, state: State, residuals: Residuals) -> tuple[State, Search]:
     """Begin at the minimiser over the affine space of a point's active set."""
     problem, limits, setup, rows = tile
-    metric = setup.metric
-    excess = check.primal(problem, metric, rows, point.x, limits.tol)
-    progress, history = diagnosis.close_failures(
-        problem, limits, rows, point, excess, progress, history
-    )
-    point = diagnosis.restart_point(point, progress, history)
-    gradient = check.dual(problem, metric, rows, point, limits.tol)
-    progress, history = diagnosis.close_stalled(
-        problem, rows, point, excess, gradient, progress, history
-    )
-
-    live = _is_convex(tile, progress.status == OPEN)
-    table = tables.load(
-        setup.table(point.x), metric, rows.unit, point.active & ~rows.equality & live, len(point.x)
-    )
-    scale = objective_scale(problem, metric, history.length)
+    (_, progress, history), (excess, gradient, balance), metric = state, residuals, setup.metric
+    point, slope = _restart(rows, state, gradient, balance)
+    live = progress.status == OPEN
+    point = lanes.choose(live, point, state.point)
+    wanted = point.active & ~rows.equality & live
+    table = tables.load(setup.table(point.x), metric, rows.unit, wanted, len(point.x))
     # Chasing a gradient that is all rounding would send x wandering along flat directions.
-    settled = history.has_ray | (metric is not None and check.is_stationary(gradient, 0.25))
-    x, slope = point.x, jnp.where(history.has_ray, 0, gradient.value)
-    no_flat_slope = jnp.zeros_like(live)
+    settled = conditions.is_stationary(balance, 0.25) & (progress.blocker < 0)
+    x, no_flat_slope = point.x, jnp.zeros_like(live)
     if metric is not None and problem.P is not None:
-        in_null_space = live & metric.singular & ~history.has_ray & progress.converged
-        moved = null_space_step(
-            problem, metric, rows, table, point, excess, gradient, in_null_space
+        singular = live & metric.singular & ~history.has_ray & progress.converged
+        moved = null_space_step(problem, metric, rows, table, point, excess, balance, singular)
+        # A slope that many rounds have failed to follow to its end is that of a slight curvature.
+        slight = (
+            moved.ends & (history.stalls > 2) & ~could_hide_a_slope(problem, metric, x, 2.0**-4)
         )
-        no_flat_slope, settled = in_null_space & ~moved.slopes, settled & ~moved.slopes
+        no_flat_slope = singular & (~moved.slopes | slight)
+        settled &= ~moved.slopes | no_flat_slope
         jump = jnp.where(settled, 0, moved.step)
         x, slope = x + jump, slope + lanes.matvec(problem.P, jump)
-        history = history._replace(
-            ray=jnp.where(moved.is_ray, moved.ray, history.ray),
-            has_ray=history.has_ray | moved.is_ray,
-        )
+        ray = jnp.where(moved.is_ray, moved.ray, history.ray)
+        history = history._replace(ray=ray, has_ray=history.has_ray | moved.is_ray)
         live &= ~moved.is_ray
+    state = State(point, progress._replace(no_flat_slope=no_flat_slope), history)
 
     margin = excess.allowed * jnp.minimum(default_tol(x.dtype) / limits.tol, 1) / 8
     margin = jnp.where(rows.equality, 0.75 * excess.allowed, margin)
-    shift = jnp.clip(history.shift, -0.75 * excess.allowed, 0.75 * excess.allowed)
-    targets = _targets(
-        tile, progress, history, rows.h + shift, jnp.where(rows.h < jnp.inf, margin, 0)
-    )
-
-    down, from_slope = tables.descend(table, metric, scale * slope)
-    down = jnp.where(settled, 0, down)
-
-    held = tables.gather(table, point.multipliers / rows.weight) * scale + from_slope
-    x, held, noise = _tighten(tile, table, rows.h + shift, x, down, held)
+    sides = rows.h + jnp.clip(history.shift, -0.75 * excess.allowed, 0.75 * excess.allowed)
+    targets = _targets(tile, state, sides, margin)
+    slope = jnp.where(settled, 0, slope)
+    iterate = _on_its_space(tile, state._replace(point=point._replace(x=x)), table, slope, sides)
     if metric is not None:
         # Feasibility is settled near the origin, where the tolerances are tight.
-        x = jnp.where(moved.is_ray, 0, x)
-    iterate = greedy.begin(x, table, held, point.saturated, noise, progress.steps)
+        iterate = iterate._replace(x=jnp.where(moved.is_ray, 0, iterate.x))
     iterate = greedy.restore_dual_feasibility(rows, metric, targets, iterate, live)
-    return Round(progress, history, targets, iterate, live, no_flat_slope)
+    return state, Search(targets, iterate, live)
 
 
-def _is_convex(tile: Tile, among: Array) -> Array:
-    return among if tile.setup.metric is None else among & tile.setup.metric.convex
+def _without_noise(
+    tile: Tile, state: State, iterate: Iterate, multipliers: Array, scale: Array
+) -> tuple[Array, Array]:
+    """x and the multipliers, with zeros for the entries that should be zero."""
+    (old, progress, history), x = state, iterate.x
+    x_noise, force_noise = greedy.noise_in(tile.setup.metric, iterate)
+    force_noise = jnp.where(old.multipliers == 0, force_noise, 0)
+    # At a degenerate point each round's noise breeds the next's. Now and then it is all cleared.
+    sweep, stalls = default_tol(x.dtype) / 4, history.stalls
+    x_noise = jnp.maximum(x_noise, jnp.where(stalls == 6, sweep * lanes.largest(x), 0))
+    swept = sweep * lanes.largest(multipliers / scale)
+    force_noise = jnp.maximum(force_noise, jnp.where((stalls > 1) & (stalls != 5), swept, 0))
+    # A proximal step trades an error in x for a smaller one in the multipliers, and back again.
+    moved = lanes.largest(x - old.x) + lanes.largest((multipliers - old.multipliers) / scale)
+    moved = jnp.where((iterate.steps == progress.steps) & (progress.rounds > 1), moved, 0)
+    before = jnp.maximum(jnp.abs(old.multipliers), moved * scale)
+    moved = jnp.minimum(moved, lanes.largest(x))
+    return (
+        conditions.without_noise(x, jnp.maximum(jnp.abs(old.x), moved), x_noise),
+        conditions.without_noise(multipliers, before, force_noise * scale),
+    )
 
 
-def _read(tile: Tile, iterate: Iterate, history: History) -> Point:
+def _read(tile: Tile, state: State, iterate: Iterate) -> Point:
     """The iterate in the caller's units, with its bounds met exactly."""
-    problem, _, setup, rows = tile
+    problem, rows = tile.problem, tile.rows
     # The least positive number marks a held row whose multiplier is zero.
     mark = jnp.finfo(iterate.x.dtype).tiny
-    signed = rows.layout.is_equality(iterate.table.rows) & (iterate.multipliers < -mark)
-    held = jnp.where(signed, iterate.multipliers, jnp.maximum(iterate.multipliers, mark))
-    if setup.metric is not None:
-        held = jnp.where(jnp.abs(held) > proximal_force(setup.metric, iterate.x), held, mark)
-    held = tables.scatter(iterate.table, held, rows.h.shape[0])
-    active = held != 0
-    scale = rows.weight / objective_scale(problem, setup.metric, history.length)
+    least = jnp.where(rows.layout.is_equality(iterate.table.rows), -jnp.inf, 0).astype(mark.dtype)
+    held = jnp.maximum(iterate.multipliers, least)
+    held = tables.scatter(iterate.table, jnp.where(jnp.abs(held) <= mark, mark, held), len(rows.h))
+    active, scale = held != 0, rows.weight / _scale(tile, state)
     multipliers = jnp.where(held == mark, 0, held * scale)
+    x, multipliers = _without_noise(tile, state, iterate, multipliers, scale)
     if iterate.saturated is not None and rows.penalty is not None:
-        multipliers = jnp.where(
-            iterate.saturated, rows.penalty, jnp.minimum(multipliers, rows.penalty)
-        )
-    return Point(
-        check.onto_bounds(problem, rows, iterate.x, active), multipliers, active, iterate.saturated
-    )
+        multipliers = jnp.minimum(multipliers, rows.penalty)
+        multipliers = jnp.where(iterate.saturated, rows.penalty, multipliers)
+    finite = lanes.every(jnp.isfinite(iterate.x))
+    x = conditions.onto_bounds(problem, rows, x, active)
+    point = Point(x, multipliers, active, iterate.saturated)
+    return lanes.choose(finite, point, jax.tree.map(jnp.zeros_like, point))
 
 
-def begin(tile: Tile, start: Start | None) -> Between:
-    problem, rows = tile.problem, tile.rows
-    nothing = jnp.zeros_like(problem.q[:1] + rows.h)
-    # If the origin is the answer, every term is zero, and the rounding of a detour could not pass.
-    usable = jnp.isfinite(rows.h) & ~(lanes.every(problem.q == 0) & lanes.every(rows.h >= 0))
-    active = nothing != 0 if start is None else start.active & usable
-    multipliers, saturated = nothing, None
-    if rows.penalty is not None:
-        saturated = nothing != 0
-        if start is not None and start.saturated is not None:
-            saturated = start.saturated & jnp.isfinite(rows.penalty) & usable
-        multipliers = jnp.where(saturated, rows.penalty, nothing)
-    x = -problem.q if problem.P is None else jnp.zeros_like(problem.q)
-    point = lanes.widen(Point(x, multipliers, active, saturated), problem.q.shape[-1])
-    return point, *diagnosis.begin(point, _is_convex(tile, jnp.ones_like(point.x[0], bool)))
-
-
-def close(tile: Tile, point: Point, current: Round) -> Between:
-    """Check the point at which a round's search has ended."""
-    problem, limits, setup, rows = tile
-    progress, history, _, iterate, searching, no_flat_slope = current
-    point = lanes.choose(progress.status == OPEN, _read(tile, iterate, history), point)
-    excess = check.primal(problem, setup.metric, rows, point.x, limits.tol)
-    gradient = check.dual(problem, setup.metric, rows, point, limits.tol)
-    optimal = check.is_feasible(rows, point, excess) & check.is_stationary(gradient)
-    if setup.metric is not None:
-        no_flat_slope &= iterate.steps == progress.steps
-        optimal &= no_flat_slope | ~check.could_hide_a_slope(problem, setup.metric, point.x)
-    progress = Progress(
-        status=jnp.where(searching & ~history.has_ray & optimal, Status.OPTIMAL, progress.status),
+def end(tile: Tile, state: State, iterate: Iterate) -> State:
+    """The state at the end of a round's search."""
+    old = state.progress
+    progress = old._replace(
         steps=iterate.steps,
-        rounds=progress.rounds + 1,
+        rounds=old.rounds + 1,
         blocker=iterate.blocker,
         converged=(iterate.entering < 0) & (iterate.blocker < 0),
-        convex=progress.convex,
+        no_flat_slope=old.no_flat_slope & (iterate.steps == old.steps),
     )
-    return point, progress, history
-
-
-def first_iterate(problem: Problem, limits: Limits, setup: Setup) -> tuple[Rows, Targets, Iterate]:
-    """The greedy order before its first step, for a caller who takes the steps one by one."""
-    tile = Tile(problem, limits, setup, stack(problem))
-    open_ = open_cold if setup.base is None else open_from
-    current = open_(tile, *begin(tile, None))
-    return tile.rows, current.targets, greedy.choose_row(tile.rows, *current[2:5])
+    point = lanes.choose(old.status == OPEN, _read(tile, state, iterate), state.point)
+    return State(point, progress, state.history)
 
 
 def one_round(
@@ -232,29 +209,16 @@ def one_round(
     This is for a caller whose own iteration refines the answer. The metric must be that of P.
     """
     rows = stack(problem)
-    tile = Tile(problem, limits, Setup(metric, None), rows)
-    live = jnp.ones_like(point.x[0], bool)
-    progress, history = diagnosis.begin(point, live)
-    table = tables.load(
-        tile.setup.table(point.x),
-        metric,
-        rows.unit,
-        point.active | rows.equality,
-        len(point.x) + rows.layout.eq,
-    )
-    held = tables.gather(table, point.multipliers / rows.weight)
-    forces = tables.scatter(table, held, len(rows.h)) * rows.weight
+    tile, live = Tile(problem, limits, Setup(metric, None), rows), jnp.ones_like(point.x[0], bool)
+    wanted, most = point.active | rows.equality, len(point.x) + rows.layout.eq
+    table = tables.load(tile.setup.table(point.x), metric, rows.unit, wanted, most)
+    held = tables.scatter(table, jnp.ones_like(point.x), len(rows.h)) > 0
+    forces = jnp.where(held, point.multipliers, 0)
     if point.saturated is not None and rows.penalty is not None:
         forces = jnp.where(point.saturated, rows.penalty, forces)
-    down, change = tables.descend(table, metric, problem.q + lanes.vecmat(forces, rows.C))
-    x, held, noise = _tighten(tile, table, rows.h, point.x, down, held + change)
-    targets = _targets(tile, progress, history, rows.h, margin)
-    iterate = greedy.begin(x, table, held, point.saturated, noise, progress.steps)
-    iterate = greedy.search(
-        rows,
-        metric,
-        targets,
-        greedy.restore_dual_feasibility(rows, metric, targets, iterate, live),
-        live,
-    )
-    return _read(tile, iterate, history), (iterate.entering < 0) & (iterate.blocker < 0)
+    state = State(point._replace(multipliers=forces), *diagnosis.begin(point))
+    iterate = _on_its_space(tile, state, table, problem.q + rows.force(forces), rows.h)
+    targets = _targets(tile, state, rows.h, margin)
+    iterate = greedy.restore_dual_feasibility(rows, metric, targets, iterate, live)
+    state = end(tile, state, greedy.search(rows, metric, targets, iterate, live))
+    return state.point, state.progress.converged

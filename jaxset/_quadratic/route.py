@@ -10,7 +10,7 @@ from jax import lax
 from jaxset._batch.promotion import standard_promotion
 from jaxset._batch.sharding import keeping_shards
 from jaxset._problem import stacked
-from jaxset._problem.arguments import Argument, Blocks, assemble
+from jaxset._problem.arguments import Argument, Blocks, assemble, with_signed_rows
 from jaxset._problem.data import Problem
 from jaxset._problem.options import Options
 from jaxset._quadratic import few_rows
@@ -23,7 +23,8 @@ from jaxset._solution import Solution
 @standard_promotion
 def solve_qp(P: Argument, q: Argument, blocks: Blocks, options: Options) -> Solution:
     problem = assemble(q, blocks, P)
-    return keeping_shards(solve_dense, problem, problem.q.ndim - 1, problem, options, q)
+    solution = keeping_shards(solve_dense, problem, problem.q.ndim - 1, problem, options, q)
+    return as_written(q, problem, solution)
 
 
 @jax.jit
@@ -31,7 +32,9 @@ def solve_qp(P: Argument, q: Argument, blocks: Blocks, options: Options) -> Solu
 def project(y: Argument, blocks: Blocks, options: Options) -> Solution:
     problem = assemble(y, blocks)
     problem = problem._replace(q=-problem.q)
-    return shaped_like(y, keeping_shards(nearest, problem, problem.q.ndim - 1, problem, options, y))
+    return as_written(
+        y, problem, keeping_shards(nearest, problem, problem.q.ndim - 1, problem, options, y)
+    )
 
 
 def nearest(problem: Problem, options: Options, point: Argument) -> Solution:
@@ -53,7 +56,9 @@ def project_by(inner: Inner, y: Argument, blocks: Blocks, options: Options) -> S
 @standard_promotion
 def _project_lowered(y: Argument, problem: Problem, lowered: Problem, options: Options) -> Solution:
     arguments = lowered._replace(q=-problem.q), problem, options, y
-    return shaped_like(y, keeping_shards(few_rows.project, problem, problem.q.ndim - 1, *arguments))
+    return as_written(
+        y, problem, keeping_shards(few_rows.project, problem, problem.q.ndim - 1, *arguments)
+    )
 
 
 @jax.jit
@@ -72,7 +77,12 @@ def _project_in_metric(
         quadratic, solution.x, solution.active
     )
     value = lax.stop_gradient(value) + (shifted - lax.stop_gradient(shifted))
-    return shaped_like(y, dataclasses.replace(solution, value=value))
+    return as_written(y, problem, dataclasses.replace(solution, value=value))
+
+
+def as_written(point: Argument, problem: Problem, solution: Solution) -> Solution:
+    """The solution in the terms of the caller's point and rows."""
+    return shaped_like(point, with_signed_rows(problem, solution))
 
 
 def shaped_like(point: Argument, solution: Solution) -> Solution:

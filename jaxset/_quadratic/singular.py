@@ -12,18 +12,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxset._affine import table as tables
-from jaxset._affine.metric import Metric, diagonal_of, eliminate, from_distance, is_rounding
+from jaxset._affine.metric import Metric, eliminate, from_distance, is_rounding
 from jaxset._batch import lanes
+from jaxset._batch.lanes import diagonal_of
+from jaxset._problem import conditions
+from jaxset._problem.conditions import Point, Residual
 from jaxset._problem.data import Problem
 from jaxset._problem.rows import Rows
 from jaxset._problem.tolerances import default_tol, eps, ray_tol
-from jaxset._quadratic import check
 
 
 class NullSpaceStep(NamedTuple):
     step: Array
     ray: Array
     slopes: Array  # whether the objective falls along a flat direction
+    ends: Array  # whether a row lies squarely ahead
     is_ray: Array
 
 
@@ -39,63 +42,89 @@ def _axes(P: Array, metric: Metric, table: tables.Table) -> tuple[Array, Array]:
     return axes, flat | is_rounding(axes, diagonal_of(P))
 
 
+def _direction(
+    problem: Problem,
+    metric: Metric,
+    rows: Rows,
+    table: tables.Table,
+    point: Point,
+    residual: Residual,
+) -> tuple[Array, Array, Array]:
+    """The way down the flat directions, whether they slope, and the Newton step in the others."""
+    P, gradient, dtype = problem.P, residual.significant, point.x.dtype
+    assert P is not None
+    axes, flat = _axes(P, metric, table)
+
+    def newton(gradient: Array) -> Array:
+        return -lanes.vecmat(jnp.where(flat, 0, lanes.matvec(axes, gradient)), axes)
+
+    # Along flat directions Px plays no part, and leaving it out keeps its rounding out too.
+    linear = problem.q
+    if point.saturated is not None:
+        linear += rows.force(jnp.where(point.saturated, point.multipliers, 0))
+    steepest = -lanes.vecmat(jnp.where(flat, lanes.matvec(axes, linear), 0), axes)
+    steepest /= lanes.largest(steepest)
+    # The flat directions are known only to rounding, which lets some of the curved part in.
+    leak = metric.size * lanes.largest(newton(linear)) + lanes.largest(linear)
+    leak += lanes.total(jnp.abs(tables.descend(table, metric, linear)[1]))
+    doubt = default_tol(dtype) * lanes.dot(jnp.abs(linear), jnp.abs(steepest))
+    doubt += 4 * eps(dtype) * leak
+    slopes = lanes.dot(linear, steepest) < -doubt
+
+    # Go the way that the proximal steps would, or the two could undo each other's work.
+    down = from_distance(metric, tables.descend(table, metric, gradient)[0])
+    down += newton(lanes.matvec(P, down))
+    linear_problem = metric.size == 0  # its residual holds small slopes that `linear` hides
+    follows = (lanes.dot(linear, down) < -doubt * lanes.largest(down)) | (linear_problem & ~slopes)
+    down = jnp.where(follows, down, steepest)
+    drift = tables.gather(table, lanes.matvec(rows.unit, down))
+    down += from_distance(metric, tables.restore(table, drift)[0])
+    return conditions.as_ray(down), slopes, newton(gradient)
+
+
 def null_space_step(
     problem: Problem,
     metric: Metric,
     rows: Rows,
     table: tables.Table,
-    point: check.Point,
-    excess: check.Residual,
-    residual: check.Residual,
+    point: Point,
+    excess: Residual,
+    residual: Residual,
     live: Array,
 ) -> NullSpaceStep:
     """Move the `live` lanes, given the gradient of their Lagrangian."""
-    P, x, gradient = problem.P, point.x, residual.value
+    P, x, gradient = problem.P, point.x, residual.significant
     assert P is not None
-    tol, rounding = default_tol(x.dtype), eps(x.dtype)
 
     def move() -> NullSpaceStep:
-        axes, flat = _axes(P, metric, table)
-
-        def newton(gradient: Array) -> Array:
-            return -lanes.vecmat(jnp.where(flat, 0, lanes.matvec(axes, gradient)), axes)
-
-        # Along flat directions Px plays no part, and leaving it out keeps its rounding out too.
-        linear = problem.q
-        if point.saturated is not None:
-            linear += lanes.vecmat(jnp.where(point.saturated, point.multipliers, 0), rows.C)
-        steepest = -lanes.vecmat(jnp.where(flat, lanes.matvec(axes, linear), 0), axes)
-        steepest /= lanes.largest(steepest)
-        # The flat directions are known only to rounding, which lets some of the curved part in.
-        leak = metric.size * lanes.largest(newton(linear)) + lanes.largest(linear)
-        leak += lanes.total(jnp.abs(tables.descend(table, metric, linear)[1]))
-        doubt = tol * lanes.dot(jnp.abs(linear), jnp.abs(steepest)) + 4 * rounding * leak
-        slopes = live & (lanes.dot(linear, steepest) < -doubt)
-
-        # Go the way that the proximal steps would, or the two could undo each other's work.
-        down = from_distance(metric, tables.descend(table, metric, gradient)[0])
-        down += newton(lanes.matvec(P, down))
-        down = jnp.where(lanes.dot(linear, down) < -doubt * lanes.largest(down), down, steepest)
-        drift = tables.gather(table, lanes.matvec(rows.unit, down))
-        down += from_distance(metric, tables.restore(table, drift)[0])
-        down /= lanes.largest(down)
-        down = jnp.where(jnp.abs(down) > tol / 8, down, 0)
-        is_ray = slopes & check.is_ray(problem, rows, down)
-
+        down, slopes, newton = _direction(problem, metric, rows, table, point, residual)
         falls = lanes.dot(gradient, down) < -lanes.dot(residual.allowed, jnp.abs(down)) / 8
-        direction = jnp.where(slopes | falls, down, newton(gradient))
+        is_ray = live & (slopes | (falls & (metric.size == 0)))
+        is_ray &= conditions.is_ray(P, problem.q, rows, down)
+        direction = jnp.where(slopes | falls, down, newton)
         direction /= lanes.largest(direction)
         curvature = lanes.dot(direction, lanes.matvec(P, direction))
-        straight = check.is_straight(P, direction)
+        straight = conditions.is_straight(P, direction)
         to_bottom = jnp.where(straight, jnp.inf, -lanes.dot(gradient, direction) / curvature)
         rise = rows.breach(lanes.matvec(rows.unit, direction), point.saturated)
-        # Going a little past the row makes the search take it in.
         room = (excess.allowed / 2 - rows.breach(excess.value, point.saturated)) * rows.weight
-        ahead = (rise > ray_tol(x.dtype)) & ~point.active & ~rows.equality
+        ahead = (rise > ray_tol(x.dtype) / 4) & ~point.active & ~rows.equality
         to_row = 1 / lanes.largest(jnp.where(ahead, rise / jnp.where(room > 0, room, 0), 0))
+        # Going a little past the row makes the search take it in.
         t = jnp.minimum(to_bottom, to_row)
         moves = live & ~is_ray & (t > 0) & (t < jnp.inf)
-        return NullSpaceStep(jnp.where(moves, t * direction, 0), down, slopes, is_ray)
+        step = jnp.where(moves, t * direction, 0)
+        ends = ~lanes.every(~(ahead & (room < jnp.inf) & (rise > eps(x.dtype) ** 0.25)))
+        return NullSpaceStep(step, down, live & slopes, ends, is_ray)
 
     still, no = jnp.zeros_like(x), jnp.zeros_like(live)
-    return lax.cond(lanes.some(live), move, lambda: NullSpaceStep(still, still, no, no))
+    return lax.cond(lanes.some(live), move, lambda: NullSpaceStep(still, still, no, no, no))
+
+
+def could_hide_a_slope(problem: Problem, metric: Metric, x: Array, share: float) -> Array:
+    """Whether the rounding of Px is above this share of q, so that stationarity proves too little.
+
+    That is so far along a ray, where x would pass although the problem is unbounded.
+    """
+    rounding = 8 * eps(x.dtype) * metric.size * lanes.largest(x)
+    return metric.singular & (rounding > share * lanes.largest(problem.q))

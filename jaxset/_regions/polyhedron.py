@@ -34,7 +34,7 @@ def _has_no_rows(matrix: Any) -> bool:
 
 
 def _read_rows(name: str, matrix: Any, sides: dict[str, Any]) -> dict[str, Any]:
-    """A matrix and the arguments that have an entry for each of its rows; the first is required."""
+    """A matrix and the arguments that have an entry for each of its rows. One side is required."""
     given = {key: as_array(key, side) for key, side in sides.items() if side is not None}
     matrix = None if matrix is None else as_tree(name, matrix)
     if matrix is None or _has_no_rows(matrix):
@@ -45,7 +45,7 @@ def _read_rows(name: str, matrix: Any, sides: dict[str, Any]) -> dict[str, Any]:
                 )
         return {}
     required = next(iter(sides))
-    if required not in given:
+    if not set(given) - {"penalty"}:
         raise ValueError(f"{name} needs a right-hand side, but {required} is missing.")
     if isinstance(matrix, Array):
         if matrix.ndim == 0:
@@ -79,8 +79,9 @@ class Polyhedron:
     scalars, and all but `b` may be infinite. For a pytree point, `G` and `A` are matching pytrees
     with a leading row axis, and each bound is a scalar or a matching pytree.
 
-    With `penalty`, the rows of `G` are soft: they add `penalty * max(Gx - h, 0)` to the objective.
-    An infinite penalty keeps its row hard.
+    `h_lower` is read like `h`, and makes the rows `h_lower <= Gx <= h`; then `h` may be left out.
+    With `penalty`, the rows of `G` are soft: each adds its penalty times its violation, on either
+    side, to the objective. An infinite penalty keeps its row hard.
 
     >>> simplex = jaxset.Polyhedron(A=[1, 1, 1], b=1, lb=0)
     >>> print(simplex.contains([[0.5, 0.5, 0.0], [1.0, 1.0, 0.0]]))
@@ -94,6 +95,7 @@ class Polyhedron:
     lb: Any
     ub: Any
     penalty: Array | None
+    h_lower: Array | None = None  # regions stored before it existed do not have one
     _spelling: _Spelling
 
     def __init__(
@@ -106,9 +108,12 @@ class Polyhedron:
         lb: Any = None,
         ub: Any = None,
         penalty: Any = None,
+        h_lower: Any = None,
     ) -> None:
-        written = dict(zip(FIELDS, (G, h, A, b, lb, ub, penalty), strict=True))
-        fields = _read_rows("G", G, {"h": h, "penalty": penalty}) | _read_rows("A", A, {"b": b})
+        written = dict(zip(FIELDS, (G, h, A, b, lb, ub, penalty, h_lower), strict=True))
+        fields = _read_rows("G", G, {"h": h, "h_lower": h_lower, "penalty": penalty}) | _read_rows(
+            "A", A, {"b": b}
+        )
         for name in ("lb", "ub"):
             bound = None if written[name] is None else as_tree(name, written[name])
             if bound is not None and not (isinstance(bound, Array) and bound.shape[-1:] == (0,)):
@@ -116,7 +121,7 @@ class Polyhedron:
         scalars = {name for name, a in fields.items() if isinstance(a, Array) and a.ndim == 0}
         untyped = {name for name in fields if not is_typed(written[name])}
         spelling = _Spelling(frozenset(scalars), frozenset(untyped))
-        vars(self).update({name: fields.get(name) for name in FIELDS}, _spelling=spelling)
+        vars(self).update(dict.fromkeys(FIELDS[:-1]) | fields, _spelling=spelling)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"A Polyhedron is immutable; build a new one to change {name}.")
@@ -129,13 +134,15 @@ class Polyhedron:
         return f"Polyhedron({', '.join(f'{name}={getattr(self, name)!r}' for name in given)})"
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], _Spelling]:
-        keyed = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in FIELDS]
+        # Without lower sides, the structure is the one that older checkpoints have.
+        names = FIELDS if "h_lower" in vars(self) else FIELDS[:-1]
+        keyed = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names]
         return keyed, self._spelling
 
     @classmethod
     def tree_unflatten(cls, spelling: _Spelling, children: Any) -> "Polyhedron":
         region = object.__new__(cls)
-        vars(region).update(zip(FIELDS, children, strict=True), _spelling=spelling)
+        vars(region).update(zip(FIELDS, children, strict=False), _spelling=spelling)
         return region
 
     def violation(self, x: Any) -> Array:

@@ -13,7 +13,7 @@ def _dimension(pieces: list[Blocks]) -> int:
         a.shape[-1]
         for blocks in pieces
         for name, a in blocks.fields.items()
-        if name not in ("h", "b", *blocks.scalars)
+        if name not in ("h", "h_lower", "b", *blocks.scalars)
     }
     if len(lengths) > 1:
         raise ValueError(f"The pieces must have one dimension, but got {sorted(lengths)}.")
@@ -25,6 +25,7 @@ def _rows(blocks: Blocks, n: int) -> Rows:
     parts = [(np.zeros((0, n)), np.zeros(0))]
     for matrix, side, sign in (
         ("G", "h", 1),
+        ("G", "h_lower", -1),
         ("A", "b", 1),
         ("A", "b", -1),
         ("", "lb", -1),

@@ -15,7 +15,6 @@ from jaxset._affine import table as tables
 from jaxset._affine.metric import Metric, from_distance
 from jaxset._affine.table import Table
 from jaxset._batch import lanes
-from jaxset._batch.tuning import platform
 from jaxset._problem.rows import Rows
 from jaxset._problem.tolerances import eps
 
@@ -47,6 +46,14 @@ def rounding_of(metric: Metric | None, length: Array) -> Array:
     """The error that a step of this length in u leaves in x."""
     stretch = 1 if metric is None else lanes.largest(metric.stretch)
     return 4 * eps(length.dtype) * stretch * length
+
+
+def noise_in(metric: Metric | None, iterate: Iterate) -> tuple[Array, Array]:
+    """The error to expect in each entry of x, and in the multipliers."""
+    if metric is None:
+        return iterate.noise, iterate.noise
+    most = lanes.largest(metric.stretch)
+    return iterate.noise * (metric.stretch / most), iterate.noise / most / most
 
 
 def step_limit(n: int) -> int:
@@ -207,10 +214,7 @@ def is_running(targets: Targets, iterate: Iterate) -> Array:
 
 def advance(rows: Rows, metric: Metric | None, targets: Targets, iterate: Iterate) -> Iterate:
     """The steps between two tests of the loop. A lane that has stopped stands still."""
-    count = platform().steps_per_test
-    if count == 1:
-        return step(rows, metric, targets, iterate)
-    return lax.fori_loop(0, count, lambda _, iterate: step(rows, metric, targets, iterate), iterate)
+    return lanes.between_tests(lambda iterate: step(rows, metric, targets, iterate), iterate)
 
 
 def search(

@@ -6,8 +6,6 @@ Without it the model is a multiple of the identity, and a black box first minimi
 set's affine space. Either way the model's multipliers go to the final check.
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -17,43 +15,19 @@ from jaxset._affine.descent import minimiser
 from jaxset._affine.line import Evaluate, Line, Sample, Secant, size
 from jaxset._affine.space import space_of
 from jaxset._batch.tiles import lazily
-from jaxset._problem import stacked
+from jaxset._problem import conditions, masks, stacked
+from jaxset._problem.conditions import Point
 from jaxset._problem.data import Limits, Problem
 from jaxset._problem.objective import hessian
 from jaxset._problem.rows import Layout
 from jaxset._problem.tolerances import default_tol, eps
-from jaxset._quadratic.check import Point
+from jaxset._smooth import edges as edges_
 from jaxset._smooth import evidence
 from jaxset._smooth.model import Model, propose
+from jaxset._smooth.state import Record, State, arrived, excess_at, on_bounds, row_force
 from jaxset._smooth.task import Task
+from jaxset._smooth.verdict import judge
 from jaxset._solution import OPEN, Active, Status
-
-_MOST_STALLS = 12
-
-
-class Record(NamedTuple):
-    """Extremes over the points so far."""
-
-    steepest: Array
-    farthest: Array
-    least_error: Array
-    least_value: Array
-    stalls: Array  # steps since either of those fell
-
-
-class State(NamedTuple):
-    here: Sample  # its value includes the penalties
-    point: Point  # the set and its multipliers
-    radius: Array  # about how long a step may be
-    curvature: Array  # along the last step
-    relaxed: Array  # whether rows that are tight to the tolerance count as exactly tight
-    record: Record
-    status: Array
-    steps: Array
-    changes: Array  # steps that changed the set
-    ray: Array
-    concave_step: Secant  # the last black box's
-    live: Array  # under vmap a finished problem is still stepped, and must then cost little
 
 
 def evaluator(task: Task, problem: Problem) -> Evaluate:
@@ -68,14 +42,9 @@ def evaluator(task: Task, problem: Problem) -> Evaluate:
     return evaluate
 
 
-def _excess(problem: Problem, x: Array, length: Array) -> tuple[Array, Array]:
-    """Each row's excess, and the excess that the default tolerance allows it."""
-    return stacked.excess(problem, x), default_tol(x.dtype) * stacked.row_scales(problem, x, length)
-
-
-def _room(problem: Problem, x: Array, point: Point, d: Array, length: Array) -> Array:
+def _room(problem: Problem, x: Array, point: Point, d: Array, record: Record) -> Array:
     """How far x can go along d before it crosses each row."""
-    excess, allowed = _excess(problem, x, length)
+    excess, allowed, _ = excess_at(problem, x, record)
     rise = stacked.breach(problem, stacked.rise(problem, d), point.saturated)
     noise = default_tol(x.dtype) / 8 * stacked.norms(problem) * size(d)
     gap = jnp.maximum(-stacked.breach(problem, excess, point.saturated), 0)
@@ -85,7 +54,7 @@ def _room(problem: Problem, x: Array, point: Point, d: Array, length: Array) -> 
 
 def _on_its_space(task: Task, problem: Problem, state: State) -> tuple[State, Array]:
     """Go towards the black box's minimiser for the set. A row in the way joins the set."""
-    here, point, length = state.here, state.point, state.record.farthest
+    here, point, length = state.here, state.point, size(state.record.farthest)
     soft_force: Array | float = 0.0
     if point.saturated is not None:
         soft_force = stacked.force(problem, jnp.where(point.saturated, point.multipliers, 0))
@@ -95,7 +64,10 @@ def _on_its_space(task: Task, problem: Problem, state: State) -> tuple[State, Ar
         return Sample(x, value + (soft_force * (x - here.x)).sum(), gradient + soft_force)
 
     def within(x: Array) -> Array:
-        excess, allowed = _excess(problem, x, length)
+        excess, allowed = (
+            stacked.excess(problem, x),
+            default_tol(x.dtype) * stacked.row_scales(problem, x),
+        )
         inside = (stacked.breach(problem, excess, point.saturated) - allowed <= 0) | point.active
         return state.live & inside.all() & (size(x - here.x) < 8 * jnp.maximum(length, 1))
 
@@ -106,7 +78,7 @@ def _on_its_space(task: Task, problem: Problem, state: State) -> tuple[State, Ar
     )
     end = jnp.where(state.live & jnp.isfinite(end).all(), end, here.x)
     d = end - here.x
-    room = jnp.where(held, jnp.inf, _room(problem, here.x, point, d, length))
+    room = jnp.where(held, jnp.inf, _room(problem, here.x, point, d, state.record))
     longest = room.min(initial=1)
     path = Line(end, d, here.gradient + stacked.force(problem, point.multipliers), longest)
     taken = line.search(evaluator(task, problem), here, path)
@@ -117,133 +89,124 @@ def _on_its_space(task: Task, problem: Problem, state: State) -> tuple[State, Ar
     return state._replace(here=taken.sample, point=point, concave_step=concave_step), blocked
 
 
-def _model(problem: Problem, limits: Limits, state: State, H: Array | None) -> Model:
-    here, point, rounding = state.here, state.point, eps(state.radius.dtype)
-    excess, allowed = _excess(problem, here.x, state.record.farthest)
-    # In the step's own terms a row's rounding is large, and must not make it look infeasible.
-    excess = jnp.where(
-        state.relaxed & (jnp.abs(excess) <= allowed) & (allowed < jnp.inf), 0, excess
+def _damping(state: State, g: Array, residual: Array, H: Array | None) -> Array:
+    """Damping that vanishes with the residual keeps Newton's rate, and bounds a flat step."""
+    rounding = eps(g.dtype)
+    push = jnp.maximum(size(residual), rounding * size(g))
+    if H is None:
+        damping = jnp.maximum(push, rounding**0.5 * size(g)) / state.radius
+        return jnp.broadcast_to(jnp.maximum(damping, state.curvature), g.shape)
+    damping, own = (
+        jnp.maximum(a, rounding**0.5 * jnp.abs(g)) / state.radius for a in (push, jnp.abs(residual))
     )
+    # The residual of a variable in a small unit must not hold back one in a large unit.
+    diagonal = jnp.abs(jnp.diagonal(H))
+    damping = jnp.where(
+        diagonal > 0, jnp.minimum(damping, jnp.maximum(own, diagonal / 16)), damping
+    )
+    return damping + edges_.damping(
+        state.edges, residual, arrived(state, residual + state.here.gradient - g)
+    )
+
+
+def _model(problem: Problem, limits: Limits, state: State, H: Array | None) -> Model:
+    here, point = state.here, state.point
+    excess, allowed, _ = excess_at(problem, here.x, state.record)
+    # In the step's own terms a row's rounding is large, and must not make it look infeasible.
+    near_edge = state.edges.gap > 0
+    at_edge = on_bounds(problem, jnp.where(near_edge, -state.edges.side, 0)) > 0
+    tight = state.relaxed & ~at_edge & (jnp.abs(excess) <= allowed) & (allowed < jnp.inf)
+    excess = jnp.where(tight, 0, excess)
     slack = stacked.split(Layout.of(problem, -1), -excess)
     sides = dict(h=slack.ineq, b=slack.eq, lb=-slack.lb, ub=slack.ub)
     sides = {name: side for name, side in sides.items() if getattr(problem, name) is not None}
 
-    # Damping that vanishes with the residual keeps Newton's rate, and bounds a step that is flat.
-    g = jnp.abs(here.gradient)
-    push = jnp.maximum(
-        size(here.gradient + stacked.force(problem, point.multipliers)), rounding * size(g)
+    force = row_force(problem, point)
+    limited = masks.limited_by_bounds(problem, here.gradient) | near_edge
+    ordinary = jnp.maximum(
+        size(force), 0 if H is None else size(stacked.apply(jnp.abs(H), jnp.abs(here.x)))
     )
-    if H is None:
-        damping = jnp.maximum(
-            jnp.maximum(push, rounding**0.5 * size(g)) / state.radius, state.curvature
-        )
-    else:
-        damping = jnp.maximum(push, rounding**0.5 * g) / state.radius
+    g = masks.capped(here.gradient[:, None], limited[:, None], ordinary[None])[:, 0]
+    # A bound at an edge is never reached, and one that holds a mask has the true cost in it.
+    at_mask = on_bounds(problem, here.gradient - g) > 0
+    point = point._replace(
+        x=jnp.zeros_like(here.x),
+        multipliers=jnp.where(
+            at_edge,
+            0,
+            jnp.where(at_mask & point.active, on_bounds(problem, g + force), point.multipliers),
+        ),
+        active=point.active & ~at_edge,
+    )
+    damping = _damping(state, g, g + stacked.force(problem, point.multipliers), H)
     return Model(
-        problem._replace(q=here.gradient, P=H, **sides),
-        jnp.broadcast_to(jnp.where(damping > jnp.finfo(g.dtype).tiny, damping, 1), g.shape),
+        problem._replace(q=g, P=H, **sides),
+        jnp.where(damping > jnp.finfo(g.dtype).tiny, damping, 1),
         jnp.where(allowed < jnp.inf, allowed / 8, 0),
-        point._replace(x=jnp.zeros_like(here.x)),
+        point,
         limits._replace(max_steps=jnp.full_like(limits.max_steps, 2**30)),
     )
+
+
+def _with_true_costs(model: Model, gradient: Array, point: Point) -> Point:
+    """Give what the caps took off to the bounds that the masked variables end on."""
+    on_it = point.active | (stacked.excess(model.problem, point.x) >= -model.margin)
+    extra = jnp.where(on_it, on_bounds(model.problem, gradient - model.problem.q), 0)
+    return point._replace(multipliers=point.multipliers + extra, active=point.active | (extra > 0))
 
 
 def _by_model(
     task: Task, problem: Problem, limits: Limits, state: State
 ) -> tuple[State, Array, Array]:
     """Take the model's step. Also gives the Hessian's terms, and whether it is suspect."""
-    here, length = state.here, state.record.farthest
-    H = hessian(task.f, here.x) if task.black_box == "newton" else None
+    here, H = state.here, None
+    if task.black_box == "newton":
+        H, push = hessian(task.f, here.x), -(here.gradient + row_force(problem, state.point))
+        found = lazily(
+            state.met_edge & state.live,
+            lambda: edges_.find(task.f, problem, here.x, push),
+            state.edges,
+        )
+        state = state._replace(edges=found)
     model = _model(problem, limits, state, H)
     point, solved, suspect = propose(model)
+    point = _with_true_costs(model, here.gradient, point)
     d = jnp.where(state.live & solved & jnp.isfinite(point.x).all(), point.x, 0)
-    end = here.x + d
+    end = jnp.where(
+        state.met_edge,
+        here.x + d,
+        conditions.without_noise(here.x + d, 0, default_tol(d.dtype) * jnp.abs(d)),
+    )
     tight = stacked.split(Layout.of(problem, -1), point.active)
     for bound, where in ((problem.lb, tight.lb), (problem.ub, tight.ub)):
         end = end if bound is None else jnp.where(where & (d != 0), bound, end)
     residual = here.gradient + stacked.force(problem, point.multipliers)
-    outside = ~evidence.is_feasible(problem, *_excess(problem, here.x, length))
-    longest = jnp.maximum(_room(problem, here.x, point, d, length).min(initial=jnp.inf), 1)
-    taken = line.search(evaluator(task, problem), here, Line(end, d, residual, longest, outside))
+    excess = excess_at(problem, here.x, state.record)
+    # Neither values nor slopes can judge a step onto the active rows that is as short as rounding.
+    short = (jnp.abs(d) <= 4 * eps(d.dtype) * state.record.farthest).all()
+    forced = short & ~evidence.is_complementary(problem, point, excess)
+    forced |= ~evidence.is_feasible(problem, excess)
+    longest = jnp.maximum(_room(problem, here.x, point, d, state.record).min(initial=jnp.inf), 1)
+    # Slopes are too coarse to show what a longer step does to the coordinates near an edge.
+    longest = jnp.where((state.edges.gap > 0).any(), 1, longest)
+    taken = line.search(evaluator(task, problem), here, Line(end, d, residual, longest, forced))
 
     # A search that did not converge may have run its multipliers up to any size.
     point = jax.tree.map(lambda a: jnp.where(solved, a, jnp.zeros_like(a)), point)
-    curvature = taken.bend / (taken.t * (d * d).sum())
+    curvature, radius = (
+        taken.bend / (taken.t * (d * d).sum()),
+        line.next_radius(state.radius, taken, taken.t * size(d)),
+    )
     state = state._replace(
         here=taken.sample,
         point=point,
-        radius=jnp.where(
-            size(d) > default_tol(d.dtype) * size(here.x),
-            line.next_radius(state.radius, taken, taken.t * size(d)),
-            state.radius,
-        ),
+        radius=jnp.where(size(d) > default_tol(d.dtype) * size(here.x), radius, state.radius),
         curvature=jnp.where(curvature > 0, curvature, state.curvature / 16),
         relaxed=state.relaxed | ~solved | taken.at_edge,
+        met_edge=state.met_edge | taken.at_edge,
     )
     x = jnp.abs(taken.sample.x)
     return state, model.damping * x if H is None else stacked.apply(jnp.abs(H), x), suspect
-
-
-def _judge(
-    task: Task,
-    problem: Problem,
-    limits: Limits,
-    old: State,
-    state: State,
-    terms: Array,
-    suspect: Array,
-) -> State:
-    """Close the problem if a status can be shown, or if it has stopped making progress."""
-    here, point, record = state.here, state.point, state.record
-    tol, step = default_tol(here.x.dtype), here.x - old.here.x
-    residual, allowed = evidence.balance(problem, here, point, limits.tol)
-    excess, slack = _excess(problem, here.x, record.farthest)
-    settled = evidence.is_complementary(problem, point, excess, slack * (limits.tol / tol))
-    feasible = evidence.is_feasible(problem, excess, slack)
-
-    error = size(residual)
-    lower = here.value < record.least_value - 4 * eps(error.dtype) * jnp.abs(here.value)
-    improved = lower | (error < 0.99 * record.least_error) | (~feasible & (size(step) > 0))
-    outward = size(here.x) > jnp.maximum(1.1 * record.farthest, 8 * jnp.maximum(size(problem.q), 1))
-    record = Record(
-        steepest=jnp.maximum(record.steepest, size(here.gradient)),
-        farthest=jnp.maximum(record.farthest, size(here.x)),
-        least_error=jnp.where(settled, jnp.minimum(error, record.least_error), record.least_error),
-        least_value=jnp.where(feasible & lower, here.value, record.least_value),
-        stalls=jnp.where(improved & (lower | settled | ~feasible), 0, record.stalls + 1),
-    )
-    close = (jnp.abs(residual) <= allowed + limits.tol * terms / 4).all()
-    ready = settled & (close | ~improved | (size(step) <= tol * jnp.minimum(record.farthest, 1)))
-    secants = [Secant.between(old.here, here), state.concave_step]
-    doubt = eps(error.dtype) ** 0.5 * record.steepest
-    doubtful = secants[0].dips(doubt) | secants[1].dips(doubt)
-
-    def examine() -> tuple[Array, Array]:
-        drift, concave = evidence.sample_around(task.f, problem, here, secants, record.steepest)
-        if task.black_box == "newton":
-            concave |= lazily(
-                suspect & state.live,
-                lambda: evidence.bends_down(task.f, problem, old.here.x, drift, record.steepest),
-                suspect,
-            )
-        ray, endless = evidence.ray_along(task.f, problem, here, step)
-        # Far along a slope, the gradient's rounding grows until it would hide that slope.
-        fall = -((old.here.gradient + stacked.force(problem, point.multipliers)) * step).sum()
-        gain = jnp.maximum(jnp.abs(here.x) - jnp.abs(old.here.x), 0)
-        lost = outward & ((drift * gain).sum() > jnp.abs(fall) / 8)
-        stationary = (jnp.abs(residual) <= allowed + drift * (limits.tol / tol)).all()
-        verdicts = {
-            Status.NONCONVEX: concave,
-            Status.UNBOUNDED: outward & feasible & endless,
-            Status.INACCURATE: lost,
-            Status.OPTIMAL: ready & stationary,
-        }
-        return jnp.select(list(verdicts.values()), list(verdicts), OPEN).astype(jnp.int32), ray
-
-    needed = state.live & (ready | outward | doubtful | suspect)
-    status, ray = lazily(needed, examine, (state.status, state.ray))
-    status = jnp.where((status == OPEN) & (record.stalls > _MOST_STALLS), Status.INACCURATE, status)
-    return state._replace(record=record, status=status, ray=ray)
 
 
 def descend(
@@ -253,7 +216,7 @@ def descend(
 
     def step(old: State) -> State:
         def advance(state: State) -> State:
-            return _judge(task, problem, limits, old, *_by_model(task, problem, limits, state))
+            return judge(task, problem, limits, old, *_by_model(task, problem, limits, state))
 
         if task.black_box == "newton":
             state = advance(old)
@@ -267,7 +230,7 @@ def descend(
         return state._replace(steps=old.steps + 1, changes=old.changes + changed, live=live)
 
     equality = stacked.is_equality(Layout.of(problem, -1), guess.active)
-    count, length = jnp.zeros_like(status), jnp.maximum(size(here.x), size(problem.q))
+    count, length = jnp.zeros_like(status), jnp.maximum(jnp.abs(here.x), jnp.abs(problem.q))
     endless = jnp.full_like(here.value, jnp.inf)
     first = State(
         here=here,
@@ -275,7 +238,9 @@ def descend(
         radius=128 * jnp.maximum(size(here.x), 1),
         curvature=size(here.gradient) / jnp.maximum(size(here.x), 1),
         relaxed=count > 0,
-        record=Record(size(here.gradient), length, endless, endless, count),
+        met_edge=count > 0,
+        edges=edges_.no_edges(here.x),
+        record=Record(jnp.abs(here.gradient), length, here.value, endless, endless, count),
         status=status,
         steps=count,
         changes=count,

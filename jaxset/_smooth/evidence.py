@@ -1,33 +1,26 @@
 """The final check for any objective, and the evidence for its failures.
 
-The rows are checked as for a quadratic. A quadratic's gradient is allowed an error in proportion to
-its terms, but here they are hidden, and the Hessian is no guide beside a kink or the edge of the
+The conditions are those of a quadratic. Its gradient is allowed an error in proportion to its
+terms, but here they are hidden, and the Hessian is no guide beside a kink or the edge of the
 domain. So the gradient is sampled a short way from x on either side, and the lesser change shows
-how much of it is owed to moving x by the tolerance.
+how much of it is owed to moving each coordinate by the tolerance of its own size.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxset._affine.line import Sample, Secant, size
-from jaxset._problem import stacked
+from jaxset._problem import conditions
+from jaxset._problem.conditions import Gradient, Point, Residual
 from jaxset._problem.data import Problem
 from jaxset._problem.objective import Objective, hessian
-from jaxset._problem.rows import Layout
-from jaxset._problem.tolerances import default_tol, eps, ray_tol
-from jaxset._quadratic.check import Point
+from jaxset._problem.rows import Rows, rows_of
+from jaxset._problem.tolerances import default_tol, eps
 
 _PATTERNS = (0.6180339887, 0.4142135624, 0.2360679775)  # irrational, so no two coordinates agree
-
-
-class Balance(NamedTuple):
-    """The gradient of the Lagrangian, and what rounding the multipliers' terms explains."""
-
-    residual: Array
-    allowed: Array
 
 
 class Surroundings(NamedTuple):
@@ -35,31 +28,42 @@ class Surroundings(NamedTuple):
     concave: Array
 
 
-def is_feasible(problem: Problem, excess: Array, allowed: Array) -> Array:
-    soft = stacked.penalties(problem) < jnp.inf
-    return (soft | (stacked.breach(problem, excess, None) - allowed <= 0)).all()
+def _as_tile(tree: Any) -> Any:
+    return jax.tree.map(lambda a: a[..., None], tree)
 
 
-def is_complementary(problem: Problem, point: Point, excess: Array, allowed: Array) -> Array:
-    off = jnp.where(point.active, jnp.abs(excess), stacked.breach(problem, excess, point.saturated))
-    return (off - allowed <= 0).all()
+def _from_tile(tree: Any) -> Any:
+    return jax.tree.map(lambda a: a[..., 0], tree)
 
 
-def balance(problem: Problem, here: Sample, point: Point, tol: Array) -> Balance:
-    rounding, g = eps(here.x.dtype), jnp.abs(here.gradient)
-    sizes = jax.tree.map(jnp.abs, problem._replace(lb=None, ub=None))
-    terms = stacked.force(sizes, jnp.abs(point.multipliers)[: sum(Layout.of(sizes, -1))])
-    tight = stacked.split(Layout.of(problem, -1), point.active)
-    shared = g
-    for where in (tight.lb, tight.ub):  # a bound takes its coordinate's gradient by itself
-        shared = jnp.where(where, 0, shared) if len(where) else shared
-    paid: Array | float = 0.0
-    if point.saturated is not None:
-        paid = size(jnp.where(point.saturated, point.multipliers * stacked.norms(problem), 0))
-    # Huge multipliers that cancel would excuse any x, so their credit is limited.
-    terms = jnp.minimum(terms, rounding**-0.35 * (size(g) + paid))
-    allowed = tol * (g + terms) + 4 * rounding * (size(shared) + size(terms))
-    return Balance(here.gradient + stacked.force(problem, point.multipliers), allowed)
+def _rows(problem: Problem) -> Rows:
+    return rows_of(_as_tile(problem))
+
+
+def excess_at(problem: Problem, x: Array, least: Array, tol: Array | float) -> Residual:
+    """Each row's excess, where no coordinate counts as smaller than its entry of `least`."""
+    rows = _rows(problem)
+    excess = conditions.primal(rows, x[:, None], tol)
+    return _from_tile(excess._replace(allowed=excess.allowed + tol * rows.terms(least[:, None])))
+
+
+def is_feasible(problem: Problem, excess: Residual) -> Array:
+    return conditions.is_feasible(_rows(problem), _as_tile(excess))[0]
+
+
+def is_complementary(problem: Problem, point: Point, excess: Residual) -> Array:
+    return conditions.is_complementary(_rows(problem), *_as_tile((point, excess)))[0]
+
+
+def balance(problem: Problem, here: Sample, point: Point, tol: Array) -> Residual:
+    """The gradient of the Lagrangian, without an allowance for the objective's hidden terms."""
+    gradient = Gradient(here.gradient, jnp.abs(here.gradient), jnp.zeros_like(here.x))
+    return _from_tile(conditions.dual(_rows(problem), *_as_tile((gradient, point, tol))))
+
+
+def is_stationary(residual: Residual, hidden: Array) -> Array:
+    widened = residual._replace(allowed=residual.allowed + hidden)
+    return conditions.is_stationary(_as_tile(widened))[0]
 
 
 def _reach(dtype: jnp.dtype) -> float:
@@ -78,17 +82,25 @@ def _doubt(drift: Array, steepest: Array) -> Array:
 
 
 def sample_around(
-    f: Objective, problem: Problem, here: Sample, secants: list[Secant], steepest: Array
+    f: Objective,
+    problem: Problem,
+    here: Sample,
+    sizes: Array,
+    secants: list[Secant],
+    steepest: Array,
 ) -> Surroundings:
-    """`secants` are steps on the way here, and `steepest` is the largest gradient so far."""
+    """`secants` lead to a point of these `sizes`; `steepest` bounds the slopes."""
     x, reach = here.x, _reach(here.x.dtype)
     phases = jnp.asarray(_PATTERNS, x.dtype)[:, None] * jnp.arange(1, len(x) + 1, dtype=x.dtype) % 1
     offsets = jnp.where(phases < 0.5, phases - 1, phases)
-    offsets *= reach * default_tol(x.dtype) * jnp.maximum(jnp.abs(x), 1)
+    offsets *= reach * default_tol(x.dtype) * sizes
     points = _inside(problem, x, x + jnp.stack([offsets, -offsets]))
     gradients = jax.vmap(jax.vmap(lambda x: f(x)[1]))(points)
     changes = jnp.abs(gradients - here.gradient)
-    changes = jnp.where(jnp.isfinite(changes) & (points != x), changes, jnp.inf).min(0)
+    # A side that a bound has cut short shows too little, if the other one is whole.
+    reached = jnp.abs(points - x)
+    counts = jnp.isfinite(changes) & (reached > reached[::-1] / 2)
+    changes = jnp.where(counts, changes, jnp.inf).min(0)
     drift = jnp.where(changes < jnp.inf, changes, 0).max(0) / reach
     secants = [*secants, Secant(points[0] - points[1], gradients[0] - gradients[1])]
     dips = [secant.dips(_doubt(drift, steepest)).any() for secant in secants]
@@ -110,17 +122,10 @@ def bends_down(f: Objective, problem: Problem, x: Array, drift: Array, steepest:
 
 def ray_along(f: Objective, problem: Problem, here: Sample, step: Array) -> tuple[Array, Array]:
     """The step as a ray, and whether the slope along it holds up for as far as numbers go."""
-    dtype = step.dtype
-    ray = step / size(step)
-    ray = jnp.where(jnp.abs(ray) > ray_tol(dtype), ray, 0)
-    rise = stacked.breach(problem, stacked.rise(problem, ray), None)
-    rising = (stacked.sides(problem) < jnp.inf) & ~(rise <= ray_tol(dtype) * stacked.norms(problem))
-    penalty_slope = jnp.where(rising, stacked.penalties(problem) * rise, 0).sum()
-    far = f(
-        here.x + jnp.finfo(dtype).max ** 0.5 / 2**16 * ray * jnp.maximum(size(here.x), 1) ** 0.5
-    )[1]
-    slope, last = (
-        jnp.where(ray != 0, g * ray, 0).sum() + penalty_slope for g in (here.gradient, far)
+    rows, ray = _rows(problem), conditions.as_ray(step[:, None])
+    distance = jnp.finfo(step.dtype).max ** 0.5 / 2**16 * jnp.maximum(size(here.x), 1) ** 0.5
+    far = f(here.x + distance * ray[:, 0])[1]
+    (falls, slope), (_, last) = (
+        conditions.falls_along(rows, g[:, None], ray) for g in (here.gradient, far)
     )
-    falls = slope < -default_tol(dtype) * jnp.abs(here.gradient * ray).sum()
-    return ray, falls & (last <= slope / 2)
+    return _from_tile((ray, falls & (last <= slope / 2)))

@@ -3,22 +3,25 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxset._affine.metric import Metric, diagonal_of, eliminate
+from jaxset._affine.metric import Metric, factor_definite
 from jaxset._batch import lanes
+from jaxset._batch.lanes import diagonal_of
 from jaxset._batch.staging import shaped, staged
-from jaxset._batch.tiles import map_tiles
+from jaxset._batch.tiles import batch_size, map_tiles, update_where
 from jaxset._batch.tuning import platform
 from jaxset._problem import stacked
 from jaxset._problem.arguments import Argument
+from jaxset._problem.conditions import Point
+from jaxset._problem.crossovers import block_fits, block_pays
 from jaxset._problem.data import Limits, Problem
-from jaxset._problem.options import PLAIN
+from jaxset._problem.options import PLAIN, Warm
 from jaxset._problem.rows import Layout
 from jaxset._problem.tolerances import eps
-from jaxset._quadratic import few_rows
-from jaxset._quadratic.check import Point
+from jaxset._quadratic import block_pass, few_rows
 from jaxset._quadratic.round import one_round
+from jaxset._solution import Active
 
 
 class Model(NamedTuple):
@@ -40,15 +43,11 @@ class Proposal(NamedTuple):
 def _factor(H: Array, damping: Array) -> tuple[Metric, Array]:
     """The metric of the damped Hessian, made definite if it is not."""
     n, diagonal = len(H), diagonal_of(H)
-    least = 4 * (n + 4) * eps(H.dtype)
-    total = jnp.abs(diagonal) + damping
-    scale = lax.rsqrt(total)
-    lift = jnp.eye(n, dtype=H.dtype)[:, :, None] * (damping / total + least)[None]
-    scaled = H * scale[None] * scale[:, None] + lift
-    W, flat = eliminate(scaled, jnp.full_like(diagonal, least / 4), 1.0)
-    W, one = W * scale[None], jnp.ones_like(scale[0])
-    metric = Metric(W, jnp.sqrt(lanes.total(W * W)), one, one < 0, one > 0)
-    return metric, ~lanes.every(~flat & (diagonal >= 0))
+    added = jnp.abs(diagonal) + damping - diagonal
+    damped = jnp.where(jnp.eye(n, dtype=bool)[:, :, None], (diagonal + added)[None], H)
+    metric = factor_definite(damped, 4 * (n + 4) * eps(H.dtype))
+    suspect = metric.singular | ~lanes.every(diagonal >= 0)
+    return metric._replace(singular=suspect & False, convex=suspect | True), suspect
 
 
 def _solve_tile(model: Model) -> Proposal:
@@ -62,8 +61,29 @@ def _solve_tile(model: Model) -> Proposal:
 
 
 def _in_tiles(model: Model, rank: int) -> Proposal:
-    width = platform().table_width(model.damping.shape[-1], model.margin.shape[-1])
-    return map_tiles(_solve_tile, model, rank, width)
+    problem, guess, n = model.problem, model.guess, model.damping.shape[-1]
+    layout, batch = Layout.of(problem, -1), batch_size(model, rank)
+    width = min(platform().table_width(n, sum(layout)), batch)
+    if problem.P is None or not (block_fits(problem) and block_pays(problem, rank, batch)):
+        return map_tiles(_solve_tile, model, rank, width)
+    damped = problem._replace(
+        P=problem.P + model.damping[..., None] * jnp.eye(n, dtype=problem.P.dtype)
+    )
+    held = stacked.split(layout, guess.active)
+    saturated = (
+        held.ineq & False if guess.saturated is None else guess.saturated[..., : layout.ineq]
+    )
+    warm = Warm(Active(held.ineq, held.lb, held.ub), saturated)
+    found, reached = block_pass.run(damped, model.limits, warm, rank)
+    point = Point(
+        found.x, stacked.join(found.duals), stacked.join_active(layout, found.active), None
+    )
+    if guess.saturated is not None:
+        rest = jnp.zeros_like(point.active[..., layout.ineq :])
+        point = point._replace(saturated=stacked.join([reached.saturated, rest]))
+    concave = (jnp.diagonal(problem.P, axis1=-2, axis2=-1) < 0).any(-1) & found.ok
+    proposal = Proposal(point, found.ok, concave)
+    return update_where(lambda tile: _solve_tile(tile[0]), model, ~found.ok, proposal, width)
 
 
 def _by_table(model: Model) -> Proposal:

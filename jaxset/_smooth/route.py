@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,18 +19,20 @@ from jaxset._batch.tuning import platform
 from jaxset._derivative.rule import attach
 from jaxset._problem import stacked
 from jaxset._problem.arguments import Blocks, assemble
-from jaxset._problem.data import Limits, Problem, with_a_row
+from jaxset._problem.conditions import Point
+from jaxset._problem.data import Limits, Problem, with_any_row
+from jaxset._problem.objective import Objective
 from jaxset._problem.options import PLAIN, Options, limits_for, warm_for
-from jaxset._problem.rows import Layout
+from jaxset._problem.rows import Layout, general_rows
 from jaxset._problem.tolerances import eps
+from jaxset._problem.units import in_units, variable_units
 from jaxset._quadratic import route as routes
-from jaxset._quadratic.check import Point
-from jaxset._quadratic.dense import check_size, solution_like
+from jaxset._quadratic.dense import check_size, solution_like, without_rows
 from jaxset._search import layers
 from jaxset._smooth import driver
 from jaxset._smooth import layers as smooth_layers
 from jaxset._smooth.task import Task, choose_black_box
-from jaxset._solution import OPEN, Active, Solution, Status, has_point
+from jaxset._solution import OPEN, Active, Duals, Solution, Status, has_point
 
 
 class _Job(NamedTuple):
@@ -102,27 +104,70 @@ def _search(by_layers: bool, job: _Job, rank: int) -> Solution:
     return map_tiles(lane_by_lane(_finish), job, rank, width)
 
 
-def _with_a_row(problem: Problem) -> Problem:
-    """One row that always holds spares the search a case for the whole space."""
-    return problem if sum(Layout.of(problem, -1)) else with_a_row(problem)
-
-
-def _job(task: Task, problem: Problem, options: Options) -> tuple[_Job, Solution]:
+def _job(task: Task, problem: Problem, options: Options, units: Array) -> tuple[_Job, Solution]:
     """The job, and the projection that shows whether the region is empty."""
     x, warm, earlier = problem.q, warm_for(options, problem, task.start), options.warm_start
-    problem = _with_a_row(problem)
+    problem = with_any_row(problem)
     layout = Layout.of(problem, -1)
     multipliers = jnp.zeros_like(x, shape=(sum(layout),))
     active = multipliers != 0
     if warm is not None and earlier is not None:
         before = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(earlier.x)])
-        x = jnp.where(earlier.ok & jnp.isfinite(x), before.astype(x.dtype), x)
+        x = jnp.where(earlier.ok & jnp.isfinite(x), before.astype(x.dtype) / units, x)
         if layout.inequalities == sum(map(len, warm.active)):
             active = stacked.join_active(layout, warm.active) & (stacked.sides(problem) < jnp.inf)
     start = routes.nearest(problem._replace(q=-x), PLAIN, task.start)
     guess = Point(x, multipliers, active, None if problem.penalty is None else active & False)
     status = jnp.where(has_point(start.status), OPEN, start.status)
     return _Job(task, problem, limits_for(options, problem), start.x, status, guess), start
+
+
+class _InUnits(NamedTuple):
+    """An objective in the variables x / units."""
+
+    f: Objective
+    units: Array
+
+    @property
+    def arrays(self) -> list[Array]:
+        return self.f.arrays
+
+    def __call__(self, z: Array) -> tuple[Array, Array]:
+        value, gradient = self.f(z * self.units)
+        return value, gradient * self.units
+
+
+def _units(task: Task, problem: Problem) -> Array:
+    """Units that suit the rows. Only Newton's method, which finds the objective's own, gains."""
+    C = general_rows(jax.tree.map(lambda a: a[..., None], problem))
+    if C is None or task.black_box != "newton":
+        return jnp.ones_like(problem.q)
+    return variable_units(None, C)[:, 0]
+
+
+def _solve_in(
+    units: Array, task: Task, problem: Problem, options: Options, by_layers: bool
+) -> Solution:
+    """Search in these units, and give the solution in the caller's."""
+    scaled = in_units(jax.tree.map(lambda a: a[..., None], problem), units[:, None])
+    scaled = jax.tree.map(lambda a: a[..., 0], scaled)._replace(q=problem.q / units)
+    f: Any = _InUnits(task.f, units)
+    job, start = _job(dataclasses.replace(task, f=f), scaled, options, units)
+    found = staged(functools.partial(_search, by_layers), job, 0, solution_like(job.problem))
+
+    def bounds(blocks: Duals) -> Duals:
+        return blocks._replace(
+            lb=blocks.lb / units[: len(blocks.lb)], ub=blocks.ub / units[: len(blocks.ub)]
+        )
+
+    def with_largest_one(tree: Any) -> Any:
+        largest = size(jnp.concatenate(jax.tree.leaves(tree)))
+        return jax.tree.map(lambda a: a / jnp.where(largest > 0, largest, 1), tree)
+
+    certificate, ray = map(with_largest_one, (bounds(start.certificate), found.ray * units))
+    return dataclasses.replace(
+        found, x=found.x * units, duals=bounds(found.duals), certificate=certificate, ray=ray
+    )
 
 
 def solve(task: Task, problem: Problem, options: Options) -> Solution:
@@ -133,15 +178,10 @@ def solve(task: Task, problem: Problem, options: Options) -> Solution:
     if options.method == "layers":
         layers.check_size(len(problem.q), layout.inequalities)
     by_layers = options.method == "layers" and options.warm_start is None
-    job, start = _job(*lax.stop_gradient((task, problem, options)))
-    run = functools.partial(_search, by_layers and layout.inequalities > 0)
-    solution = staged(run, job, 0, solution_like(job.problem))
-    solution = dataclasses.replace(solution, certificate=start.certificate)
-    solution = attach(_with_a_row(problem), solution, options.smoothing, task.f)
-    if sum(layout):
-        return solution
-    duals, active = jax.tree.map(lambda a: a[:0], (solution.duals, solution.active))
-    return dataclasses.replace(solution, duals=duals, active=active, certificate=duals)
+    data = lax.stop_gradient((task, problem, options))
+    solution = _solve_in(_units(*data[:2]), *data, by_layers and layout.inequalities > 0)
+    solution = attach(with_any_row(problem), solution, options.smoothing, task.f)
+    return solution if sum(layout) else without_rows(solution)
 
 
 @jax.jit
@@ -157,4 +197,4 @@ def minimize(task: Task, blocks: Blocks, options: Options) -> Solution:
     solution = keeping_shards(
         solve, problem, 0, choose_black_box(task, problem.q), problem, options
     )
-    return routes.shaped_like(task.start, solution)
+    return routes.as_written(task.start, problem, solution)

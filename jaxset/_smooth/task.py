@@ -15,6 +15,7 @@ from jaxset._problem.objective import Traced, has_hessian, trace_black_box, trac
 
 BLACK_BOXES = ("auto", "newton", "lbfgs")
 _LARGEST_FOR_NEWTON = 256
+_MOST_HESSIAN_READS = 2**26  # beyond that size, Newton's method is for a function of little data
 
 
 @jax.tree_util.register_dataclass
@@ -82,7 +83,8 @@ def choose_black_box(task: Task, x: Array) -> Task:
             )
     if task.black_box != "auto":
         return task
-    newton = len(x) <= _LARGEST_FOR_NEWTON and has_hessian(task.f, x)
+    cheap = len(x) * sum(a.size for a in task.f.arrays) <= _MOST_HESSIAN_READS
+    newton = len(x) <= (MOST_VARIABLES if cheap else _LARGEST_FOR_NEWTON) and has_hessian(task.f, x)
     return dataclasses.replace(task, black_box="newton" if newton else "lbfgs")
 
 

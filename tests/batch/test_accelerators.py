@@ -36,7 +36,8 @@ def rows(G, n):
 
 
 CALLS = {
-    "greedy": lambda y, G: jaxset.project(y[:, :40], rows(G, 40)),
+    "greedy": lambda y, G: jaxset.project(y[:, :40], rows(G, 40), method="greedy"),
+    "block": lambda y, G: jaxset.project(y[:, :40], rows(G, 40), method="block"),
     "layers": lambda y, G: jaxset.project(y[:, :4], rows(G, 4), method="layers"),
     "solve_qp": lambda y, G: jaxset.solve_qp(
         G[0, :1600].reshape(40, 40), y[:, :40], rows(G, 40), smoothing=0.1

@@ -69,7 +69,7 @@ def test_the_first_pass_over_a_large_batch_leaves_its_failures_to_the_rounds(
 
 
 @pytest.mark.slow
-def test_guesses_leave_the_rounds_almost_nothing_and_ignore_their_neighbours(rng):
+def test_the_block_order_leaves_the_rounds_almost_nothing_and_ignores_its_neighbours(rng):
     y, G, h = 10 * sphere(rng, 1000, 20), sphere(rng, 50, 20), np.ones((1000, 50))
     solution = jaxset.project(y, Polyhedron(G=G, h=h))
     assert solution.ok.all()

@@ -83,6 +83,7 @@ def gradient_of_sum(data, **options):
 
 
 @pytest.mark.parametrize("smoothing", [0, pytest.param(1e-3, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_float32_gradients_agree_with_float64(smoothing):
     double = gradient_of_sum(regular(), smoothing=smoothing)
     with planted.without_x64():

@@ -165,6 +165,7 @@ def test_awkward_objectives(method):
     assert_allclose(solution.x, [x for _, _, x in cases], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_union_and_its_complement(rng):
     cubes = np.array([[0.0, 0], [2, 0], [1, 2]])
     solid, y = boxes(cubes), rng.uniform(-1, 4, (200, 2))

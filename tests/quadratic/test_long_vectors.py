@@ -65,6 +65,7 @@ def test_a_function_space(nodes):
     assert_allclose(solution.duals.ineq, [0, 0.75], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_project_gram_statuses_and_derivatives():
     hilbert = [[1, 1 / 2], [1 / 2, 1 / 3]]
     gram = np.array([hilbert, hilbert, [[1, -1], [-1, 1]], [[1, -1], [-1, 1]], [[1, 2], [2, 1]]])

@@ -279,6 +279,7 @@ def test_optimal_set_of_a_linear_program_is_its_whole_edge():
     assert_allclose(ends.x, [[0, 2], [2, 1], [1, 1.5]], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_optimal_set_holds_only_minimisers(rng):
     problem = planted.stack(solvable(rng, rank=1))
     problem["h"][0, :2], problem["G"][0, 1] = -1, -problem["G"][0, 0]

@@ -21,6 +21,7 @@ def free_energy(x, c):
 
 
 @pytest.mark.every_jax
+@pytest.mark.slow
 def test_softmax_and_its_derivatives_in_what_f_closes_over():
     def solve(c, total):
         def f(x):
@@ -133,6 +134,7 @@ def test_the_callers_black_box(rng, method):
 
 
 @pytest.mark.every_jax
+@pytest.mark.slow
 def test_logistic_regression_with_signs_and_a_budget(caplog):
     X, y = sklearn.datasets.load_breast_cancer(return_X_y=True)
     X, sign, n = (X - X.mean(0)) / X.std(0), 2.0 * y - 1, X.shape[1]

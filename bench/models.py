@@ -1,0 +1,130 @@
+"""Race DAQP and moreau on the problems that people put in models. Times are microseconds each."""
+
+import time
+
+import jax
+import numpy as np
+
+import jaxset
+from bench import peers
+from bench.timing import best_times, compile_timed, megabytes
+from problems import planted, workloads
+
+IN_A_SCAN = ("safety_filter", "unmixing", "control")
+_SAMPLE = 2**21  # a peer, whose time is in proportion to the batch, gets this over n^2 problems
+
+
+def solve(problem: dict) -> jaxset.Solution:
+    return planted.solve(problem, projection="P" not in problem)
+
+
+def _draw(name: str, **sizes: int) -> dict:
+    return workloads.ALL[name](np.random.default_rng(0), **sizes)
+
+
+def _is_own(key: str, a: np.ndarray) -> bool:
+    return a.ndim > (2 if key in "PGA" else 1)
+
+
+def _sample(problem: dict) -> dict:
+    count = max(_SAMPLE // problem["q"].shape[-1] ** 2, 8)
+    return {key: a[:count] if _is_own(key, a) else a for key, a in problem.items()}
+
+
+def _best_moreau(problem: dict, wanted: np.ndarray) -> dict:
+    """The faster of its solvers that is within 1e-3, if either is."""
+    seconds = {}
+    for solver in ("active_set", "ipm"):
+        call, start = peers.with_moreau(problem, solver), time.perf_counter()
+        if np.abs(call() - wanted).max() <= 1e-3:
+            seconds[call] = time.perf_counter() - start
+    return dict(moreau=min(seconds, key=seconds.get)) if seconds else {}
+
+
+def race(name: str) -> dict:
+    problem = _draw(name)
+    sample, (batch, n) = _sample(problem), problem["q"].shape
+    ours, first_call = compile_timed(solve, problem)
+    solution, wanted = ours(), peers.reference(problem)
+    error = float(np.abs(solution.x - wanted).max())
+    right = solution.ok.all() and error <= (1e-8 if jax.config.jax_enable_x64 else 1e-3)
+    others = dict(DAQP=peers.with_daqp(sample)) | _best_moreau(sample, wanted[: len(sample["q"])])
+    seconds = best_times(dict(jaxset=ours) | others, 5)
+    mine, theirs = (
+        1e6 * seconds["jaxset"] / batch,
+        {k: 1e6 * seconds[k] / len(sample["q"]) for k in others},
+    )
+    their_call = compile_timed(peers.qpax_with_equalities, *peers.one_sided(problem))[1]
+    return {
+        "workload": name,
+        "n": n,
+        "batch": batch,
+        "jaxset": mine,
+        "DAQP": theirs["DAQP"],
+        "moreau": theirs.get("moreau", "inexact"),
+        "over the fastest": min(theirs.values()) / mine if right else "WRONG",
+        "error": f"{error:.0e}",
+        "compile s": first_call,
+        "over qpax's": first_call / their_call,
+        "MB": megabytes(ours),
+    }
+
+
+def gradients(name: str) -> dict:
+    """The value and its gradient in q."""
+    problem = _draw(name)
+    sample, loss = _sample(problem), lambda q, rest: (solve(rest | dict(q=q)).x ** 2).sum()
+    calls = dict(
+        both=compile_timed(jax.value_and_grad(loss), problem["q"], problem)[0],
+        forward=compile_timed(solve, problem)[0],
+        DAQP=peers.with_daqp(sample),
+    )
+    both, forward, theirs = best_times(calls, 5).values()
+    each, theirs = both / len(problem["q"]), theirs / len(sample["q"])
+    figures = {"over the forward time": both / forward, "speed over DAQP's forward": theirs / each}
+    return {"workload": name, "jaxset": 1e6 * each} | figures
+
+
+def float32(name: str) -> dict:
+    problem = _draw(name)
+    with planted.without_x64():
+        call = compile_timed(solve, problem)[0]
+        solution, (seconds,) = jax.device_get(call()), best_times(dict(jaxset=call), 5).values()
+    ok = solution.status == jaxset.Status.OPTIMAL
+    error = np.abs(solution.x - peers.reference(problem))[ok].max()
+    figures = {"not OPTIMAL": int((~ok).sum()), "error": f"{error:.0e}"}
+    return {"workload": name, "jaxset": 1e6 * seconds / len(ok)} | figures
+
+
+def tenfold(name: str) -> dict:
+    """Ten times the batch, and then the usual one with a problem in it that is not valid."""
+    problem = _draw(name)
+    calls = [
+        compile_timed(solve, p)[0] for p in (problem, _draw(name, batch=10 * len(problem["q"])))
+    ]
+    problem["q"][1, 0] = np.nan
+    spoilt = jax.device_put(problem)
+    runs = dict(
+        usual=calls[0],
+        tenfold=calls[1],
+        spoilt=lambda: calls[0].compiled(spoilt).x.block_until_ready(),
+    )
+    usual, large, bad = best_times(runs, 3).values()
+    growth = {"time": large / usual, "memory": megabytes(calls[1]) / megabytes(calls[0])}
+    return {"workload": name, **growth, "MB": megabytes(calls[1]), "time with a NaN": bad / usual}
+
+
+def in_a_scan(name: str) -> dict:
+    """One problem for each step, as in a simulation."""
+    problem = _draw(name, batch=512)
+
+    def run(problem: dict) -> jaxset.Solution:
+        own = {key: a for key, a in problem.items() if _is_own(key, a)}
+        return jax.lax.map(lambda one: solve(problem | one), own)
+
+    ours = compile_timed(run, problem)[0]
+    ours().raise_on_failure()
+    mine, theirs = (
+        1e6 * t / 512 for t in best_times(dict(a=ours, b=peers.with_daqp(problem))).values()
+    )
+    return {"workload": name, "jaxset": mine, "DAQP": theirs, "over DAQP": theirs / mine}

@@ -1,0 +1,201 @@
+"""The black box for a definite quadratic with matrices of its own: Cholesky factors for each set.
+
+A held bound fixes its variable, which leaves the system. The held rows are then met through their
+Schur complement. The factorisations are the platform's library calls, and no unit matters to them.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxset._batch import lanes
+from jaxset._batch.tuning import platform
+from jaxset._problem.ranges import Ranges
+from jaxset._problem.tolerances import eps
+
+Combine = Callable[[Array], tuple[Array, Any]]
+
+
+class Factors(NamedTuple):
+    """What holds for every set, with the lanes in front. Without bounds it is most of the work."""
+
+    definite: Array
+    L: Array | None = None  # P = LL'
+    Y: Array | None = None  # the rows, in the variables L'x
+    gram: Array | None = None
+    lengths: Array | None = None  # with bounds: about the diagonal of `gram`, with the lanes last
+
+
+def in_front(a: Array) -> Array:
+    return jnp.moveaxis(a, -1, 0)
+
+
+def _behind(a: Array) -> Array:
+    return jnp.moveaxis(a, 0, -1)
+
+
+# Each library call has a `jit` of its own. Written out within a whole search, some were seen to
+# lose their calling convention on the way to XLA, which then cannot find them.
+@functools.partial(jax.jit, static_argnames="lift")
+def factor(S: Array, lift: float = 0.0) -> Array:
+    """The Cholesky factor of a symmetric matrix, or NaN. With `lift` it may be singular.
+
+    That share of the diagonal is added, and the pivots that owe it their size are raised further.
+    Dependent rows then get large multipliers if they disagree, and next to none if they agree.
+    """
+    identity = jnp.eye(S.shape[-1], dtype=bool)
+    # The library reads columns, so the transpose of a symmetric matrix costs it no copy.
+    L = lax.linalg.cholesky(
+        jnp.where(identity, S * (1 + lift), S).mT if lift else S.mT, symmetrize_input=False
+    )
+    if not lift:
+        return L
+    pivots, roots = (jnp.diagonal(a, axis1=-2, axis2=-1) for a in (L, jnp.sqrt(S)))
+    raised = jnp.where(pivots < 4 * lift**0.5 * roots, eps(S.dtype) ** 0.25 * roots, pivots)
+    return jnp.where(identity, raised[..., None, :], L)
+
+
+@functools.partial(jax.jit, static_argnames="transposed")
+def divide(L: Array, rows: Array, transposed: bool = False) -> Array:
+    """Each row, multiplied by the inverse of L or of its transpose."""
+    batch = jnp.broadcast_shapes(L.shape[:-2], rows.shape[:-2])
+    L, rows = (jnp.broadcast_to(a, batch + a.shape[-2:]) for a in (L, rows))
+    return lax.linalg.triangular_solve(
+        L, rows.mT, left_side=True, lower=True, transpose_a=transposed
+    ).mT
+
+
+def is_definite(S: Array) -> Array:
+    """Whether S stays definite when the rounding of its diagonal is taken away.
+
+    The size of its own pivots would not tell, since they are not taken largest first.
+    """
+    n = S.shape[-1]
+    lowered = jnp.where(jnp.eye(n, dtype=bool), S * (1 - 4 * (n + 4) * eps(S.dtype)), S)
+    return factor(lowered)[..., -1, -1] > 0
+
+
+def _solve_within(
+    S: Array, kept: Array, rights: Array, combine: Combine, lift: float = 0.0, gather: bool = True
+) -> tuple[Array, Any]:
+    """Solve with the `kept` rows and columns of S = LL'. The other entries of the answer are zero.
+
+    Halfway, `combine` makes one row from those of `rights` divided by L, and a result of its own.
+    """
+    size = S.shape[-1]
+
+    def solve(S: Array, kept: Array, rights: Array) -> tuple[Array, Any]:
+        identity = jnp.eye(S.shape[-1], dtype=S.dtype)
+        L = factor(jnp.where(kept[:, None] & kept[..., None], S, identity), lift)
+        row, result = combine(divide(L, jnp.where(kept[:, None], rights, 0)))
+        return divide(L, row[:, None], transposed=True)[:, 0], result
+
+    if not (gather and platform().one_lane and size >= 32):
+        return solve(S, kept, rights)
+    # A CPU gathers what is kept into the least of a few sizes, since the work grows as the cube.
+    count, places = kept.sum(dtype=jnp.int32), jnp.arange(size, dtype=jnp.int32)
+    order = jnp.where(kept[0], jnp.cumsum(kept[0], dtype=jnp.int32) - 1, size)
+    picks = jnp.zeros_like(order).at[order].set(places, mode="drop")
+
+    def gathered(length: int) -> tuple[Array, Any]:
+        at = picks[:length]
+        part = S.ravel().at[at[:, None] * size + at].get(mode="promise_in_bounds")
+        rows = rights.at[:, :, at].get(mode="promise_in_bounds")
+        row, result = solve(part[None], places[None, :length] < count, rows)
+        return row.at[:, order].get(mode="fill", fill_value=0), result
+
+    lengths = [size * 7 // 16, size * 11 // 16]
+    branches = [functools.partial(gathered, length) for length in lengths]
+    branches.append(functools.partial(solve, S, kept, rights))
+    return lax.switch(sum((count > length).astype(jnp.int32) for length in lengths), branches)
+
+
+def prepare(P: Array | None, ranges: Ranges) -> Factors:
+    definite = jnp.ones(1, bool) if P is None else is_definite(in_front(P))
+    if ranges.C is None:
+        return Factors(definite)
+    if ranges.has_bounds:
+        squares = ranges.C**2 if P is None else ranges.C**2 / lanes.diagonal_of(P)[None]
+        return Factors(definite, lengths=lanes.total(squares, 1))
+    L = None if P is None else factor(in_front(P))
+    Y = in_front(ranges.C) if L is None else divide(L, in_front(ranges.C))
+    return Factors(definite, L, Y, lanes.matmul(Y, Y.mT))
+
+
+def _multipliers(gram: Array, held: Array, excess: Array, gather: bool = True) -> Array:
+    held = in_front(held) & (jnp.diagonal(gram, axis1=-2, axis2=-1) > 0)
+    lift = (gram.shape[-1] ** 0.5 + 2) * 2 * eps(gram.dtype)
+    right = in_front(excess)[:, None]
+    return _behind(
+        _solve_within(gram, held, right, lambda rows: (rows[:, 0], None), lift, gather)[0]
+    )
+
+
+def _with_fixed_variables(
+    P: Array | None, ranges: Ranges, lengths: Array | None, held: Array, gradient: Array, gap: Array
+) -> tuple[Array, Array]:
+    k, C, fixed = ranges.general, ranges.C, held[ranges.general :]
+
+    def curved(x: Array) -> Array:
+        return x if P is None else lanes.matvec(P, x)
+
+    x = jnp.where(fixed, gap[k:], 0)
+    rights = lanes.concatenate([-(gradient + curved(x))[None], C])
+
+    def combine(rows: Array) -> tuple[Array, Array | None]:
+        if C is None or lengths is None:
+            return rows[:, 0], None
+        products = lanes.matmul(rows[:, 1:], rows.mT)
+        excess = lanes.matvec(C, x) + _behind(products[..., 0]) - gap[:k]
+        # A row whose variables are all fixed needs a large multiplier, so that some are let go.
+        gram, empty = products[..., 1:], jnp.eye(k, dtype=bool) & (products[..., 1:] == 0)
+        gram = jnp.where(empty, eps(x.dtype) ** 0.5 * in_front(lengths)[:, None], gram)
+        weights = _multipliers(gram, held[:k], excess, gather=False)
+        return rows[:, 0] - in_front(lanes.vecmat(weights, _behind(rows[:, 1:]))), weights
+
+    if P is None:
+        step, weights = combine(in_front(jnp.where(fixed[None], 0, rights)))
+    else:
+        step, weights = _solve_within(in_front(P), in_front(~fixed), in_front(rights), combine)
+    x += _behind(step)
+    if C is not None and weights is not None:
+        gradient += lanes.vecmat(weights, C)
+    return x, lanes.concatenate([weights, jnp.where(fixed, -(gradient + curved(x)), 0)])
+
+
+def solve(
+    P: Array | None, ranges: Ranges, factors: Factors, held: Array, gradient: Array, gap: Array
+) -> tuple[Array, Array]:
+    """The steps in x and the multipliers that cancel a gradient, and close the `held` gaps."""
+    if ranges.has_bounds:
+        return _with_fixed_variables(P, ranges, factors.lengths, held, gradient, gap)
+    _, L, Y, gram, _ = factors
+    assert Y is not None and gram is not None
+
+    def change_variables(v: Array, back: bool) -> Array:
+        return v if L is None else _behind(divide(L, in_front(v)[:, None], back)[:, 0])
+
+    u, rows = change_variables(-gradient, False), _behind(Y)
+    weights = _multipliers(gram, held, lanes.matvec(rows, u) - gap)
+    return change_variables(u - lanes.vecmat(weights, rows), True), weights
+
+
+def in_the_dual(factors: Factors, q: Array) -> Callable[[Array, Array, Array], tuple[Array, Array]]:
+    """For a problem without bounds: a function of the held rows, their ends and the paid penalties.
+
+    It gives the rows' heights and their multipliers.
+    """
+    _, L, Y, gram, _ = factors
+    assert Y is not None and gram is not None
+    u = -q if L is None else _behind(divide(L, in_front(-q)[:, None])[:, 0])
+    start, products = lanes.matvec(_behind(Y), u), _behind(gram)
+
+    def solve(held: Array, ends: Array, paid: Array) -> tuple[Array, Array]:
+        weights = paid + _multipliers(gram, held, start - lanes.matvec(products, paid) - ends)
+        return start - lanes.matvec(products, weights), weights
+
+    return solve

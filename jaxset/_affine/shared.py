@@ -1,0 +1,171 @@
+"""The black box for a definite quadratic whose matrices the whole batch shares.
+
+The equalities are eliminated once, which leaves the inverse H of P on their space. A set's
+multipliers then solve a principal part of M = C H C', by conjugate gradients. Each problem masks
+its own part, so a step is one matrix product for the whole tile, and dependent rows do no harm.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxset._affine import cholesky
+from jaxset._batch import lanes
+from jaxset._batch.lanes import matmul
+from jaxset._batch.tuning import platform
+from jaxset._problem import stacked
+from jaxset._problem.ranges import Ranges
+from jaxset._problem.tolerances import dependence, eps
+
+_PIECES = 4
+
+
+class Factors(NamedTuple):
+    """Plain matrices, without lanes. The ranges here are those after the equalities."""
+
+    definite: Array
+    H: Array | None  # None for the identity
+    particular: Array | None  # takes the equalities' gaps to the step that closes them
+    stiffness: Array | None  # takes them to their multipliers
+    scale: Array  # of each range, so that M has a unit diagonal; 0 if the equalities fix it
+    root: Array  # M = root root'
+    M: tuple[Array, ...]  # padded; as two thin factors, in the order applied, if that is quicker
+    push: Array  # takes scaled multipliers to minus the step in x
+
+
+def _inverse_factor(S: Array) -> Array:
+    return cholesky.divide(cholesky.factor(S), jnp.eye(len(S), dtype=S.dtype)).T
+
+
+def _orthonormalise(A: Array) -> Array:
+    """T such that TA has orthonormal rows, and a zero one for each that depends on others."""
+    length = stacked.norm(A)
+    unit = A / jnp.where(length > 0, length, 1)[:, None]
+    identity = jnp.eye(len(A), dtype=A.dtype)
+    lift = 8 * (len(A) ** 0.5 + 2) * eps(A.dtype)
+    T = _inverse_factor(matmul(unit, unit.T) + lift * identity)
+
+    T = jnp.where(stacked.norm(matmul(T, unit))[:, None] > 0.5, T, 0)
+
+    def sharpen(_: Array, T: Array) -> Array:
+        Q = matmul(T, unit)  # a Newton-Schulz step takes out the lift
+        return 1.5 * T - matmul(matmul(Q, Q.T), T) / 2
+
+    return lax.fori_loop(0, 2, sharpen, T) * jnp.where(length > 0, 1 / length, 0)
+
+
+def prepare(P: Array | None, ranges: Ranges, n: int) -> Factors:
+    """From a tile whose matrices have one lane."""
+    count, dtype = ranges.layout.eq, ranges.low.dtype
+    C = jnp.zeros((0, n), dtype) if ranges.C is None else ranges.C[..., 0]
+    # In the variables u, with x = W'u, the objective is a distance.
+    basis, definite = jnp.eye(n, dtype=dtype), jnp.array(True)
+    if P is not None:
+        W, definite = _inverse_factor(P[..., 0]), cholesky.is_definite(P[..., 0])
+        basis, C = W.T, matmul(C, W.T)
+    rows = jnp.concatenate([C[count:], basis]) if ranges.has_bounds else C[count:]
+    before, particular, stiffness = stacked.norm(rows), None, None
+    if count:
+        T = _orthonormalise(C[:count])
+        Q = matmul(T, C[:count])
+        along = matmul(basis, Q.T)
+        particular, stiffness = matmul(along, T), matmul(T.T, T)
+        basis, rows = basis - matmul(along, Q), rows - matmul(matmul(rows, Q.T), Q)
+    length = stacked.norm(rows)
+    scale = jnp.where(length > 4 * dependence(dtype) * before, 1 / length, 0)
+    root = rows * scale[:, None]
+    H = None if P is None and not count else matmul(basis, basis.T)
+    padded = jnp.pad(root, ((0, -len(root) % _PIECES), (0, 0)))
+    M = (matmul(padded, padded.T),) if len(root) <= 2 * n else lanes.stored((padded.T, padded))
+    push = root.T if H is None else matmul(basis, root.T)
+    return Factors(definite, H, particular, stiffness, scale[:, None], root, M, push)
+
+
+def _dot(a: Array, b: Array) -> Array:
+    """Of vectors whose length is a multiple of `_PIECES`. A CPU vectorises this spelling best."""
+    if len(a) <= 32 or not platform().is_cpu:
+        return lanes.stored(lanes.dot(a, b))
+    return lanes.stored(
+        lanes.total(lanes.stored(lanes.total((a * b).reshape(_PIECES, -1, a.shape[-1]))))
+    )
+
+
+def _conjugate_gradients(
+    factors: Factors, held: Array, excess: Array, start: Array, reduction: Array | float
+) -> Array:
+    """Solve on the `held` part of M, until the residual is `reduction` times the right side."""
+    State = tuple[Array, Array, Array, Array, Array]
+    length = len(held)
+    padding = (0, -length % _PIECES), (0, 0)
+    held, excess, start = (jnp.pad(a, padding) for a in (held, excess, start))
+
+    def times(weights: Array) -> Array:
+        return functools.reduce(lambda v, matrix: matmul(matrix, v), factors.M, weights)
+
+    excess = jnp.where(held, excess, 0)
+    unit = lanes.largest(excess)
+    unit = jnp.where(unit > 0, unit, 1)  # so that no square overflows
+    excess, start = excess / unit, jnp.where(held, start / unit, 0)
+    enough, flat = reduction**2 * _dot(excess, excess), 16 * eps(excess.dtype)
+    mask = lanes.stored(held.astype(excess.dtype))
+
+    left = excess - mask * times(start)
+    first = _dot(left, left)
+
+    def step(state: State) -> State:
+        weights, left, direction, size2, count = state
+        image = times(direction)
+        bend = _dot(direction, image)
+        # A lane that has converged stands still, so that its neighbours cannot affect it. So does
+        # one that meets no curvature or diverges, as it does where dependent rows disagree.
+        moves = (size2 > enough) & (bend > flat * size2) & (size2 < 1e6 * first)
+        t = lanes.stored(jnp.where(moves, size2 / bend, 0))
+        left = lanes.stored(left - t * (mask * image))
+        new2 = lanes.stored(jnp.where(moves, _dot(left, left), 0))
+        turn = lanes.stored(jnp.where(moves, new2 / size2, 0))
+        return weights + t * direction, left, left + turn * direction, new2, count + 1
+
+    most = 3 * min(factors.root.shape) // 2 + 8
+    weights = lax.while_loop(
+        lambda state: lanes.some(state[3] > enough) & (state[4] < most),
+        lambda state: lanes.between_tests(step, state),
+        (start, left, left, first, jnp.int32(0)),
+    )[0]
+    return weights[:length] * unit
+
+
+def on_equalities(ranges: Ranges, factors: Factors, gradient: Array, gap: Array) -> Array:
+    """The step of `solve` if only the equalities are held."""
+    x = -(gradient if factors.H is None else matmul(factors.H, gradient))
+    if factors.particular is None:
+        return x
+    return x + matmul(factors.particular, gap[: ranges.layout.eq])
+
+
+def solve(
+    ranges: Ranges,
+    factors: Factors,
+    held: Array,
+    gradient: Array,
+    gap: Array,
+    start: Array,
+    reduction: Array | float,
+) -> tuple[Array, Array]:
+    """The steps in x and the multipliers that cancel a gradient, and close the `held` gaps.
+
+    `start` is a guess at the multipliers' step.
+    """
+    count, scale = ranges.layout.eq, factors.scale
+    x = on_equalities(ranges, factors, gradient, gap)
+    excess = (ranges.without_equalities().times(x) - gap[count:]) * scale
+    weights = _conjugate_gradients(
+        factors, held[count:] & (scale > 0), excess, start[count:] / scale, reduction
+    )
+    x, weights = x - matmul(factors.push, weights), weights * scale
+    if factors.particular is None or factors.stiffness is None:
+        return x, weights
+    gradient += ranges.without_equalities().force(weights)
+    free = -matmul(factors.particular.T, gradient) - matmul(factors.stiffness, gap[:count])
+    return x, lanes.concatenate([free, weights])

@@ -1,0 +1,71 @@
+"""Choose a unit for each variable in which the problem is evenly scaled.
+
+The units are powers of two, so changing to them is exact. They come from the matrices alone, which
+therefore stay shared by the problems that shared them.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxset._batch import lanes
+from jaxset._problem.data import Problem
+from jaxset._problem.rows import Layout
+
+_EVEN = 4  # units within this many powers of two of each other are left alone
+
+
+def _geometric(sizes: Array, start: Array) -> Array:
+    """The logarithms of the units that bring all the non-zero entries nearest to 1.
+
+    This is Curtis and Reid's scaling (1972), which undoes any choice of units. Entries that are
+    nearly zero mislead it, so it is used only where it accounts for most of the entries' spread.
+    """
+    used = sizes > 0
+    logs, count = jnp.log2(jnp.where(used, sizes, 1)), used.astype(sizes.dtype)
+    in_row, in_column = (jnp.maximum(lanes.total(count, axis), 1) for axis in (1, 0))
+
+    def sweep(i: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        units, first, _ = state
+        scaled = (logs + units[None]) * count
+        left = (scaled - (lanes.total(scaled, 1) / in_row)[:, None]) * count
+        spread = lanes.total(lanes.total(left * left, 1))
+        return units - lanes.total(left, 0) / in_column, jnp.where(i == 0, spread, first), spread
+
+    units, first, last = lax.fori_loop(0, 10, sweep, (start, start[0], start[0]))
+    return jnp.where(last < first / 2, units, start)
+
+
+def variable_units(curvature: Array | None, C: Array | None) -> Array:
+    """Units of at most 1, given the diagonal of P and the rows. The diagonal counts as one row."""
+    root = None if curvature is None else jnp.sqrt(jnp.maximum(curvature, 0))[None]
+    sizes = jnp.abs(lanes.concatenate([root, C]))
+    sizes = jnp.where(sizes < jnp.inf, sizes, 0)
+    # A row with one entry is as even in one unit as in another.
+    sizes = jnp.where(lanes.total((sizes > 0).astype(sizes.dtype), 1)[:, None] > 1, sizes, 0)
+    present = lanes.largest(sizes, 0) > 0
+    # Then give each column an entry that is the largest of its row.
+    units = _geometric(sizes, jnp.zeros_like(sizes[0]))
+    scaled = sizes * jnp.exp2(units)[None]
+    longest = lanes.largest(scaled, 1)
+    longest = lanes.largest(scaled / jnp.where(longest > 0, longest, 1)[:, None], 0)
+    units -= jnp.log2(jnp.where(longest > 0, longest, 1))
+    mean = lanes.total(units) / jnp.maximum(lanes.total(present.astype(units.dtype)), 1)
+    span = jnp.finfo(units.dtype).maxexp // 6
+    units = jnp.where(present, jnp.clip(jnp.round(units - mean), -span, span), 0)
+    below = lanes.largest(units + span) - span - units
+    below = jnp.where(lanes.largest(below) > _EVEN, below, 0)
+    return lanes.power_of_two(-below)
+
+
+def in_units(problem: Problem, units: Array) -> Problem:
+    """The problem in the variables x / units."""
+    P, G, A = (None if M is None else M * units[None] for M in (problem.P, problem.G, problem.A))
+    lb, ub = (None if bound is None else bound / units for bound in (problem.lb, problem.ub))
+    P = None if P is None else P * units[:, None]
+    return problem._replace(q=problem.q * units, P=P, G=G, A=A, lb=lb, ub=ub)
+
+
+def row_factors(layout: Layout, units: Array) -> Array:
+    """What `in_units` multiplies each row by. Only the rows of the bounds change."""
+    general = jnp.ones((layout.ineq + layout.eq, 1), units.dtype)
+    return lanes.concatenate([general, *(1 / units for count in layout[2:] if count)])

@@ -1,0 +1,71 @@
+"""What the search for any objective carries from step to step, and what is read off that."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxset._affine.line import Sample, Secant
+from jaxset._problem import stacked
+from jaxset._problem.conditions import Point, Residual
+from jaxset._problem.data import Problem
+from jaxset._problem.rows import Layout
+from jaxset._problem.tolerances import default_tol, eps
+from jaxset._smooth import edges as edges_
+from jaxset._smooth import evidence
+from jaxset._smooth.edges import Edges
+
+
+class Record(NamedTuple):
+    """Extremes over the points so far."""
+
+    steepest: Array  # for each coordinate
+    farthest: Array  # likewise
+    first_value: Array
+    least_error: Array
+    least_value: Array
+    stalls: Array  # steps since either of those fell
+
+
+class State(NamedTuple):
+    here: Sample  # its value includes the penalties
+    point: Point  # the set and its multipliers
+    radius: Array  # about how long a step may be
+    curvature: Array  # along the last step
+    relaxed: Array  # whether rows that are tight to the tolerance count as exactly tight
+    met_edge: Array  # whether a trial has fallen outside the domain
+    edges: Edges
+    record: Record
+    status: Array
+    steps: Array
+    changes: Array  # steps that changed the set
+    ray: Array
+    concave_step: Secant  # the last black box's
+    live: Array  # under vmap a finished problem is still stepped, and must then cost little
+
+
+def least_sizes(record: Record) -> Array:
+    """The size below which each coordinate counts as zero, since it may only ever approach that."""
+    return jnp.minimum(eps(record.farthest.dtype) ** 0.5 * record.farthest, 2.0**-12)
+
+
+def excess_at(problem: Problem, x: Array, record: Record) -> Residual:
+    return evidence.excess_at(problem, x, least_sizes(record), default_tol(x.dtype))
+
+
+def row_force(problem: Problem, point: Point) -> Array:
+    """The force of the rows of G and A."""
+    general = problem._replace(lb=None, ub=None)
+    return stacked.force(general, point.multipliers[: sum(Layout.of(general, -1))])
+
+
+def on_bounds(problem: Problem, force: Array) -> Array:
+    """The multipliers by which the bounds would take a force, over the stacked rows."""
+    layout = Layout.of(problem, -1)
+    general = jnp.zeros_like(force, shape=layout.ineq + layout.eq)
+    return jnp.maximum(jnp.concatenate([general, force[: layout.lb], -force[: layout.ub]]), 0)
+
+
+def arrived(state: State, residual: Array) -> Array:
+    near, value = default_tol(residual.dtype) * least_sizes(state.record), state.here.value
+    return edges_.have_arrived(state.edges, residual, near / 2, eps(value.dtype) * (jnp.abs(value)))

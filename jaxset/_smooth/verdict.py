@@ -1,0 +1,153 @@
+"""After each step: whether a status can be shown, and whether the search is making progress."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxset._affine.line import Sample, Secant, size
+from jaxset._batch.lanes import choose
+from jaxset._batch.tiles import lazily
+from jaxset._problem import stacked
+from jaxset._problem.conditions import Point, Residual
+from jaxset._problem.data import Limits, Problem
+from jaxset._problem.rows import Layout
+from jaxset._problem.tolerances import default_tol, eps
+from jaxset._smooth import evidence
+from jaxset._smooth.state import Record, State, arrived, excess_at, least_sizes, on_bounds
+from jaxset._smooth.task import Task
+from jaxset._solution import OPEN, Status
+
+_MOST_STALLS = 12
+
+
+def _magnitude(state: State) -> Array:
+    """Of the objective's values."""
+    return jnp.abs(state.here.value) + jnp.abs(state.record.first_value - state.here.value)
+
+
+def _claim(problem: Problem, state: State) -> tuple[Point, Array]:
+    """The multipliers to check, and the coordinates that the edge of the domain holds."""
+    point, gradient = state.point, state.here.gradient
+    # If progress has stopped, multipliers that should be zero may be in the way.
+    norms, stalls = stacked.norms(problem), state.record.stalls
+    largest = size((point.multipliers * norms)[: sum(Layout.of(problem, -1)[:2])])
+    noise = jnp.where(stalls % 2 == 1, default_tol(gradient.dtype) / 4 * largest, 0)
+    kept = jnp.abs(point.multipliers) * norms >= noise
+    kept = kept if point.saturated is None else kept | point.saturated
+    point = point._replace(multipliers=jnp.where(kept, point.multipliers, 0))
+    residual = gradient + stacked.force(problem, point.multipliers)
+    held = state.edges.sure & arrived(state, residual) & (residual * state.edges.side < 0)
+    excess = excess_at(problem, state.here.x, state.record)
+    extra = on_bounds(problem, jnp.where(held, residual, 0))
+    extra = jnp.where(
+        (jnp.abs(excess.value) <= excess.allowed) & (excess.allowed < jnp.inf), extra, 0
+    )
+    return point._replace(
+        multipliers=point.multipliers + extra, active=point.active | (extra > 0)
+    ), held
+
+
+def _affordable(state: State, point: Point, excess: Residual) -> Array:
+    """The allowed excess, less what a mask makes costly at a bound that is never reached."""
+    dtype = excess.value.dtype
+    most = default_tol(dtype) * (
+        jnp.abs(state.here.value / point.multipliers) + excess.rounding / eps(dtype)
+    )
+    most = jnp.maximum(most, 2.0**17 * jnp.finfo(dtype).tiny)
+    return jnp.where(state.met_edge & (most < excess.allowed), most, excess.allowed)
+
+
+def _sizes(state: State) -> Array:
+    """How large each coordinate counts as being, when its tolerance is worked out.
+
+    Its own size comes first. Hidden terms may cancel, and keep that tolerance out of reach. So when
+    progress stops, it is the distance over which the coordinate could account for the objective.
+    """
+    record, x = state.record, jnp.abs(state.here.x)
+    own = x + least_sizes(record)
+    span = jnp.where(record.steepest > 0, jnp.minimum(_magnitude(state) / record.steepest, 1), 1)
+    return jnp.where(
+        (record.stalls > 2) | (own == 0), jnp.maximum(own, jnp.where(span > 0, span, 1)), own
+    )
+
+
+def _examine(
+    task: Task, problem: Problem, old: State, state: State, suspect: Array
+) -> tuple[Array, Array, Array, Array, Array]:
+    """Sample the gradient for its drift, negative curvature, a lost slope, and a ray that falls."""
+    here, steepest, step = state.here, size(state.record.steepest), state.here.x - old.here.x
+    secants = [Secant.between(old.here, here), state.concave_step]
+    drift, concave = evidence.sample_around(task.f, problem, here, _sizes(state), secants, steepest)
+    if task.black_box == "newton":
+        concave |= lazily(
+            suspect & state.live,
+            lambda: evidence.bends_down(task.f, problem, old.here.x, drift, steepest),
+            suspect,
+        )
+    # Far along a slope, the gradient's rounding grows until it would hide that slope.
+    fall = -((old.here.gradient + stacked.force(problem, state.point.multipliers)) * step).sum()
+    gain = jnp.maximum(jnp.abs(here.x) - jnp.abs(old.here.x), 0)
+    ray, endless = evidence.ray_along(task.f, problem, here, step)
+    return drift, concave, (drift * gain).sum() > jnp.abs(fall) / 8, endless, ray
+
+
+def _recorded(old: State, here: Sample, error: Array, settled: Array, feasible: Array) -> Record:
+    record, moved = old.record, size(here.x - old.here.x) > 0
+    lower = here.value < record.least_value - 4 * eps(error.dtype) * jnp.abs(here.value)
+    # On the way into the region, or to a bound at an edge, neither of those need fall.
+    approaching = moved & (~feasible | (~settled & old.met_edge))
+    improved = lower | (settled & (error < 0.99 * record.least_error)) | approaching
+    return record._replace(
+        steepest=jnp.maximum(record.steepest, jnp.abs(here.gradient)),
+        farthest=jnp.maximum(record.farthest, jnp.abs(here.x)),
+        least_error=jnp.where(settled, jnp.minimum(error, record.least_error), record.least_error),
+        least_value=jnp.where(feasible & lower, here.value, record.least_value),
+        stalls=jnp.where(improved, 0, record.stalls + 1),
+    )
+
+
+def judge(
+    task: Task,
+    problem: Problem,
+    limits: Limits,
+    old: State,
+    state: State,
+    terms: Array,
+    suspect: Array,
+) -> State:
+    """Close the problem if a status can be shown, or if it has stopped making progress."""
+    here, (point, at_edge) = state.here, _claim(problem, state)
+    tol, step = default_tol(here.x.dtype), here.x - old.here.x
+    balance = evidence.balance(problem, here, point, limits.tol)
+    balance = balance._replace(value=jnp.where(at_edge, 0, balance.value))
+    excess = excess_at(problem, here.x, state.record)
+    asked = excess._replace(allowed=_affordable(state, point, excess) * (limits.tol / tol))
+    settled, feasible = (
+        evidence.is_complementary(problem, point, asked),
+        evidence.is_feasible(problem, excess),
+    )
+    reach = jnp.maximum(1.1 * size(old.record.farthest), 8 * jnp.maximum(size(problem.q), 1))
+    outward = size(here.x) > reach
+    state = state._replace(
+        record=_recorded(old, here, size(balance.significant), settled, feasible)
+    )
+    still = (jnp.abs(step) <= tol * (jnp.abs(here.x) + least_sizes(state.record))).all()
+    close = evidence.is_stationary(balance, limits.tol * terms / 4)
+    ready = settled & (close | (state.record.stalls > 0) | still)
+    doubt = eps(step.dtype) ** 0.5 * size(state.record.steepest)
+    doubtful = Secant.between(old.here, here).dips(doubt) | state.concave_step.dips(doubt)
+
+    def decide() -> tuple[Array, Array]:
+        drift, concave, lost, endless, ray = _examine(task, problem, old, state, suspect)
+        verdicts = {
+            Status.NONCONVEX: concave,
+            Status.UNBOUNDED: outward & feasible & endless,
+            Status.INACCURATE: outward & lost,
+            Status.OPTIMAL: ready & evidence.is_stationary(balance, drift * (limits.tol / tol)),
+        }
+        return jnp.select(list(verdicts.values()), list(verdicts), OPEN).astype(jnp.int32), ray
+
+    needed = state.live & (ready | outward | doubtful | suspect)
+    status, ray = lazily(needed, decide, (state.status, state.ray))
+    spent = (status == OPEN) & (state.record.stalls > _MOST_STALLS)
+    point = choose(status == Status.OPTIMAL, point, state.point)
+    return state._replace(point=point, status=jnp.where(spent, Status.INACCURATE, status), ray=ray)
