@@ -1,4 +1,4 @@
-"""Which order of search is the quickest for a shape. `python -m bench.crossovers` measures it."""
+"""Which order of search `auto` takes for a shape. `python -m bench.crossovers` tests the choice."""
 
 import math
 
