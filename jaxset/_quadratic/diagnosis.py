@@ -15,7 +15,7 @@ from jaxset._problem.rows import Rows
 from jaxset._problem.tolerances import dependence, eps, resolution
 from jaxset._solution import OPEN, Status
 
-_MOST_STALLS = 8
+_MOST_STALLS = 16
 _MOST_ROUNDS = 1000
 
 
