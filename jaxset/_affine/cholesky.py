@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxset._batch import lanes
+from jaxset._batch.lanes import behind, in_front
 from jaxset._batch.tuning import platform
 from jaxset._problem.ranges import Ranges
 from jaxset._problem.tolerances import eps
@@ -28,14 +29,6 @@ class Factors(NamedTuple):
     Y: Array | None = None  # the rows, in the variables L'x
     gram: Array | None = None
     lengths: Array | None = None  # with bounds: about the diagonal of `gram`, with the lanes last
-
-
-def in_front(a: Array) -> Array:
-    return jnp.moveaxis(a, -1, 0)
-
-
-def _behind(a: Array) -> Array:
-    return jnp.moveaxis(a, 0, -1)
 
 
 # Each library call has a `jit` of its own. Written out within a whole search, some were seen to
@@ -130,7 +123,7 @@ def _multipliers(gram: Array, held: Array, excess: Array, gather: bool = True) -
     held = in_front(held) & (jnp.diagonal(gram, axis1=-2, axis2=-1) > 0)
     lift = (gram.shape[-1] ** 0.5 + 2) * 2 * eps(gram.dtype)
     right = in_front(excess)[:, None]
-    return _behind(
+    return behind(
         _solve_within(gram, held, right, lambda rows: (rows[:, 0], None), lift, gather)[0]
     )
 
@@ -150,18 +143,18 @@ def _with_fixed_variables(
         if C is None or lengths is None:
             return rows[:, 0], None
         products = lanes.matmul(rows[:, 1:], rows.mT)
-        excess = lanes.matvec(C, x) + _behind(products[..., 0]) - gap[:k]
+        excess = lanes.matvec(C, x) + behind(products[..., 0]) - gap[:k]
         # A row whose variables are all fixed needs a large multiplier, so that some are let go.
         gram, empty = products[..., 1:], jnp.eye(k, dtype=bool) & (products[..., 1:] == 0)
         gram = jnp.where(empty, eps(x.dtype) ** 0.5 * in_front(lengths)[:, None], gram)
         weights = _multipliers(gram, held[:k], excess, gather=False)
-        return rows[:, 0] - in_front(lanes.vecmat(weights, _behind(rows[:, 1:]))), weights
+        return rows[:, 0] - in_front(lanes.vecmat(weights, behind(rows[:, 1:]))), weights
 
     if P is None:
         step, weights = combine(in_front(jnp.where(fixed[None], 0, rights)))
     else:
         step, weights = _solve_within(in_front(P), in_front(~fixed), in_front(rights), combine)
-    x += _behind(step)
+    x += behind(step)
     if C is not None and weights is not None:
         gradient += lanes.vecmat(weights, C)
     return x, lanes.concatenate([weights, jnp.where(fixed, -(gradient + curved(x)), 0)])
@@ -177,9 +170,9 @@ def solve(
     assert Y is not None and gram is not None
 
     def change_variables(v: Array, back: bool) -> Array:
-        return v if L is None else _behind(divide(L, in_front(v)[:, None], back)[:, 0])
+        return v if L is None else behind(divide(L, in_front(v)[:, None], back)[:, 0])
 
-    u, rows = change_variables(-gradient, False), _behind(Y)
+    u, rows = change_variables(-gradient, False), behind(Y)
     weights = _multipliers(gram, held, lanes.matvec(rows, u) - gap)
     return change_variables(u - lanes.vecmat(weights, rows), True), weights
 
@@ -191,8 +184,8 @@ def in_the_dual(factors: Factors, q: Array) -> Callable[[Array, Array, Array], t
     """
     _, L, Y, gram, _ = factors
     assert Y is not None and gram is not None
-    u = -q if L is None else _behind(divide(L, in_front(-q)[:, None])[:, 0])
-    start, products = lanes.matvec(_behind(Y), u), _behind(gram)
+    u = -q if L is None else behind(divide(L, in_front(-q)[:, None])[:, 0])
+    start, products = lanes.matvec(behind(Y), u), behind(gram)
 
     def solve(held: Array, ends: Array, paid: Array) -> tuple[Array, Array]:
         weights = paid + _multipliers(gram, held, start - lanes.matvec(products, paid) - ends)

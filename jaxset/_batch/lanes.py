@@ -222,3 +222,13 @@ def between_tests(step: Callable[[Tree], Tree], state: Tree) -> Tree:
     """The steps between two tests of a loop. A lane that has stopped must stand still."""
     count = platform().steps_per_test
     return step(state) if count == 1 else lax.fori_loop(0, count, lambda _, s: step(s), state)
+
+
+def in_front(tree: Tree) -> Tree:
+    """A tile's arrays with the lanes as their first axis."""
+    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), tree)
+
+
+def behind(tree: Tree) -> Tree:
+    """The reverse of `in_front`."""
+    return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), tree)

@@ -114,11 +114,6 @@ def is_stationary(residual: Residual, fraction: float = 1.0) -> Array:
     return lanes.every(jnp.abs(residual.value) - fraction * residual.allowed <= 0)
 
 
-def is_optimal(rows: Rows, gradient: Gradient, point: Point, tol: Array) -> Array:
-    stationary = is_stationary(dual(rows, gradient, point, tol))
-    return stationary & is_complementary(rows, point, primal(rows, point.x, tol))
-
-
 def cancels(rows: Rows, weights: Array) -> Array:
     """Whether the rows' normals sum to zero under these weights."""
     allowed = default_tol(weights.dtype) * rows.force_terms(weights)

@@ -7,12 +7,13 @@ dual along the line. Without bounds the first step is the answer, and any others
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxset._batch.lanes import behind, in_front
 from jaxset._batch.staging import one_of, shaped, staged
 from jaxset._batch.tiles import batch_shape, map_tiles
 from jaxset._batch.tuning import platform
@@ -42,8 +43,8 @@ class DualProblem(NamedTuple):
     @property
     def tiles(self) -> tuple[Rows, Rows]:
         """The rows and the normals without the bounds, for a batch with one axis."""
-        rows = rows_of(_as_tile(self.problem._replace(lb=None, ub=None)))
-        return rows, rows._replace(C=_as_tile(self.normals))
+        rows = rows_of(behind(self.problem._replace(lb=None, ub=None)))
+        return rows, rows._replace(C=behind(self.normals))
 
     @property
     def has_bounds(self) -> bool:
@@ -87,17 +88,9 @@ def dual_of(problem: Problem, normals: Problem | None) -> DualProblem:
     )
 
 
-def _as_tile(tree: Any) -> Any:
-    return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), tree)
-
-
-def _in_front(tree: Any) -> Any:
-    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), tree)
-
-
 def _first_status(span: DualProblem, squares: Array) -> tuple[Array, Array]:
     """What the data alone decide, with the certificate for bounds that cannot hold."""
-    problem, tile = span.problem, _as_tile(span.problem)
+    problem, tile = span.problem, behind(span.problem)
     valid = conditions.is_valid(tile, rows_of(tile)) & jnp.isfinite(span.normals).all((-2, -1))
     impossible = stacked.sides(problem) == -jnp.inf
     if problem.lb is not None and problem.ub is not None:
@@ -139,7 +132,7 @@ def _farkas(span: DualProblem, direction: Array, x: Array, allowed: Array) -> tu
             blocks.append(jnp.where(jnp.isfinite(bound), jnp.maximum(sign * normal, 0), 0))
     everything = stacked.join(blocks)
     allowed = jnp.pad(allowed, ((0, 0), (0, everything.shape[-1] - allowed.shape[-1])))
-    proven = conditions.is_farkas(rows_of(_as_tile(problem)), *_as_tile((everything, x, allowed)))
+    proven = conditions.is_farkas(rows_of(behind(problem)), *behind((everything, x, allowed)))
     return everything / jnp.abs(everything).max(-1, keepdims=True), proven
 
 
@@ -189,8 +182,8 @@ def _check(span: DualProblem, limits: Limits, found: DualIterate) -> _State:
 
     Clipping meets the bounds' conditions by itself, so the check is of the unclipped point.
     """
-    (rows, normals), (w, v, y) = span.tiles, _as_tile((found.w, found.unclipped, -span.problem.q))
-    excess = conditions.primal(rows, _as_tile(span.clip(found.unclipped)), limits.tol)
+    (rows, normals), (w, v, y) = span.tiles, behind((found.w, found.unclipped, -span.problem.q))
+    excess = conditions.primal(rows, behind(span.clip(found.unclipped)), limits.tol)
     saturated = None if rows.penalty is None else (w == rows.penalty) & (excess.value > 0)
     active = (w != 0) | rows.equality
     point = Point(v, w, active if saturated is None else active & ~saturated, saturated)
@@ -198,7 +191,7 @@ def _check(span: DualProblem, limits: Limits, found: DualIterate) -> _State:
     passes = conditions.is_complementary(rows, point, excess) & conditions.is_stationary(balance)
     # Where the steps' rounding has built up, x is computed afresh.
     astray = (jnp.abs(balance.value) > balance.allowed) & (found.status == OPEN)
-    found = found._replace(unclipped=_in_front(jnp.where(astray, v - balance.value, v)))
+    found = found._replace(unclipped=in_front(jnp.where(astray, v - balance.value, v)))
     spent = found.stats.steps >= limits.max_steps
     # One more step after the first pass takes out what the damping left within the tolerance.
     status = jnp.where(spent, Status.MAX_STEPS, OPEN)
@@ -206,7 +199,7 @@ def _check(span: DualProblem, limits: Limits, found: DualIterate) -> _State:
     status = jnp.where(found.status == OPEN, status.astype(jnp.int32), found.status)
     return _State(
         found._replace(status=status, passed=passes),
-        *_in_front((excess.significant, excess.allowed)),
+        *in_front((excess.significant, excess.allowed)),
     )
 
 
@@ -319,7 +312,7 @@ def _search_without_offsets(method: str, inputs: Inputs) -> DualIterate:
 def _in_tiles(method: str, inputs: Inputs, rank: int) -> DualIterate:
     width = platform().width(inputs[0].q.shape[-1] * inputs[3].shape[-1])
     return map_tiles(
-        lambda tile: _as_tile(_search_without_offsets(method, _in_front(tile))), inputs, rank, width
+        lambda tile: behind(_search_without_offsets(method, in_front(tile))), inputs, rank, width
     )
 
 
