@@ -11,7 +11,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from tqdm import tqdm
 
-from bench import models, race, scaling, trips
+from bench import models, race, scaling
 from bench.timing import table
 from problems.workloads import ALL
 
@@ -32,7 +32,6 @@ def sections(data: Path | None) -> dict[str, list]:
         "gradients": [partial(race.gradients, *size) for size in race.GRADIENT_SIZES],
         "single": [scaling.one_problem],
         "sharded": [scaling.sharded],
-        "trips": [partial(trips.count, *size) for size in trips.SIZES],
     }
 
 

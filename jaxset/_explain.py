@@ -16,9 +16,9 @@ from jaxset._batch.promotion import standard_promotion
 from jaxset._problem.arguments import assemble, read_point
 from jaxset._problem.data import Problem, with_any_row
 from jaxset._problem.options import PLAIN, limits_for
-from jaxset._problem.rows import Layout, stack
+from jaxset._problem.rows import Layout
+from jaxset._quadratic import subsets
 from jaxset._quadratic.driver import first_search
-from jaxset._quadratic.subsets import quadratic_black_box
 from jaxset._regions.polyhedron import Polyhedron, blocks_of
 from jaxset._search import greedy, layers
 from jaxset._solution import Solution, Status
@@ -67,7 +67,7 @@ def _as_tile(problem: Problem) -> tuple[Any, ...]:
 @standard_promotion
 def _survivors(given: Problem) -> tuple[Array, ...]:
     problem, limits, setup = _as_tile(given)
-    black_box = quadratic_black_box(problem, setup, stack(problem), limits.tol)
+    black_box = subsets.black_box(problem, setup, limits.tol)
     count = Layout.of(problem, 0).inequalities
     found, last = layers.explore(black_box, given.q, count, limits.max_steps[0])
     sizes = (found.sets < count).sum(0, dtype=jnp.int32)
@@ -92,12 +92,12 @@ def _by_layers(problem: Problem, count: int) -> Iterator[Test]:
                 )
                 continue
             # It inherits the minimiser of a surviving subset that satisfies its other rows.
-            subsets = (
+            within = (
                 s for k in range(size) for s in itertools.combinations(rows, k) if s in places
             )
             heirs = (
                 s
-                for s in subsets
+                for s in within
                 if real[places[s]] and not violated[places[s], list(set(rows) - set(s))].any()
             )
             heir = next(heirs, None)

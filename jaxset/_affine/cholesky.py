@@ -65,10 +65,11 @@ def divide(L: Array, rows: Array, transposed: bool = False) -> Array:
 def is_definite(S: Array) -> Array:
     """Whether S stays definite when the rounding of its diagonal is taken away.
 
-    The size of its own pivots would not tell, since they are not taken largest first.
+    The size of its own pivots would not tell, since they are not taken largest first. The errors
+    along one direction add up as the root of n, and the margin is over ten times their usual size.
     """
     n = S.shape[-1]
-    lowered = jnp.where(jnp.eye(n, dtype=bool), S * (1 - 4 * (n + 4) * eps(S.dtype)), S)
+    lowered = jnp.where(jnp.eye(n, dtype=bool), S * (1 - 8 * (n**0.5 + 2) * eps(S.dtype)), S)
     return factor(lowered)[..., -1, -1] > 0
 
 

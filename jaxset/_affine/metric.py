@@ -37,7 +37,7 @@ def eliminate(S: Array, least: Array, lift: Array | float) -> Elimination:
     """
     n = S.shape[0]
 
-    def pivot(_: Array, state: tuple[Array, Array, Array, Array]) -> tuple[Array, ...]:
+    def pivot(state: tuple[Array, ...]) -> tuple[Array, ...]:
         work, diagonal, done, flat = state
         order = jnp.where(done, 0, jnp.where(diagonal > 0, diagonal, 0) + jnp.finfo(S.dtype).tiny)
         index = lanes.best(order)
@@ -56,7 +56,8 @@ def eliminate(S: Array, least: Array, lift: Array | float) -> Elimination:
 
     diagonal = diagonal_of(S)
     nothing = jnp.zeros_like(diagonal, bool)
-    W, _, _, flat = lax.fori_loop(0, n, pivot, (S, diagonal, nothing, nothing))
+    first: tuple[Array, ...] = S, diagonal, nothing, nothing
+    W, _, _, flat = lanes.counted(n, pivot, first)
     return Elimination(W, flat)
 
 

@@ -14,12 +14,12 @@ from jax import Array, lax
 from jaxset._affine import cholesky
 from jaxset._batch import lanes
 from jaxset._batch.lanes import matmul
-from jaxset._batch.tuning import platform
+from jaxset._batch.spelling import spelling
 from jaxset._problem import stacked
 from jaxset._problem.ranges import Ranges
 from jaxset._problem.tolerances import dependence, eps
 
-_PIECES = 4
+_PIECES = 4  # `long_dot` needs lengths that are a multiple of this
 
 
 class Factors(NamedTuple):
@@ -83,21 +83,12 @@ def prepare(P: Array | None, ranges: Ranges, n: int) -> Factors:
     return Factors(definite, H, particular, stiffness, scale[:, None], root, M, push)
 
 
-def _dot(a: Array, b: Array) -> Array:
-    """Of vectors whose length is a multiple of `_PIECES`. A CPU vectorises this spelling best."""
-    if len(a) <= 32 or not platform().is_cpu:
-        return lanes.stored(lanes.dot(a, b))
-    return lanes.stored(
-        lanes.total(lanes.stored(lanes.total((a * b).reshape(_PIECES, -1, a.shape[-1]))))
-    )
-
-
 def _conjugate_gradients(
     factors: Factors, held: Array, excess: Array, start: Array, reduction: Array | float
 ) -> Array:
     """Solve on the `held` part of M, until the residual is `reduction` times the right side."""
     State = tuple[Array, Array, Array, Array, Array]
-    length = len(held)
+    length, dot = len(held), spelling().long_dot
     padding = (0, -length % _PIECES), (0, 0)
     held, excess, start = (jnp.pad(a, padding) for a in (held, excess, start))
 
@@ -108,22 +99,22 @@ def _conjugate_gradients(
     unit = lanes.largest(excess)
     unit = jnp.where(unit > 0, unit, 1)  # so that no square overflows
     excess, start = excess / unit, jnp.where(held, start / unit, 0)
-    enough, flat = reduction**2 * _dot(excess, excess), 16 * eps(excess.dtype)
+    enough, flat = reduction**2 * dot(excess, excess), 16 * eps(excess.dtype)
     mask = lanes.stored(held.astype(excess.dtype))
 
     left = excess - mask * times(start)
-    first = _dot(left, left)
+    first = dot(left, left)
 
     def step(state: State) -> State:
         weights, left, direction, size2, count = state
         image = times(direction)
-        bend = _dot(direction, image)
+        bend = dot(direction, image)
         # A lane that has converged stands still, so that its neighbours cannot affect it. So does
         # one that meets no curvature or diverges, as it does where dependent rows disagree.
         moves = (size2 > enough) & (bend > flat * size2) & (size2 < 1e6 * first)
         t = lanes.stored(jnp.where(moves, size2 / bend, 0))
         left = lanes.stored(left - t * (mask * image))
-        new2 = lanes.stored(jnp.where(moves, _dot(left, left), 0))
+        new2 = lanes.stored(jnp.where(moves, dot(left, left), 0))
         turn = lanes.stored(jnp.where(moves, new2 / size2, 0))
         return weights + t * direction, left, left + turn * direction, new2, count + 1
 

@@ -199,7 +199,7 @@ def tighten(
 ) -> tuple[Array, Array, Array]:
     """Move x to meet the held rows. Also updates their multipliers, and the longest step in u."""
 
-    def once(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def once(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, held, longest_step = state
         off = conditions.primal(rows, x, 0).significant * rows.weight
         back, change = restore(table, gather(table, off))
@@ -207,4 +207,4 @@ def tighten(
         return x + from_distance(metric, back), held + change, longest_step
 
     # Twice, because the table is an explicit inverse and leaves its condition number in a residual.
-    return lax.fori_loop(0, 2, once, (x, held, longest_step))
+    return lanes.counted(2, once, (x, held, longest_step))

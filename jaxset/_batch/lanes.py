@@ -4,7 +4,6 @@ An array that the tile shares has one lane and broadcasts. With the lanes last, 
 one small problem becomes a vector instruction across problems.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -13,12 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxset._batch.spelling import spelling
 from jaxset._batch.tuning import platform
 
 Tree = TypeVar("Tree")
 
-# XLA's CPU compiler rewrites longer reductions as windows, which it does not vectorise.
-_LONGEST_REDUCTION = 32
 _SHORT_REDUCTION = 8  # unrolled, and so vectorised, even with some work fused into it
 # A shared matrix with this many entries repays the overhead of a library matrix product. In a wide
 # tile a smaller one does.
@@ -32,33 +30,15 @@ def matmul(a: Array, b: Array) -> Array:
 
 
 def stored(tree: Tree) -> Tree:
-    """Make XLA compute these arrays once and keep them.
+    """Make a CPU compute these arrays once and keep them.
 
     It would otherwise recompute them inside each use, in loops too long to vectorise.
     """
-    return tree if platform().one_lane else jax.tree.map(lax.optimization_barrier, tree)
+    return spelling().stored(tree)
 
 
 def _reduce(a: Array, axis: int, identity: Any, combine: Callable[[Array, Array], Array]) -> Array:
-    length, first = a.shape[axis], np.array(identity, a.dtype)
-    if length <= _LONGEST_REDUCTION:
-        return lax.reduce(a, first, combine, (axis,))
-    pieces = -(-length // _LONGEST_REDUCTION)
-    if pieces <= (8 if platform().one_lane else 2):
-        # So few are quicker combined entry by entry, within the reduction's own kernel.
-        piece = -(-length // pieces)
-        parts = jnp.split(a, np.arange(piece, length, piece), axis)
-        gaps = [(0, (pieces * piece - length) * (i == axis), 0) for i in range(a.ndim)]
-        parts[-1] = lax.pad(parts[-1], first, gaps)
-        return lax.reduce(functools.reduce(combine, parts), first, combine, (axis,))
-    piece = length // pieces
-    head = lax.slice_in_dim(a, 0, pieces * piece, axis=axis)
-    head = head.reshape(*a.shape[:axis], pieces, piece, *a.shape[axis + 1 :])
-    result = _reduce(stored(_reduce(head, axis + 1, identity, combine)), axis, identity, combine)
-    if pieces * piece < length:
-        tail = lax.slice_in_dim(a, pieces * piece, length, axis=axis)
-        result = combine(result, _reduce(tail, axis, identity, combine))
-    return result
+    return spelling().reduce(a, axis, np.array(identity, a.dtype), combine)
 
 
 def _maximum(a: Array, axis: int, least: int) -> Array:
@@ -67,8 +47,7 @@ def _maximum(a: Array, axis: int, least: int) -> Array:
 
 def total(a: Array, axis: int = 0) -> Array:
     """The sum along an axis other than the lanes."""
-    # A plain `p + q` is recognised and sent to a library call that costs more than these sums.
-    return _reduce(a, axis, 0, lambda p, q: lax.sub(p, lax.neg(q)))
+    return spelling().total(a, axis)
 
 
 def largest(a: Array, axis: int = 0) -> Array:
@@ -92,25 +71,28 @@ def every(mask: Array) -> Array:
 
 def some(mask: Array) -> Array:
     """Whether a mask holds anywhere in the tile."""
-    width = mask.shape[-1]
-    piece = max(k for k in range(1, _LONGEST_REDUCTION + 1) if width % k == 0)
-    return mask.reshape(*mask.shape[:-1], width // piece, piece).any()
+    return spelling().some(mask)
+
+
+def counted(count: int, step: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """Take so many steps. An accelerator writes out a few, which then fuse with one another."""
+    written_out = not platform().is_cpu and count <= platform().steps_per_test
+    return lax.fori_loop(0, count, lambda _, state: step(state), state, unroll=written_out)
+
+
+def between_tests(step: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """The steps between two tests of a loop. A lane that has stopped must stand still."""
+    count = platform().steps_per_test
+    return step(state) if count == 1 else lax.fori_loop(0, count, lambda _, s: step(s), state)
 
 
 def repeat(
     busy: Callable[[Tree], Array], step: Callable[[Tree], Tree], state: Tree, most: int
 ) -> Tree:
-    """Step while any lane is busy, which takes at most `most` steps. Spare ones must do nothing.
-
-    An accelerator takes all or none, which is quicker than asking the host each time.
-    """
-    if platform().is_cpu:
-        return lax.while_loop(lambda state: some(busy(state)), step, state)
-
-    def steps(state: Tree) -> Tree:
-        return lax.fori_loop(0, most, lambda _, state: step(state), state)
-
-    return lax.cond(some(busy(state)), steps, lambda state: state, state)
+    """Step while any lane is busy, which takes at most `most` steps. Spare ones must do nothing."""
+    if not platform().is_cpu and most <= platform().steps_per_test:
+        return counted(most, step, state)
+    return lax.while_loop(lambda s: some(busy(s)), lambda s: between_tests(step, s), state)
 
 
 def last_true(mask: Array, dtype: Any) -> Array:
@@ -180,11 +162,7 @@ def take(a: Array, index: Array) -> Array:
     index = jnp.maximum(index, 0).astype(jnp.int32)
     if index.shape[-1] == 1 == a.shape[-1]:
         return a[index[..., 0]]
-    # Entry by entry from the flat array, because whole rows would come out with the lanes first.
-    if a.ndim == 3:
-        index = index[..., None, :] * a.shape[1] + jnp.arange(a.shape[1], dtype=jnp.int32)[:, None]
-    index = index * a.shape[-1] + jnp.arange(a.shape[-1], dtype=jnp.int32)
-    return stored(a.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False))
+    return spelling().take(a, index)
 
 
 def widen(tree: Tree, lanes: int) -> Tree:
@@ -216,12 +194,6 @@ def power_of_two(exponent: Array) -> Array:
 
 def diagonal_of(S: Array) -> Array:
     return S.reshape(-1, S.shape[-1])[:: len(S) + 1]
-
-
-def between_tests(step: Callable[[Tree], Tree], state: Tree) -> Tree:
-    """The steps between two tests of a loop. A lane that has stopped must stand still."""
-    count = platform().steps_per_test
-    return step(state) if count == 1 else lax.fori_loop(0, count, lambda _, s: step(s), state)
 
 
 def in_front(tree: Tree) -> Tree:

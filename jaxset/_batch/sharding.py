@@ -105,8 +105,12 @@ def keeping_shards(function: Callable[..., Out], batch: Any, rank: int, *argumen
 
 
 def pieces(a: Array, sizes: Sequence[int]) -> Sequence[Array]:
-    """Split the last axis. Under `shard_map`, jax 0.7 cannot transpose a partly unused split."""
-    if not mesh_of(a).manual_axes:
+    """Split the last axis."""
+    if 0 in sizes:  # the TPU's compiler aborts on an empty slice of a concatenation
+        filled = iter(pieces(a, [size for size in sizes if size]) if any(sizes) else ())
+        empty = jnp.zeros_like(a, shape=(*a.shape[:-1], 0))
+        return [next(filled) if size else empty for size in sizes]
+    if not mesh_of(a).manual_axes:  # there, jax 0.7 cannot transpose a partly unused split
         return lax.split(a, sizes, a.ndim - 1)
     ends = itertools.accumulate(sizes, initial=0)
     return [a[..., start:stop] for start, stop in itertools.pairwise(ends)]

@@ -77,7 +77,8 @@ def _shapes(marker: Any, *_: Any, call: _Call, rank: int) -> list[Any]:
 
 
 @standard_promotion
-def _run(platform: tuning.Platform, marker: Array, *leaves: Array, call: _Call, rank: int) -> Any:
+def expand(platform: tuning.Platform, marker: Array, *leaves: Array, call: _Call, rank: int) -> Any:
+    """The primitive as ordinary JAX."""
     if not math.prod(marker.shape):
         return [jnp.zeros(marker.shape + own, dtype) for own, dtype in call.outputs]
 
@@ -86,7 +87,7 @@ def _run(platform: tuning.Platform, marker: Array, *leaves: Array, call: _Call, 
         with tuning.lowering_for(platform):
             outputs = jax.tree.leaves(call.function(call.inputs.unflatten(leaves), rank))
         return [
-            jnp.broadcast_to(a.astype(dtype), batch + own)
+            jnp.broadcast_to(a.astype(dtype) if a.size else jnp.zeros(own, dtype), batch + own)
             for a, (own, dtype) in zip(outputs, call.outputs, strict=True)
         ]
 
@@ -99,7 +100,7 @@ def _lower(platform: str, context: Any, *operands: Any, **settings: Any) -> Any:
         jax.core.ShapedArray(a.shape, a.dtype, a.weak_type, sharding=a.sharding)
         for a in context.avals_in
     ]
-    body = mlir.lower_fun(functools.partial(_run, getattr(tuning, platform)))
+    body = mlir.lower_fun(functools.partial(expand, getattr(tuning, platform)))
     return body(context.replace(avals_in=plain), *operands, **settings)
 
 
@@ -111,7 +112,12 @@ def _add_axis(operands: Any, axes: Any, call: _Call, rank: int) -> tuple[Any, li
     return _bind(call, rank + 1, leaves), [0] * len(call.outputs)
 
 
-_search_p.def_impl(lambda *operands, **settings: _run(tuning.CPU, *operands, **settings))
+@_search_p.def_impl
+def _eagerly(marker: Array, *leaves: Array, **settings: Any) -> Any:
+    on_cpu = all(device.platform == "cpu" for device in jnp.asarray(marker).devices())
+    return expand(tuning.CPU if on_cpu else tuning.ACCELERATOR, marker, *leaves, **settings)
+
+
 mlir.register_lowering(_search_p, functools.partial(_lower, "ACCELERATOR"))
 mlir.register_lowering(_search_p, functools.partial(_lower, "CPU"), platform="cpu")
 batching.primitive_batchers[_search_p] = _add_axis

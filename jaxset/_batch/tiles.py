@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxset._batch import lanes
+from jaxset._batch.spelling import spelling
 from jaxset._batch.staging import staged
 from jaxset._batch.tuning import platform, with_one_lane
 
@@ -40,11 +41,7 @@ def _cut(leaf: Array, batch: tuple[int, ...], places: Array, consecutive: bool) 
         if own != batch:
             at = jnp.ravel_multi_index(jnp.unravel_index(places, batch), own, mode="clip")
         flat = lanes.stored(flat.at[at].get(mode="promise_in_bounds", wrap_negative_indices=False))
-    tile = jnp.moveaxis(flat, 0, -1)
-    if len(flat) == 1 or tile.ndim == 1 or not jnp.issubdtype(tile.dtype, jnp.floating):
-        return tile
-    # Unless it is stored flat, XLA keeps the lanes first in memory, and every use strides over it.
-    return lanes.stored(lanes.stored(flat.reshape(len(flat), -1).T).ravel()).reshape(tile.shape)
+    return spelling().lanes_last(flat)
 
 
 def _apply(
@@ -57,13 +54,7 @@ def _apply(
     """The kernel's outputs, batch axis first, for one tile."""
     with with_one_lane(len(places) == 1):
         outputs = kernel(jax.tree.map(lambda leaf: _cut(leaf, batch, places, consecutive), inputs))
-
-    def in_front(a: Array) -> Array:
-        if a.ndim > 1 and len(places) > 1 and a.shape[0] > 12:  # as in `_cut`, the other way
-            a = lanes.stored(a.ravel()).reshape(a.shape)
-        return jnp.moveaxis(a, -1, 0)
-
-    return jax.tree.map(in_front, lanes.widen(outputs, len(places)))
+    return jax.tree.map(spelling().lanes_first, lanes.widen(outputs, len(places)))
 
 
 def _put(outputs: Out, tile: Out, start: Array) -> Out:
@@ -163,18 +154,16 @@ def update_where(
     needed: Array,
     outputs: Out,
     width: int,
-    cost: Array | None = None,
 ) -> Out:
-    """Overwrite the `needed` problems' outputs in tiles, by a kernel that also reads them.
-
-    Problems of like `cost`, an integer, share a tile, so that few wait for a slower one.
-    """
+    """Overwrite the `needed` problems' outputs in tiles, by a kernel that also reads them."""
     batch, flags, size = needed.shape, needed.ravel(), needed.size
-    count, order = flags.sum(dtype=jnp.int32), jnp.arange(size, dtype=jnp.int32)
-    keys = ~flags if cost is None else jnp.where(flags, cost.ravel(), jnp.iinfo(cost.dtype).max)
-    order = lax.cond(count > 0, lambda: lax.sort_key_val(keys, order)[1], lambda: order)
+    count = flags.sum(dtype=jnp.int32)
 
-    def write(index: Array, outputs: Out) -> Out:
+    def write(index: Array, state: tuple[Array, Out]) -> tuple[Array, Out]:
+        order, outputs = state
+        # Sorting here, and not before the loop, costs nothing if no problem is needed.
+        if size > 1:
+            order = lax.cond(index == 0, lambda: lax.sort_key_val(~flags, order)[1], lambda: order)
         # The last problem fills up the last tile.
         places = order[jnp.minimum(index * width + jnp.arange(width, dtype=jnp.int32), count - 1)]
         tile = _apply(kernel, (inputs, outputs), batch, places, consecutive=width == 1)
@@ -187,6 +176,7 @@ def update_where(
             flat = at.set(part, mode="promise_in_bounds", wrap_negative_indices=False)
             return flat.reshape(whole.shape)
 
-        return jax.tree.map(put, outputs, tile)
+        return order, jax.tree.map(put, outputs, tile)
 
-    return lax.fori_loop(jnp.int32(0), -(-count // width), write, outputs)
+    first = jnp.arange(size, dtype=jnp.int32), outputs
+    return lax.fori_loop(jnp.int32(0), -(-count // width), write, first)[1]

@@ -9,6 +9,7 @@ from typing import NamedTuple
 _LANES = 40
 _CPU_ENTRIES = 2**20  # in the largest array of a tile
 _ACCELERATOR_ENTRIES = 2**26
+_LAUNCH_ENTRIES = 2**17  # a kernel on arrays of this size takes about as long as its launch
 
 
 class Platform(NamedTuple):
@@ -44,13 +45,24 @@ class Platform(NamedTuple):
         """The same for library factorisations, which a CPU does one at a time."""
         return 1 if self.is_cpu else self.width(max(n, rows) ** 2)
 
+    def vector_width(self, entries: int) -> int:
+        """The same for a search on long vectors, which builds no table."""
+        return 1 if self.is_cpu else self.width(entries)
+
+    def straggler_width(self, n: int, rows: int, batch: int) -> int:
+        """The width of `table_width` for the few problems that another search has left."""
+        if self.is_cpu:
+            return min(self.table_width(n, rows), batch)
+        quick = max(_LAUNCH_ENTRIES // (n * max(n, rows)), batch // 64, 1)
+        return min(quick, self.table_width(n, rows), batch)
+
     def packets(self, points: int) -> tuple[int, int | None]:
         """How many points walk a hierarchy together, and how many such packets walk at once."""
         return (_LANES, None) if self.is_cpu or points <= 8 else (8, min(2**15, -(-points // 8)))
 
     @property
     def steps_per_test(self) -> int:
-        return 1 if self.is_cpu else 8
+        return 1 if self.is_cpu else 4
 
 
 CPU, ACCELERATOR = Platform(True), Platform(False)

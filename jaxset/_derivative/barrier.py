@@ -12,7 +12,7 @@ from jaxset._derivative import kkt
 from jaxset._derivative.linearised import solve_linearised
 from jaxset._problem import stacked
 from jaxset._problem.data import Problem
-from jaxset._problem.objective import Objective
+from jaxset._problem.objective import Objective, entries_read
 from jaxset._problem.rows import Layout
 from jaxset._problem.tolerances import eps
 
@@ -175,6 +175,6 @@ def central_point(
     saturated = None if sets.saturated is None else sets.saturated & ~rows
     sets = Sets(sets.ok, sets.used | rows, sets.held, saturated, barrier)
     rank = sets.ok.ndim
-    entries = x.shape[-1] * max(x.shape[-1], y.shape[-1])
+    entries = max(x.shape[-1] * max(x.shape[-1], y.shape[-1]), 1 if f is None else entries_read(f))
     x, y = each_problem(_centre, (problem, f, sets, x, y), one_of((x, y), rank), entries, rank)
     return x, y, sets

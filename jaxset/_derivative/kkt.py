@@ -23,7 +23,7 @@ from jaxset._batch.tiles import batch_size, map_tiles, update_where
 from jaxset._batch.tuning import platform
 from jaxset._derivative import definite
 from jaxset._problem import stacked
-from jaxset._problem.crossovers import block_fits, block_pays
+from jaxset._problem.crossovers import block_pays
 from jaxset._problem.data import Problem, with_a_row
 from jaxset._problem.rows import Layout, general_rows, stack
 from jaxset._problem.tolerances import eps
@@ -114,10 +114,11 @@ def _solve_tile(system: System) -> tuple[Array, Array]:
 
 def _in_tiles(system: System, rank: int) -> tuple[Array, Array]:
     problem, batch = system.problem, batch_size(system, rank)
-    width = min(platform().table_width(system.top.shape[-1], system.bottom.shape[-1]), batch)
-    if system.D is not None or not (block_fits(problem) and block_pays(problem, rank, batch)):
-        return map_tiles(_solve_tile, system, rank, width)
+    sizes = system.top.shape[-1], system.bottom.shape[-1]
+    if system.D is not None or not block_pays(problem, rank, batch):
+        return map_tiles(_solve_tile, system, rank, platform().table_width(*sizes))
     x, y, solved = definite.solve(problem, system.held, system.top, system.bottom, rank)
+    width = platform().straggler_width(*sizes, batch)
     return update_where(lambda tile: _solve_tile(tile[0]), system, ~solved, (x, y), width)
 
 

@@ -11,7 +11,7 @@ from jaxset._batch.tiles import each_problem
 from jaxset._derivative import kkt
 from jaxset._problem import stacked
 from jaxset._problem.data import fits_a_table
-from jaxset._problem.objective import Objective, hessian
+from jaxset._problem.objective import Objective, entries_read, hessian
 from jaxset._problem.rows import Layout
 from jaxset._problem.tolerances import eps
 
@@ -48,9 +48,7 @@ def _by_products(system: kkt.System, f: Objective, x: Array) -> tuple[Array, Arr
 def solve_linearised(system: kkt.System, f: Objective | None, x: Array) -> tuple[Array, Array]:
     if f is None:
         return kkt.solve(system)
-    if fits_a_table(system.problem):
-        return _by_hessian(system, f, x)
-    entries = len(x) * (1 + sum(Layout.of(system.problem, -1)[:2]))
-    return each_problem(
-        lambda inputs: _by_products(*inputs), (system, f, x), (x, system.bottom), entries
-    )
+    dense, layout = fits_a_table(system.problem), Layout.of(system.problem, -1)
+    solve, vectors = (_by_hessian, len(x)) if dense else (_by_products, 1 + layout.ineq + layout.eq)
+    entries = max(len(x) * vectors, entries_read(f))
+    return each_problem(lambda inputs: solve(*inputs), (system, f, x), (x, system.bottom), entries)

@@ -1,9 +1,13 @@
-"""Which order of search `auto` takes for a shape. `python -m bench.crossovers` tests the choice."""
+"""Which order of search suits a shape.
+
+`python -m bench.crossovers` tests the choice on a CPU, and `python -m bench.estimate` for a GPU.
+"""
 
 import math
 
 import jax
 
+from jaxset._batch.tuning import platform
 from jaxset._problem.data import MOST_VARIABLES, Problem
 from jaxset._problem.rows import Layout
 
@@ -20,7 +24,7 @@ def _general_rows(problem: Problem) -> int:
     return layout.ineq // (2 if problem.mirrored else 1) + layout.eq
 
 
-def block_fits(problem: Problem) -> bool:
+def _block_fits(problem: Problem) -> bool:
     """The block order builds matrices with an entry for each pair of rows."""
     return _general_rows(problem) <= 2 * MOST_VARIABLES
 
@@ -29,5 +33,37 @@ def block_pays(problem: Problem, rank: int, batch: int) -> bool:
     """With many more rows than variables, a swap takes in more rows than can be held."""
     n, rows = problem.q.shape[-1], _general_rows(problem)
     if shares_matrices(problem, rank, batch):
-        return n > 12 and rows <= 4 * n
+        return n > 12 and rows <= 4 * n and _block_fits(problem)
     return n > 24 and rows <= 1.25 * n
+
+
+def first_pass_pays(problem: Problem, batch: int) -> bool:
+    """Whether a lean pass of the greedy order repays its compilation."""
+    n, rows = problem.q.shape[-1], sum(Layout.of(problem, -1))
+    in_lanes = n <= 12 and platform().table_width(n, rows) > 1
+    return in_lanes and batch >= 256 and problem.penalty is None
+
+
+def whole_layers_fit(problem: Problem) -> bool:
+    """Their program grows with the variables and the rows, and their work with the combinations."""
+    n, rows = problem.q.shape[-1], Layout.of(problem, -1).inequalities
+    small = n <= 4 and 0 < rows <= 64 and math.comb(rows, n) <= 2**17
+    return small and problem.penalty is None and not platform().is_cpu
+
+
+def _whole_layers_pay(problem: Problem, batch: int) -> bool:
+    """Whether their arithmetic costs less than the launches of the greedy order's steps."""
+    n, rows = problem.q.shape[-1], Layout.of(problem, -1).inequalities
+    work = batch * math.comb(rows, min(n, rows // 2)) * n * (rows + 4 * n * n)
+    return whole_layers_fit(problem) and work <= 2**28
+
+
+def chosen(method: str, problem: Problem, rank: int, batch: int, is_warm: bool) -> str:
+    """The order that runs when this one is asked for. The layers cannot start from a set."""
+    if method == "auto" and block_pays(problem, rank, batch):
+        return "block"
+    if method == "block":
+        return "block" if _block_fits(problem) else "greedy"
+    by_layers = method == "layers" or (method == "auto" and _whole_layers_pay(problem, batch))
+    possible = not is_warm and Layout.of(problem, -1).inequalities > 0
+    return "layers" if by_layers and possible else "greedy"

@@ -91,9 +91,14 @@ def capped_at_bounds(problem: Problem, rows: Rows) -> Problem:
     """A cheaper form, for a search whose failures another will mend. It looks only at bounds."""
     if problem.lb is None and problem.ub is None:
         return problem
-    curvature = 1.0 if problem.P is None else lanes.largest(lanes.diagonal_of(problem.P))
-    limited = limited_by_bounds(problem, problem.q)
-    return problem._replace(q=capped(problem.q, limited, ordinary_force(rows, curvature)))
+    q, diagonal = problem.q, None if problem.P is None else lanes.diagonal_of(problem.P)
+    ordinary = ordinary_force(rows, 1.0 if diagonal is None else lanes.largest(diagonal))
+    # A mask is also far above the force that takes its variable to its bound.
+    ends = (jnp.inf if bound is None else jnp.abs(bound) for bound in (problem.lb, problem.ub))
+    reach = jnp.where(q > 0, *ends) * (1 if diagonal is None else diagonal)
+    limited = jnp.abs(q) > _GAP * reach
+    ordinary = jnp.maximum(ordinary, lanes.largest(jnp.where(limited, reach, 0)))
+    return problem._replace(q=capped(q, limited, ordinary))
 
 
 def extra_on_bounds(q: Array, capped: Array, layout: Layout) -> Array:

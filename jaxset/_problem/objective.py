@@ -6,6 +6,7 @@ Compiled code is reused when the trace comes out the same.
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -160,6 +161,11 @@ def hessian(f: Callable[[Array], Any], x: Array) -> Array:
     H = jax.jacfwd(lambda x: f(x)[-1])(x)
     H = jnp.where(jnp.isfinite(H), H, 0)
     return H / 2 + H.T / 2
+
+
+def entries_read(f: Objective, rank: int = 0) -> int:
+    """The size of the largest array that one problem's function reads, behind `rank` batch axes."""
+    return max([1, *(math.prod(a.shape[rank:]) for a in f.arrays)])
 
 
 def has_hessian(f: Objective, x: Array) -> bool:

@@ -8,23 +8,32 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxset._problem import stacked
+from jaxset._problem.data import Problem
 
 
-def without_offsets(q: Array, A: Array) -> tuple[Array, Array]:
+def _is_offset(problem: Problem, A: Array, b: Array) -> Array:
+    """Which rows are plain sums whose costs are all large, or stand out on one side."""
+    q, signs, sizes = problem.q, jnp.sign(A), jnp.abs(A)
+    count, entry = jnp.abs(signs).sum(-1), sizes.max(-1)
+    # An offset no larger than the force at x's own scale does no harm.
+    curvature = 1 if problem.P is None else jnp.diagonal(problem.P, 0, -2, -1).min(-1)
+    harmless = curvature * jnp.where(entry > 0, jnp.abs(b) / entry, jnp.inf).min(-1)
+    standing = jnp.where(jnp.abs(q) > harmless[..., None], jnp.sign(q), 0)
+    one_sided = jnp.abs(stacked.apply(signs, standing)) == count
+    large = stacked.apply(jnp.abs(signs), (jnp.abs(q) > 64).astype(q.dtype)) == count
+    # With unequal entries the subtraction would only round the costs.
+    return (one_sided | large) & ((sizes == entry[..., None]) | (sizes == 0)).all(-1)
+
+
+def without_offsets(problem: Problem) -> tuple[Array, Array]:
     """The costs `q - A'w`, and w. The batch axes are in front.
 
     As in the Hungarian method, each row in turn takes away its least cost. So no cost more than
     doubles, and with entries of 1 the difference of two like costs is exact.
     """
-    signs = jnp.sign(A)
-    count = jnp.abs(signs).sum(-1)
-    # A row is worth the work if its costs have one sign, or are all large.
-    common = jnp.abs(stacked.apply(signs, jnp.sign(q))) == count
-    common |= stacked.apply(jnp.abs(signs), (jnp.abs(q) > 64).astype(q.dtype)) == count
-    # With unequal entries the subtraction would only round the costs.
-    sizes = jnp.abs(A)
-    common &= ((sizes == sizes.max(-1, keepdims=True)) | (sizes == 0)).all(-1)
-    q = jnp.broadcast_to(q, (*common.shape[:-1], q.shape[-1]))
+    assert problem.A is not None and problem.b is not None
+    A, common = problem.A, _is_offset(problem, problem.A, problem.b)
+    q = jnp.broadcast_to(problem.q, (*common.shape[:-1], A.shape[-1]))
 
     def reduce(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         q, taken = state
@@ -34,9 +43,8 @@ def without_offsets(q: Array, A: Array) -> tuple[Array, Array]:
         share = jnp.where(above <= below, above, -below)
         reduced = q - share[..., None] * row
         usable = common[..., i] & jnp.isfinite(reduced).all(-1)
-        return jnp.where(usable[..., None], reduced, q), taken.at[..., i].set(
-            jnp.where(usable, share, 0)
-        )
+        taken = taken.at[..., i].set(jnp.where(usable, share, 0))
+        return jnp.where(usable[..., None], reduced, q), taken
 
     rows = jnp.where(common.any(), A.shape[-2], 0).astype(jnp.int32)
     return lax.fori_loop(jnp.int32(0), rows, reduce, (q, jnp.zeros_like(common, q.dtype)))

@@ -48,7 +48,8 @@ def join(blocks: Any, axis: int = -1) -> Array:
     if 0 in batch:  # XLA fails to compile this concatenation
         length = sum(block.shape[axis] for block in blocks)
         return jnp.zeros((*batch, length, *blocks[0].shape[axis:][1:]), blocks[0].dtype)
-    return jnp.concatenate([jnp.broadcast_to(a, batch + a.shape[axis:]) for a in blocks], axis)
+    filled = [block for block in blocks if block.shape[axis]] or blocks[:1]
+    return jnp.concatenate([jnp.broadcast_to(a, batch + a.shape[axis:]) for a in filled], axis)
 
 
 def split(layout: Layout, stacked: Array) -> Duals:
@@ -68,6 +69,13 @@ def is_equality(layout: Layout, like: Array) -> Array:
 def sides(problem: Problem) -> Array:
     lower = None if problem.lb is None else -problem.lb
     return join([jnp.zeros((0,), problem.q.dtype), problem.h, problem.b, lower, problem.ub])
+
+
+def has_numbers(problem: Problem) -> Array:
+    """Whether each problem's costs are finite, and its sides free of NaN."""
+    blocks = jax.tree.leaves((problem.h, problem.b, problem.lb, problem.ub))
+    flags = (~jnp.isnan(block).any(-1) for block in blocks)
+    return functools.reduce(jnp.logical_and, flags, jnp.isfinite(problem.q).all(-1))
 
 
 def penalties(problem: Problem) -> Array:

@@ -265,7 +265,7 @@ def _by_splitting(problem: Problem, limits: Limits, warm: Warm | None, rank: int
             trial, splitting, jnp.full_like(trial.passed, warm is None), trial.changes * 0
         )
 
-    finite = jnp.isfinite(problem.q).all(-1)
+    finite = stacked.has_numbers(problem)
 
     def one_pass(index: Array, progress: _Progress) -> _Progress:
         def kernel(tile: tuple[tuple[Problem, Limits], _Progress]) -> _Progress:

@@ -14,9 +14,8 @@ from jaxset._batch.staging import shaped, staged
 from jaxset._batch.tiles import batch_size, lane_by_lane, map_tiles, only_if, update_where
 from jaxset._batch.tuning import platform
 from jaxset._derivative.rule import attach
-from jaxset._problem import masks, stacked
+from jaxset._problem import crossovers, stacked
 from jaxset._problem.arguments import Argument
-from jaxset._problem.crossovers import block_fits, block_pays
 from jaxset._problem.data import (
     MOST_ENTRIES,
     MOST_VARIABLES,
@@ -27,11 +26,9 @@ from jaxset._problem.data import (
 )
 from jaxset._problem.offsets import without_offsets
 from jaxset._problem.options import Options, Warm, limits_for, warm_for
-from jaxset._problem.rows import Layout, stack
-from jaxset._problem.units import in_units
-from jaxset._quadratic import block_pass, first_pass
+from jaxset._problem.rows import Layout
+from jaxset._quadratic import block_pass, first_pass, subsets
 from jaxset._quadratic.driver import Start, solve_tile
-from jaxset._quadratic.subsets import inequality_rows, quadratic_black_box
 from jaxset._search import layers
 from jaxset._solution import Active, Duals, Solution, Stats, has_point
 
@@ -55,16 +52,7 @@ def _setup(job: _Job) -> Setup:
 def _run_layers(job: _Job) -> layers.Verdict:
     """Algorithm 1 on one problem, whose sets are the lanes."""
     job = jax.tree.map(lambda a: a[..., None], job)
-    setup = _setup(job)
-    problem = job.problem if setup.units is None else in_units(job.problem, setup.units)
-    rows = stack(problem)
-    black_box = quadratic_black_box(
-        masks.capped_at_bounds(problem, rows), setup, rows, job.limits.tol
-    )
-    like, chosen = problem.q[:, 0], inequality_rows(rows)
-    verdict = layers.search(black_box, like, len(chosen), job.limits.max_steps[0])
-    members = jnp.zeros(rows.h.shape[0], bool).at[chosen].set(verdict.members)
-    return verdict._replace(members=members, x=like[:0])
+    return subsets.by_survivors(job.problem, job.limits, _setup(job))
 
 
 def _finish(job: _Job) -> Solution:
@@ -109,8 +97,8 @@ def _with_shared_setup(job: _Job, rank: int, width: int, needed: Array | bool = 
 
 
 def _any_left(job: _Job, solution: Solution) -> Array:
-    """Whether a problem needs a search. One with a NaN in q needs no factors to be refused."""
-    return (~solution.ok & jnp.isfinite(job.problem.q).all(-1)).any()
+    """Whether a problem needs a search. One with a NaN needs no factors to be refused."""
+    return (~solution.ok & stacked.has_numbers(job.problem)).any()
 
 
 def _by_block(job: _Job, rank: int, width: int) -> Solution:
@@ -129,21 +117,28 @@ def _by_block(job: _Job, rank: int, width: int) -> Solution:
     return update_where(finish, job, ~solution.ok, solution, width)
 
 
+def _by_first_pass(job: _Job, rank: int, width: int, by_layers: bool) -> Solution:
+    solution, verdict = first_pass.run(job.problem, job.limits, rank, by_layers)
+    job = _with_shared_setup(job._replace(verdict=verdict), rank, width, _any_left(job, solution))
+    return update_where(lambda tile: _finish(tile[0]), job, ~solution.ok, solution, width)
+
+
 def _by_method(method: str, job: _Job, rank: int) -> Solution:
-    layout, n = Layout.of(job.problem, -1), job.problem.q.shape[-1]
-    width, batch = platform().table_width(n, sum(layout)), batch_size(job, rank)
-    if block_fits(job.problem) and (
-        method == "block" or (method == "auto" and block_pays(job.problem, rank, batch))
-    ):
-        return _by_block(job, rank, min(width, batch))
-    if method != "layers" and job.warm is None and first_pass.suits(job.problem, job.limits, rank):
-        solution = first_pass.run(job.problem, job.limits, rank)
-        job = _with_shared_setup(job, rank, width, _any_left(job, solution))
-        # Few projections are left, and a tile of one compiles soonest.
-        width = 1 if job.problem.P is None else width
-        return update_where(lambda tile: _finish(tile[0]), job, ~solution.ok, solution, width)
+    problem, batch = job.problem, batch_size(job, rank)
+    layout, n = Layout.of(problem, -1), problem.q.shape[-1]
+    method = crossovers.chosen(method, problem, rank, batch, job.warm is not None)
+    narrow = platform().straggler_width(n, sum(layout), batch)
+    if method == "block":
+        return _by_block(job, rank, narrow)
+    if method == "layers" and crossovers.whole_layers_fit(problem):
+        return _by_first_pass(job, rank, narrow, by_layers=True)
+    if method == "greedy" and job.warm is None and crossovers.first_pass_pays(problem, batch):
+        # Few projections are left, and on a CPU a tile of one compiles soonest.
+        narrow = 1 if problem.P is None and platform().is_cpu else narrow
+        return _by_first_pass(job, rank, narrow, by_layers=False)
+    width = platform().table_width(n, sum(layout))
     job = _with_shared_setup(job, rank, width)
-    if method == "layers" and job.warm is None and layout.inequalities:
+    if method == "layers":
         at_once = layers.problems_at_once(n, layout.inequalities)
         job = job._replace(verdict=map_tiles(lane_by_lane(_run_layers), job, rank, at_once))
     return map_tiles(_finish, job, rank, width)
@@ -152,7 +147,7 @@ def _by_method(method: str, job: _Job, rank: int) -> Solution:
 def _search(method: str, job: _Job, rank: int) -> Solution:
     if job.problem.A is None:
         return _by_method(method, job, rank)
-    q, taken = without_offsets(job.problem.q, job.problem.A)
+    q, taken = without_offsets(job.problem)
     solution = _by_method(method, job._replace(problem=job.problem._replace(q=q)), rank)
     eq = jnp.where(has_point(solution.status)[..., None], solution.duals.eq - taken, 0)
     return dataclasses.replace(solution, duals=solution.duals._replace(eq=eq))

@@ -302,7 +302,7 @@ def _search_without_offsets(method: str, inputs: Inputs) -> DualIterate:
     A = (normals or problem).A
     if A is None:
         return _search(method, inputs)
-    q, taken = without_offsets(problem.q, A)
+    q, taken = without_offsets(problem._replace(A=A))
     taken = jnp.pad(taken, ((0, 0), (start.shape[-1] - taken.shape[-1], 0)))
     start = jnp.where(start == 0, 0, start + taken)
     found = _search(method, (problem._replace(q=q), normals, limits, start))

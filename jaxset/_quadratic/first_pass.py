@@ -1,10 +1,11 @@
-"""A quick first pass of the greedy order over a large batch of small problems, on a CPU.
+"""A quick first pass of the greedy order over a large batch of small problems.
 
 Nearly every problem with a definite P passes its first check, but the state that later rounds need
 costs as much as the search itself. So this pass carries none of it, and the rounds see only what it
 leaves.
 """
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -22,8 +23,10 @@ from jaxset._problem import conditions, masks, stacked
 from jaxset._problem.conditions import Point
 from jaxset._problem.data import Limits, Problem
 from jaxset._problem.rows import Layout, Rows, stack
+from jaxset._quadratic.subsets import by_whole_layers
 from jaxset._search import greedy
 from jaxset._search.greedy import Iterate
+from jaxset._search.layers import Verdict, count_sets, stats_after
 from jaxset._solution import Solution
 
 
@@ -33,32 +36,39 @@ class _Candidate(NamedTuple):
     rows: Array  # that the slots hold
     steps: Array
     passed: Array
+    verdict: Verdict | None
 
 
 def _prepare(P: Array | None, A: Array | None, layout: Layout) -> Setup:
     return with_equalities(None if P is None else factor_definite(P), A, layout)
 
 
-def _search(q: Array, limits: Limits, setup: Setup, rows: Rows) -> Iterate:
+def _search(q: Array, limits: Limits, setup: Setup, rows: Rows, members: Array | None) -> Iterate:
+    """With the `members` of a set that has passed the layers' test, no step is taken."""
     metric, table = setup.metric, setup.table(q)
     down = -to_distance(metric, q)
     x, held, longest = from_distance(metric, down), jnp.zeros_like(q), lanes.largest(down)
-    if setup.base is not None:
+    if members is not None:
+        table = tables.load(table, metric, rows.unit, members, len(q))
+    if setup.base is not None or members is not None:
         x, held, longest = tables.tighten(table, metric, rows, x, held, longest)
     most = jnp.minimum(limits.max_steps, greedy.step_limit(len(x)))
     targets = greedy.Targets(rows.h * rows.weight, None, None, most)
     none = jnp.zeros_like(longest, jnp.int32)
     iterate = greedy.begin(x, table, held, None, greedy.rounding_of(metric, longest), none)
+    if members is not None:
+        return iterate
     live = none == 0 if metric is None else ~metric.singular & (none == 0)
     return greedy.search(rows, metric, targets, iterate, live)
 
 
-def _solve_tile(inputs: tuple[Problem, Limits, Setup | None]) -> _Candidate:
+def _solve_tile(by_layers: bool, inputs: tuple[Problem, Limits, Setup | None]) -> _Candidate:
     problem, limits, setup = inputs
     rows, given = stack(problem), lanes.widen(problem.q, lanes.width_of(inputs))
     setup = setup or _prepare(problem.P, problem.A, rows.layout)
+    verdict = by_whole_layers(problem, limits, setup) if by_layers else None
     problem = masks.capped_at_bounds(problem._replace(q=given), rows)
-    iterate = _search(problem.q, limits, setup, rows)
+    iterate = _search(problem.q, limits, setup, rows, verdict and verdict.members)
 
     slots, used = iterate.table.rows, ~iterate.table.free
     x = conditions.without_noise(iterate.x, 0, greedy.noise_in(setup.metric, iterate)[0])
@@ -85,25 +95,25 @@ def _solve_tile(inputs: tuple[Problem, Limits, Setup | None]) -> _Candidate:
         extra = masks.extra_on_bounds(given, problem.q, rows.layout)
         multipliers += tables.gather(iterate.table, extra)
         passed &= lanes.every(active | (extra == 0))
-    return _Candidate(x, multipliers, slots.astype(jnp.int32), iterate.steps, passed)
+    return _Candidate(x, multipliers, slots.astype(jnp.int32), iterate.steps, passed, verdict)
 
 
-def suits(problem: Problem, limits: Limits, rank: int) -> bool:
-    """Whether the pass repays its compilation."""
-    width = platform().table_width(problem.q.shape[-1], sum(Layout.of(problem, -1)))
-    many = batch_size((problem, limits), rank) >= 256
-    return platform().is_cpu and width > 1 and many and problem.penalty is None
-
-
-def run(problem: Problem, limits: Limits, rank: int) -> Solution:
+def run(
+    problem: Problem, limits: Limits, rank: int, by_layers: bool
+) -> tuple[Solution, Verdict | None]:
     """The solutions, with an open status where the pass has failed."""
     n, layout, factors = problem.q.shape[-1], Layout.of(problem, -1), (problem.P, problem.A)
     width, setup = platform().table_width(n, sum(layout)), None
     if jax.tree.leaves(factors) and batch_size(factors, rank) < batch_size(problem, rank):
         setup = map_tiles(lambda f: _prepare(f[0], f[1], layout), factors, rank, width)
-    found = map_tiles(_solve_tile, (problem, limits, setup), rank, width)
+    if by_layers:  # in case a layer is not fused
+        width = min(width, platform().width(count_sets(n, layout.inequalities)))
+    kernel = functools.partial(_solve_tile, by_layers)
+    found = map_tiles(kernel, (problem, limits, setup), rank, width)
     rows = jnp.arange(sum(layout), dtype=jnp.int32)
     holds = [found.rows[..., slot, None] == rows for slot in range(n)]
     shares = (jnp.where(mask, found.multipliers[..., i, None], 0) for i, mask in enumerate(holds))
     multipliers, active = functools.reduce(jnp.add, shares), functools.reduce(jnp.logical_or, holds)
-    return stacked.as_solution(layout, found.x, multipliers, active, found.steps, found.passed)
+    solution = stacked.as_solution(layout, found.x, multipliers, active, found.steps, found.passed)
+    stats = stats_after(found.verdict, found.steps, found.steps)
+    return dataclasses.replace(solution, stats=stats), found.verdict

@@ -14,7 +14,7 @@ from jaxset._batch.tuning import platform
 from jaxset._problem import stacked
 from jaxset._problem.arguments import Argument
 from jaxset._problem.conditions import Point
-from jaxset._problem.crossovers import block_fits, block_pays
+from jaxset._problem.crossovers import block_pays
 from jaxset._problem.data import Limits, Problem
 from jaxset._problem.options import PLAIN, Warm
 from jaxset._problem.rows import Layout
@@ -63,9 +63,8 @@ def _solve_tile(model: Model) -> Proposal:
 def _in_tiles(model: Model, rank: int) -> Proposal:
     problem, guess, n = model.problem, model.guess, model.damping.shape[-1]
     layout, batch = Layout.of(problem, -1), batch_size(model, rank)
-    width = min(platform().table_width(n, sum(layout)), batch)
-    if problem.P is None or not (block_fits(problem) and block_pays(problem, rank, batch)):
-        return map_tiles(_solve_tile, model, rank, width)
+    if problem.P is None or not block_pays(problem, rank, batch):
+        return map_tiles(_solve_tile, model, rank, platform().table_width(n, sum(layout)))
     damped = problem._replace(
         P=problem.P + model.damping[..., None] * jnp.eye(n, dtype=problem.P.dtype)
     )
@@ -83,6 +82,7 @@ def _in_tiles(model: Model, rank: int) -> Proposal:
         point = point._replace(saturated=stacked.join([reached.saturated, rest]))
     concave = (jnp.diagonal(problem.P, axis1=-2, axis2=-1) < 0).any(-1) & found.ok
     proposal = Proposal(point, found.ok, concave)
+    width = platform().straggler_width(n, sum(layout), batch)
     return update_where(lambda tile: _solve_tile(tile[0]), model, ~found.ok, proposal, width)
 
 

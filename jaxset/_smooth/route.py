@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -21,11 +20,12 @@ from jaxset._problem import stacked
 from jaxset._problem.arguments import Blocks, assemble
 from jaxset._problem.conditions import Point
 from jaxset._problem.data import Limits, Problem, with_any_row
-from jaxset._problem.objective import Objective
+from jaxset._problem.objective import Objective, entries_read
 from jaxset._problem.options import PLAIN, Options, limits_for, warm_for
 from jaxset._problem.rows import Layout, general_rows
 from jaxset._problem.tolerances import eps
 from jaxset._problem.units import in_units, variable_units
+from jaxset._quadratic import few_rows
 from jaxset._quadratic import route as routes
 from jaxset._quadratic.dense import check_size, solution_like, without_rows
 from jaxset._search import layers
@@ -98,9 +98,11 @@ def _search(by_layers: bool, job: _Job, rank: int) -> Solution:
     if by_layers:
         at_once = layers.problems_at_once(n, layout.inequalities)
         job = job._replace(verdict=map_tiles(lane_by_lane(_run_layers), job, rank, at_once))
+    width = platform().table_width(n, sum(layout))
+    if job.task.black_box == "lbfgs" and few_rows.suits(job.problem, PLAIN, has_inner=False):
+        width = platform().vector_width(n * (16 + layout.ineq + layout.eq))
     # The function may read much data, and its Hessian takes n passes over that.
-    data = max((a.size // math.prod(a.shape[:rank]) for a in job.task.f.arrays), default=0)
-    width = min(platform().table_width(n, sum(layout)), platform().width(data + 1))
+    width = min(width, platform().width(entries_read(job.task.f, rank)))
     return map_tiles(lane_by_lane(_finish), job, rank, width)
 
 

@@ -1,0 +1,71 @@
+"""Estimate one call's time on a T4 in float32, for jaxset and for qpax, without a GPU.
+
+The kernels are those that XLA compiles for a T4, and the trip counts are those of the same code on
+the CPU. `bench/compilers.py` says what to install, and `bench/kernels.py` has the constants.
+"""
+
+import argparse
+import functools
+import sys
+from collections.abc import Callable
+
+import numpy as np
+
+from bench import compilers, kernels, peers, race, trip_counts
+from bench.timing import header, row
+from jaxset._problem.options import METHODS
+from problems import planted, workloads
+
+_PAPER = {f"{kind}-{n}-{r}": (kind, n, r, batch) for kind, n, r, batch in race.WORKLOADS}
+NAMES = [*workloads.ALL, *_PAPER]
+
+
+def draw(name: str) -> dict:
+    if name in workloads.ALL:
+        problem = workloads.ALL[name](np.random.default_rng(0))
+    else:
+        problem = {key: a for key, a in race.projections(*_PAPER[name]).items() if key != "P"}
+    return planted.cast(problem, np.float32)
+
+
+def measure(function: Callable, *arguments) -> tuple:
+    """The result, the cost, and the compiled program's memory."""
+    with_labels, run = trip_counts.labelled(function, *arguments)
+    compiled, (result, counts) = compilers.compile_for("t4", with_labels, *arguments), run()
+    return result, kernels.total(compiled.as_text(), counts), compiled.memory_analysis()
+
+
+def _cells(cost: kernels.Cost) -> list:
+    counts = round(cost.launches), round(cost.waits)
+    return [*counts, cost.bytes / 1e6, cost.operations / 1e9, 1e3 * cost.seconds]
+
+
+def compare(name: str, methods: list[str]) -> bool:
+    problem, right = draw(name), True
+    x, theirs, memory = measure(peers.qpax_with_equalities, *peers.one_sided(problem))
+    failed = int((~np.isfinite(x).all(-1)).sum())
+    row(name, "qpax", *_cells(theirs), "", memory.temp_size_in_bytes / 1e6, "", failed)
+    for method in methods:
+        solve = functools.partial(planted.solve, projection="P" not in problem, method=method)
+        solution, ours, memory = measure(solve, problem)
+        data = memory.argument_size_in_bytes + memory.output_size_in_bytes
+        scratch, ratio = memory.temp_size_in_bytes / 1e6, ours.seconds / theirs.seconds
+        row("", method, *_cells(ours), ratio, scratch, data / 1e6, int((~solution.ok).sum()))
+        right &= not planted.unjustified(problem, solution).any()
+    return right
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m bench.estimate", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=NAMES, default=NAMES)
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=["auto"])
+    options = parser.parse_args()
+    if not compilers.in_child():
+        return compilers.run_child("bench.estimate", sys.argv[1:]).returncode
+    counts = "launches", "waits", "MB moved", "GFLOP", "estimated ms", "over qpax's"
+    header("workload", "solver", *counts, "scratch MB", "data MB", "unsolved")
+    return int(not all([compare(name, options.methods) for name in options.only]))
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())
