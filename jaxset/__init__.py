@@ -1,5 +1,6 @@
 """Exact, batched, differentiable minimisation over polyhedra, in JAX."""
 
+from jaxset import _export
 from jaxset._adapters import keep_feasible, projection_polyhedron
 from jaxset._explain import explain
 from jaxset._optimal_set import optimal_set
@@ -7,6 +8,8 @@ from jaxset._regions.polyhedron import Polyhedron
 from jaxset._regions.solid import Solid
 from jaxset._solution import Solution, Status
 from jaxset._verbs import local_minima, minimize, project, project_gram, solve_qp
+
+_export.register()
 
 __all__ = [
     "Polyhedron",

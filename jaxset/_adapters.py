@@ -1,6 +1,6 @@
 """Projection in the forms that optax and jaxopt expect."""
 
-import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,16 +8,56 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxset._batch.settings import unchecked
 from jaxset._regions.polyhedron import Polyhedron, blocks_of
-from jaxset._solution import Solution, Status, per_problem
+from jaxset._solution import Active, Duals, Solution, Stats, Status, per_problem
 from jaxset._verbs import project
 
 
-class FeasibleState(NamedTuple):
+class Projection(NamedTuple):
+    """The fields of a `Solution` in a form that checkpoints take: no class, and no empty array."""
+
+    x: None
+    value: Array
+    status: Array
+    duals: Duals
+    active: Active
+    certificate: Duals
+    ray: None
+    stats: Stats
+    face: None
+
+    @property
+    def ok(self) -> Array:
+        return self.status == int(Status.OPTIMAL)
+
+    def raise_on_failure(self) -> Solution:
+        return Solution(*self).raise_on_failure()
+
+
+def _kept(solution: Solution) -> Projection:
+    def present(blocks: Any) -> Any:
+        return blocks._make(None if 0 in getattr(a, "shape", ()) else a for a in blocks)
+
+    blocks = {name: present(getattr(solution, name)) for name in ("duals", "active", "certificate")}
+    fields: Any = vars(solution) | blocks | dict(x=None, ray=None)
+    return Projection(**fields)
+
+
+class _Fields(NamedTuple):
+    solution: Projection  # the last, which warm-starts the next
+    failures: Array  # how many have failed so far
+
+
+class FeasibleState(_Fields):
     """The state of `keep_feasible`."""
 
-    solution: Solution  # the last projection, without its x and ray; it warm-starts the next
-    failures: Array  # how many have failed so far
+    __slots__ = ()
+
+    def __new__(cls, solution: Projection | Solution, failures: Array) -> "FeasibleState":
+        # A pickle of stored format 1 holds a whole `Solution`, and is upgraded here as it loads.
+        kept = _kept(solution) if isinstance(solution, Solution) else solution
+        return super().__new__(cls, kept, failures)
 
     @property
     def status(self) -> Array:
@@ -28,11 +68,28 @@ class FeasibleState(NamedTuple):
         return self.solution.ok
 
 
-def keep_feasible(region: Polyhedron, **options: Any) -> optax.GradientTransformation:
+def _without_parameters(params: Any, region: Polyhedron) -> Projection:
+    """The structure of a state. optax finds what is laid out like the parameters by this."""
+    zero = jnp.zeros((), jnp.int32)
+    blocks = (region.G, zero), (region.A, zero), (region.lb, params), (region.ub, params)
+    duals = Duals._make(None if given is None else block for given, block in blocks)
+    active, stats = Active(duals.ineq, duals.lb, duals.ub), Stats(zero, zero, zero)
+    return Projection(None, zero, zero, duals, active, duals, None, stats, None)
+
+
+def keep_feasible(
+    region: Polyhedron,
+    *,
+    inner: Callable[[Any, Any], Array] | None = None,
+    method: str = "auto",
+    tol: float | Array | None = None,
+    max_steps: int | Array | None = None,
+    smoothing: float | Array | None = None,
+) -> optax.GradientTransformation:
     """An optax transformation after which the updated parameters lie in `region`.
 
     Put it last in the chain. It changes each update so that `optax.apply_updates` lands on the
-    projection of where the update was going. `options` are those of `project`.
+    projection of where the update was going. The options are those of `project`.
 
     If a projection fails, the update is zero. The state's `status` and `ok` describe the last
     projection, and its `failures` counts all that failed.
@@ -45,31 +102,34 @@ def keep_feasible(region: Polyhedron, **options: Any) -> optax.GradientTransform
     """
     blocks_of(region)  # refuses anything but a region
 
-    def remember(solution: Solution) -> Solution:
-        value = jnp.where(solution.ok, solution.value, 0)
-        return dataclasses.replace(solution, x=None, ray=None, value=value)
+    options: Any = dict(inner=inner, method=method, tol=tol, max_steps=max_steps)
+    options |= {} if smoothing is None else dict(smoothing=smoothing)
 
     def init(params: Any) -> FeasibleState:
-        shapes = jax.eval_shape(lambda params: remember(project(params, region, **options)), params)
-        blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
-        return FeasibleState(blank, jnp.zeros((), jnp.int32))
+        failures = jnp.zeros((), jnp.int32)
+        if not jax.tree.leaves(params):
+            return FeasibleState(_without_parameters(params, region or Polyhedron()), failures)
+        shapes = jax.eval_shape(lambda params: _kept(project(params, region, **options)), params)
+        return FeasibleState(jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes), failures)
 
     def update(updates: Any, state: FeasibleState, params: Any = None) -> tuple[Any, FeasibleState]:
         if params is None:
             raise ValueError(
                 "keep_feasible needs the parameters: call update(updates, state, params)."
             )
+        if not jax.tree.leaves(params):  # a group of multi_transform may be empty
+            return updates, state
         target = optax.apply_updates(params, updates)
-        warm_start = dataclasses.replace(state.solution, x=target)
+        warm_start = Solution(*state.solution._replace(x=target))
         solution = project(target, region, warm_start=warm_start, **options)
 
         def towards(x: Array, old: Array) -> Array:
             return jnp.where(per_problem(solution.ok, x), x - old, 0).astype(jnp.result_type(old))
 
+        moves = map(towards, jax.tree.leaves(solution.x), jax.tree.leaves(params))
+        kept = _kept(solution)._replace(value=jnp.where(solution.ok, solution.value, 0))
         failures = state.failures + (~solution.ok).sum(dtype=jnp.int32)
-        return jax.tree.map(towards, solution.x, params), FeasibleState(
-            remember(solution), failures
-        )
+        return jax.tree.unflatten(jax.tree.structure(params), moves), FeasibleState(kept, failures)
 
     return optax.GradientTransformation(init, update)
 
@@ -97,4 +157,5 @@ def projection_polyhedron(
         raise ValueError(
             "The polyhedron is empty. jaxset.project gives a certificate of the rows that conflict."
         )
-    return solution.x_or(jnp.nan)
+    with unchecked():
+        return solution.x_or(jnp.nan)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxset._affine.setup import prepare
-from jaxset._batch.promotion import standard_promotion
+from jaxset._batch.settings import standard_promotion, unchecked
 from jaxset._problem.arguments import assemble, read_point
 from jaxset._problem.data import Problem, with_any_row
 from jaxset._problem.options import PLAIN, limits_for
@@ -140,6 +140,7 @@ def _as_written(problem: Problem, test: Test) -> Test:
     return test._replace(rows=tuple(sorted(row - count * (row >= count) for row in test.rows)))
 
 
+@unchecked()
 def explain(y: Any, region: Polyhedron | None = None, *, method: str = "auto") -> Explanation:
     """Project one point, and report each set of rows that the search tested. Call it outside `jit`.
 

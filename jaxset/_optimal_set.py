@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxset._batch.promotion import standard_promotion
+from jaxset._batch.settings import standard_promotion, unchecked
 from jaxset._problem import stacked
 from jaxset._problem.arguments import Argument, assemble, with_mirrored_rows
 from jaxset._problem.arrays import as_array, check_trailing
@@ -30,6 +30,7 @@ def _curved_directions(P: Array) -> Array:
     return jnp.where(curved[..., None], vectors.mT * scale[..., None, :], 0)
 
 
+@unchecked()
 @standard_promotion
 def optimal_set(solution: Solution, P: Any, region: Polyhedron | None = None) -> Polyhedron:
     """Every minimiser of the program that `solution` solved, given its `P` and `region`.

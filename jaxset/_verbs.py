@@ -6,6 +6,7 @@ from typing import Any
 
 from jax import Array
 
+from jaxset._batch.settings import checked_by_status, unchecked
 from jaxset._nonconvex import route as nonconvex
 from jaxset._nonconvex.queries import match, typed_of
 from jaxset._problem.arguments import Argument, read_point
@@ -21,6 +22,7 @@ from jaxset._smooth.task import read_task
 from jaxset._solution import Solution
 
 
+@checked_by_status
 def project(
     y: Any,
     region: Polyhedron | Solid | None = None,
@@ -67,6 +69,7 @@ def project(
     return routes.project_by(inner, point, blocks_of(region), options)
 
 
+@checked_by_status
 def project_gram(
     gram: Any,
     excess: Any,
@@ -95,6 +98,7 @@ def project_gram(
     return gram_route.project(matrix, read_point("excess", excess), options)
 
 
+@checked_by_status
 def solve_qp(
     P: Any,
     q: Any,
@@ -126,6 +130,7 @@ def solve_qp(
     return routes.solve_qp(matrix, point, blocks_of(region), options)
 
 
+@checked_by_status
 def minimize(
     f: Callable[..., Any],
     x0: Any,
@@ -172,6 +177,7 @@ def minimize(
     )
 
 
+@unchecked()
 def local_minima(
     f: Callable[..., Any],
     x0: Any,

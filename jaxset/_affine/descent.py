@@ -15,6 +15,8 @@ from jaxset._batch.lanes import choose, matmul
 from jaxset._problem.objective import Traced, hessian
 from jaxset._problem.tolerances import default_tol, eps
 
+MEMORY = 20  # the pairs of steps and gradients that L-BFGS keeps
+
 
 class Minimiser(NamedTuple):
     x: Array
@@ -46,7 +48,7 @@ def _newton(evaluate: Evaluate, space: Space) -> _Rule:
 
 def _lbfgs(evaluate: Evaluate, space: Space) -> _Rule:
     # optax's own line search compares values, and stalls at a gradient of about sqrt(eps).
-    preconditioner = optax.scale_by_lbfgs(memory_size=20)
+    preconditioner = optax.scale_by_lbfgs(memory_size=MEMORY)
 
     def direct(x: Array, slope: Array, radius: Array, state: Any) -> tuple[Array, Any]:
         # optax caps its first step at the gradient's length, so the gradient needs a unit.

@@ -13,13 +13,14 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.export
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import batching, mlir
 
 from jaxset._batch import tuning
-from jaxset._batch.promotion import standard_promotion
+from jaxset._batch.settings import Precision, standard_promotion, unchecked
 from jaxset._batch.sharding import Devices, devices, marker_of
 
 In = TypeVar("In")
@@ -35,6 +36,7 @@ class _Call:
     inputs: Any  # the structure
     outputs: Sequence[Any]  # one problem's shapes and dtypes
     devices: Devices
+    precision: Precision = dataclasses.field(default_factory=Precision)
 
     def __repr__(self) -> str:
         return getattr(getattr(self.function, "func", self.function), "__name__", "search")
@@ -51,6 +53,14 @@ def staged(function: Callable[[In, int], Out], inputs: In, rank: int, like: Out)
     shapes, outputs = jax.tree.flatten(like)
     call = _Call(function, structure, [(tuple(a.shape), a.dtype) for a in shapes], devices())
     return outputs.unflatten(_bind(call, rank, [jnp.asarray(leaf) for leaf in leaves]))
+
+
+def require_concrete(name: str, shape: Sequence[Any]) -> None:
+    if any(map(jax.export.is_symbolic_dim, shape)):
+        raise TypeError(
+            f"{name} has the symbolic shape {shape}, but jaxset chooses its search and its tiles "
+            "by the sizes. Export each concrete shape, and pad a batch up to the next of them."
+        )
 
 
 def shaped(dtype: Any, *shape: int) -> Any:
@@ -101,21 +111,25 @@ def _lower(platform: str, context: Any, *operands: Any, **settings: Any) -> Any:
         for a in context.avals_in
     ]
     body = mlir.lower_fun(functools.partial(expand, getattr(tuning, platform)))
-    return body(context.replace(avals_in=plain), *operands, **settings)
+    with settings["call"].precision.in_use():
+        return body(context.replace(avals_in=plain), *operands, **settings)
 
 
 def _add_axis(operands: Any, axes: Any, call: _Call, rank: int) -> tuple[Any, list[int]]:
-    leaves = [
-        a[None] if axis is None else jnp.moveaxis(a, axis, 0)
-        for a, axis in zip(operands[1:], axes[1:], strict=True)
-    ]
-    return _bind(call, rank + 1, leaves), [0] * len(call.outputs)
+    with call.precision.in_use():
+        leaves = [
+            a[None] if axis is None else jnp.moveaxis(a, axis, 0)
+            for a, axis in zip(operands[1:], axes[1:], strict=True)
+        ]
+        require_concrete("The batch", jnp.broadcast_shapes(*(a.shape[:1] for a in leaves)))
+        return _bind(call, rank + 1, leaves), [0] * len(call.outputs)
 
 
 @_search_p.def_impl
 def _eagerly(marker: Array, *leaves: Array, **settings: Any) -> Any:
     on_cpu = all(device.platform == "cpu" for device in jnp.asarray(marker).devices())
-    return expand(tuning.CPU if on_cpu else tuning.ACCELERATOR, marker, *leaves, **settings)
+    with settings["call"].precision.in_use(), unchecked():
+        return expand(tuning.CPU if on_cpu else tuning.ACCELERATOR, marker, *leaves, **settings)
 
 
 mlir.register_lowering(_search_p, functools.partial(_lower, "ACCELERATOR"))

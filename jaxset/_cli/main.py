@@ -1,7 +1,9 @@
 """The command's arguments, and how it reports errors."""
 
 import argparse
+import re
 import sys
+import traceback
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -9,6 +11,8 @@ import jax
 
 from jaxset._cli import experiment, files
 from jaxset._problem.options import METHODS
+
+_NO_MEMORY = re.compile("RESOURCE_EXHAUSTED|out of memory|bad_alloc", re.IGNORECASE)
 
 
 def _positive(text: str) -> int:
@@ -45,7 +49,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Give 0 if every problem is `OPTIMAL`, 1 if one is not, and 2 for bad input."""
+    """Give 0 if every problem is `OPTIMAL`, 1 if one is not, and 2 if there is no result."""
     parser = _parser()
     options = parser.parse_args(arguments)
     if options.output and not options.file:
@@ -57,8 +61,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
             solution = files.solve(options.file, options.output, options.method)
         else:
             solution = experiment.run(options.n, options.r, options.batch, options.method)
-    except (ValueError, TypeError, OSError, MemoryError) as error:
+    except (ValueError, TypeError, OSError) as error:
         return _fail(error, 2)
+    except KeyboardInterrupt:
+        return _fail("Interrupted.", 130)
+    except Exception as error:  # Python's own status, 1, would say that the output was written
+        if isinstance(error, MemoryError) or _NO_MEMORY.search(str(error)):
+            return _fail(f"Out of memory. Solve the batch in parts. {error}", 2)
+        traceback.print_exc()
+        return 2
     try:
         solution.raise_on_failure()
     except RuntimeError as error:
@@ -66,6 +77,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _fail(error: Exception, code: int) -> int:
+def _fail(error: Exception | str, code: int) -> int:
     print("jaxset:", " ".join(str(error).split()), file=sys.stderr)
     return code

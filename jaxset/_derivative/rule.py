@@ -27,8 +27,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxset._batch.promotion import standard_promotion
-from jaxset._batch.sharding import Devices, devices
+from jaxset._batch.settings import Precision, standard_promotion
+from jaxset._batch.sharding import Devices, devices, pieces
 from jaxset._derivative import kkt
 from jaxset._derivative.barrier import Sets, central_point, compliance, conditions
 from jaxset._derivative.linearised import solve_linearised
@@ -75,25 +75,28 @@ def differentiable(tangent_of: Callable[..., Any]) -> Callable[..., Any]:
     """
 
     @jax.custom_jvp
-    def identity(known: Any, ok: Array, data: Any, facts: Any, where: Devices) -> Any:
+    def identity(
+        known: Any, ok: Array, data: Any, facts: Any, context: tuple[Devices, Precision]
+    ) -> Any:
         return known
 
     @standard_promotion
     def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
-        _, ok, data, facts, where = primals
-        known = shielded(*primals)
+        _, ok, data, facts, (where, precision) = primals
         ddata = jax.tree.map(lambda t: None if isinstance(t, SymbolicZero) else t, tangents[2])
-        if not jax.tree.leaves(ddata):
-            return known, jax.tree.map(jnp.zeros_like, known)
-        with where.in_use():
-            return known, only(ok, tangent_of(known, data, facts, ddata))
+        with precision.in_use():
+            known = shielded(*primals)
+            if not jax.tree.leaves(ddata):
+                return known, jax.tree.map(jnp.zeros_like, known)
+            with where.in_use():
+                return known, only(ok, tangent_of(known, data, facts, ddata))
 
     identity.defjvp(rule, symbolic_zeros=True)
     # Differentiating a `scan` inlines each `custom_jvp` in its body, so the next derivative would
     # see only the identity and be silently wrong. A checkpoint that saves everything shields it.
     policy = jax.checkpoint_policies.everything_saveable
     shielded = jax.checkpoint(identity, prevent_cse=False, policy=policy)
-    return lambda *arguments: shielded(*arguments, devices())
+    return lambda *arguments: shielded(*arguments, (devices(), Precision()))
 
 
 Data = tuple[Problem, Objective | None]  # with an objective, the problem gives only the rows
@@ -106,19 +109,23 @@ def _implicit(optimum: Optimum, data: Data, sets: Sets, ddata: Data) -> Optimum:
         # No value of a caller's parameter is sure to keep its derivative finite in a failure.
         ddata = ddata[0], only(sets.ok, ddata[1])
 
+    # What the backward pass keeps must be finite, or `debug_infs` stops at it.
+    kept = finite(data[0]), data[1]
+
     @standard_promotion
     def at(data: Data, z: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
         return conditions(finite(data[0]), data[1], sets, *z)
 
     # The right side is one array: `custom_linear_solve` transposes only if all of it is perturbed.
     def parts(joined: Array) -> tuple[Array, Array]:
-        return joined[..., :n], joined[..., n:]
+        x, y = pieces(joined, [n, joined.shape[-1] - n])
+        return x, y
 
     def hessian(dz: Array) -> Array:
-        return stacked.join(jax.jvp(lambda z: at(data, z)[0], (z,), (parts(dz),))[1])
+        return stacked.join(jax.jvp(lambda z: at(kept, z)[0], (z,), (parts(dz),))[1])
 
     def solve(_: Any, right: Array) -> Array:
-        problem, (top, bottom) = finite(data[0]), only(sets.ok, parts(right))
+        problem, (top, bottom) = kept[0], only(sets.ok, parts(right))
         D = compliance(problem, sets, z[1])
         system = kkt.System(problem, sets.used, sets.held, D, top, bottom)
         dx, dy = solve_linearised(system, data[1], z[0])

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxset._mesh import hierarchy, repair, topology
 from jaxset._problem.arrays import as_array, is_typed
+from jaxset._problem.foreign import plain
 
 MOST_DIMENSIONS = 8
 _STATIC = {"static": True}
@@ -54,10 +55,7 @@ def concrete(name: str, value: Any) -> np.ndarray:
             f"{name} is traced, but a Solid is built outside jit and grad. Build it once, and move "
             "its vertices with solid.with_vertices(v)."
         )
-    try:
-        return np.asarray(value)
-    except ValueError as error:
-        raise ValueError(f"{name} is ragged: its rows must have one length.") from error
+    return np.asarray(plain(name, value))
 
 
 def read_points(name: str, value: Any) -> np.ndarray:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset._batch.promotion import standard_promotion
+from jaxset._batch.settings import standard_promotion
 from jaxset._batch.staging import shaped
 from jaxset._batch.tiles import each_problem
 from jaxset._mesh import locate

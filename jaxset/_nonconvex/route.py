@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxset._batch.promotion import standard_promotion
+from jaxset._batch.settings import standard_promotion
 from jaxset._batch.sharding import keeping_shards
 from jaxset._mesh.mesh import Mesh
 from jaxset._nonconvex import meshes, unions

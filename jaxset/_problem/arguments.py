@@ -19,6 +19,7 @@ from jaxset._problem.arrays import (
     working_dtype,
 )
 from jaxset._problem.data import Mirrored, Problem
+from jaxset._problem.foreign import acts_as_array
 from jaxset._solution import Solution
 
 FIELDS = ("G", "h", "A", "b", "lb", "ub", "penalty", "h_lower")
@@ -86,11 +87,15 @@ def read_point(name: str, value: Any) -> Argument:
     return point
 
 
+def _places(tree: Any) -> list[Any]:
+    """Where a pytree has arrays, whatever optax has masked out and Flax has wrapped."""
+    return [path for path, _ in jax.tree.leaves_with_path(tree, is_leaf=acts_as_array)]
+
+
 def _flatten(name: str, tree: Any, point: Argument, dtype: Any) -> Array:
     """Rows or a bound, written as a pytree like the point, as one array."""
-    wanted: Any
-    wanted, got = jax.tree.structure(point.value), jax.tree.structure(tree)
-    if wanted != got:
+    if _places(tree) != _places(point.value):
+        wanted, got = jax.tree.structure(point.value), jax.tree.structure(tree)
         raise ValueError(
             f"{name} has the structure {got}, but needs that of {point.name}, {wanted}. A list or "
             "tuple that holds arrays is a pytree; to make one array of it, use jnp.stack."

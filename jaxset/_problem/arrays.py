@@ -9,6 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxset._batch.settings import unchecked
+from jaxset._batch.staging import require_concrete
+from jaxset._problem.foreign import acts_as_array, is_sparse, plain
+
 
 def is_literal(value: Any) -> bool:
     """Whether this is a number, or lists and tuples that hold only numbers."""
@@ -17,13 +21,9 @@ def is_literal(value: Any) -> bool:
     return isinstance(value, numbers.Number | np.bool_)
 
 
-def _is_sparse(value: Any) -> bool:
-    return hasattr(value, "todense") or hasattr(value, "toarray")
-
-
 def is_array(value: Any) -> bool:
     """Whether this is read as one array, and not as a pytree of them."""
-    if isinstance(value, Array | np.ndarray) or is_literal(value) or _is_sparse(value):
+    if is_literal(value) or acts_as_array(value):
         return True
     return jax.tree_util.treedef_is_leaf(jax.tree.structure(value)) and not isinstance(value, dict)
 
@@ -31,39 +31,30 @@ def is_array(value: Any) -> bool:
 def is_typed(value: Any) -> bool:
     """Whether a value has a say in the dtype. Lists, Python numbers and integers do not."""
     if not is_array(value):
-        return any(is_typed(leaf) for leaf in jax.tree.leaves(value))
+        return any(is_typed(leaf) for leaf in jax.tree.leaves(value, is_leaf=is_sparse))
+    if acts_as_array(value) and not is_sparse(value):
+        value = plain("an array", value)
     dtype = getattr(value, "dtype", None)
-    floating = dtype is not None and jnp.issubdtype(dtype, jnp.floating)
+    floating = isinstance(dtype, np.dtype) and jnp.issubdtype(dtype, jnp.floating)
     return floating and not getattr(value, "weak_type", False)
 
 
 def as_array(name: str, value: Any) -> Array:
     """One real floating array."""
-    if _is_sparse(value):
-        raise TypeError(
-            f"{name} is a sparse matrix ({type(value).__name__}), but jaxset needs dense arrays. "
-            "Convert it with .toarray() or .todense()."
-        )
     if not is_array(value):
         raise TypeError(
             f"{name} must be one array, but got a {type(value).__name__} that holds more than "
             "Python numbers, which is read as a pytree. Join its items with jnp.stack."
         )
-    if not isinstance(value, Array):
-        try:
-            value = np.asarray(value)
-        except ValueError as error:
-            raise ValueError(
-                f"{name} is ragged: its rows must have one length. To pad a batch, add zero rows "
-                "to G with inf in h."
-            ) from error
+    value = plain(name, value)
+    require_concrete(name, value.shape)
     if jnp.issubdtype(value.dtype, jnp.integer) or value.dtype == bool:
         value = value.astype(float)
     if not jnp.issubdtype(value.dtype, jnp.floating):
         raise TypeError(f"{name} must hold real numbers, but got dtype {value.dtype}.")
     if isinstance(value, Array):
         return value
-    with np.errstate(over="ignore"):  # a bound of 1e300 is infinite in float32
+    with np.errstate(over="ignore"), unchecked():  # a bound of 1e300 is infinite in float32
         return jnp.asarray(value.astype(jax.dtypes.canonicalize_dtype(value.dtype), copy=False))
 
 
@@ -74,7 +65,9 @@ def as_tree(name: str, value: Any) -> Any:
     return jax.tree.map(
         lambda leaf: as_array(f"a leaf of {name}", leaf),
         value,
-        is_leaf=lambda node: type(node) in (list, tuple) and bool(node) and is_literal(node),
+        is_leaf=lambda node: (
+            is_sparse(node) or (type(node) in (list, tuple) and bool(node) and is_literal(node))
+        ),
     )
 
 

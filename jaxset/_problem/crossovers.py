@@ -54,8 +54,10 @@ def whole_layers_fit(problem: Problem) -> bool:
 def _whole_layers_pay(problem: Problem, batch: int) -> bool:
     """Whether their arithmetic costs less than the launches of the greedy order's steps."""
     n, rows = problem.q.shape[-1], Layout.of(problem, -1).inequalities
-    work = batch * math.comb(rows, min(n, rows // 2)) * n * (rows + 4 * n * n)
-    return whole_layers_fit(problem) and work <= 2**28
+    if not whole_layers_fit(problem):
+        return False
+    sets = math.comb(rows, min(n, rows // 2))  # many take long to compile, whatever the batch
+    return sets <= 2**11 and batch * sets * n * (rows + 4 * n * n) <= 2**29
 
 
 def chosen(method: str, problem: Problem, rank: int, batch: int, is_warm: bool) -> str:

@@ -62,3 +62,12 @@ def with_a_row(problem: Problem) -> Problem:
 def with_any_row(problem: Problem) -> Problem:
     """One row that always holds spares the searches a case for the whole space."""
     return with_a_row(problem) if problem.lb is None and problem.ub is None else problem
+
+
+def too_large(found: str) -> ValueError:
+    return ValueError(
+        f"A problem may have at most {MOST_VARIABLES} variables and {MOST_ENTRIES:,} entries in "
+        f"its rows, bounds included, but {found}. Only project and minimize go further, with at "
+        f"most {MOST_VARIABLES} rows in G and A, and not with bounds and inner= or smoothing=. "
+        "For other large problems use a sparse solver, such as OSQP or Clarabel."
+    )

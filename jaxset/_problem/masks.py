@@ -94,8 +94,8 @@ def capped_at_bounds(problem: Problem, rows: Rows) -> Problem:
     q, diagonal = problem.q, None if problem.P is None else lanes.diagonal_of(problem.P)
     ordinary = ordinary_force(rows, 1.0 if diagonal is None else lanes.largest(diagonal))
     # A mask is also far above the force that takes its variable to its bound.
-    ends = (jnp.inf if bound is None else jnp.abs(bound) for bound in (problem.lb, problem.ub))
-    reach = jnp.where(q > 0, *ends) * (1 if diagonal is None else diagonal)
+    low, high = (jnp.inf if end is None else jnp.abs(end) for end in (problem.lb, problem.ub))
+    reach = jnp.where(q > 0, low, high) * (1 if diagonal is None else diagonal)
     limited = jnp.abs(q) > _GAP * reach
     ordinary = jnp.maximum(ordinary, lanes.largest(jnp.where(limited, reach, 0)))
     return problem._replace(q=capped(q, limited, ordinary))

@@ -7,7 +7,8 @@ Compiled code is reused when the trace comes out the same.
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Hashable
+import re
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,30 +21,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxset._batch.sharding import marker_of, mesh_of, neutral, retyped, without_sums
 from jaxset._problem.arguments import Argument
 from jaxset._problem.arrays import is_array
-
-
-def _fingerprint(item: Any) -> Hashable:
-    """A value that two traces share only if they compute the same thing."""
-    if isinstance(item, core.Jaxpr | core.ClosedJaxpr):
-        jaxpr, names = getattr(item, "jaxpr", item), dict[Any, int]()
-
-        def name(atom: Any) -> Hashable:
-            if isinstance(atom, core.Literal):
-                return atom.aval, np.asarray(atom.val).tobytes()
-            return atom.aval, names.setdefault(atom, len(names))
-
-        lines: list[Hashable] = [tuple(map(name, (*jaxpr.constvars, *jaxpr.invars)))]
-        for line in jaxpr.eqns:
-            settings = line.params
-            if line.primitive.name.startswith(("custom_jvp", "custom_vjp")):
-                settings = {"call": settings["call_jaxpr"]}  # the rules are new closures each time
-            atoms = tuple(map(name, (*line.invars, *line.outvars)))
-            lines.append((line.primitive, atoms, _fingerprint(sorted(settings.items()))))
-        constants = tuple(map(id, getattr(item, "consts", ())))
-        return tuple(lines), tuple(map(name, jaxpr.outvars)), constants
-    if isinstance(item, tuple | list):
-        return tuple(map(_fingerprint, item))
-    return (type(item), item) if isinstance(item, Hashable) else id(item)
+from jaxset._problem.fingerprint import fingerprint
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,15 +51,27 @@ class Traced:
         return self.program.outputs.unflatten(flat)
 
 
+def _refuse_effects(jaxpr: Any) -> None:
+    """The search is hidden from JAX's transforms, so nothing can be threaded through it."""
+    names = {type(effect).__name__ for effect in jaxpr.effects}
+    refused = {name for name in names if re.search("Ordered|Error|IO|Read|Write|Accum", name)}
+    if refused:
+        raise TypeError(
+            f"The function has side effects ({', '.join(sorted(refused))}), but minimize evaluates "
+            "it many times, for many problems at once, and in no fixed order. Print with "
+            "jax.debug.print and no ordered=True, and run checkify's checks on the solution."
+        )
+
+
 def _trace(
     function: Callable[..., Any], source: Any, args: tuple[Any, ...], *inputs: Array
 ) -> Traced:
     """Trace `function(args, *inputs)`, which wraps the caller's `source`, at full precision."""
     structure: Any
     leaves, structure = jax.tree.flatten(args)
-    # Python integers, strings and functions stay as they are, for use as sizes and settings.
+    # Integers, strings and functions stay as they are, for use as sizes and settings.
     places = [
-        i for i, a in enumerate(leaves) if isinstance(a, Array | np.ndarray | np.number | float)
+        i for i, a in enumerate(leaves) if isinstance(a, Array | np.ndarray | np.inexact | float)
     ]
     arguments = [jnp.asarray(leaves[i]) for i in places]
 
@@ -112,9 +102,10 @@ def _trace(
         # Passing the constants back in as arguments leaves none inside the trace.
         lifted = jax.make_jaxpr(functools.partial(jax.core.eval_jaxpr, closed.jaxpr))
         jaxpr = lifted(list(closed.consts), *jax.tree.leaves(shapes))
+    _refuse_effects(jaxpr)
     constants = [jnp.asarray(constant) for constant in closed.consts]
     jaxpr = without_sums(jaxpr) if mesh.manual_axes else jaxpr
-    key = getattr(source, "__code__", type(source)), _fingerprint(jaxpr)
+    key = getattr(source, "__code__", type(source)), fingerprint(jaxpr)
     return Traced(_Program(key, mesh, jaxpr, jax.tree.structure(outputs)), [*constants, *arguments])
 
 
@@ -165,7 +156,7 @@ def hessian(f: Callable[[Array], Any], x: Array) -> Array:
 
 def entries_read(f: Objective, rank: int = 0) -> int:
     """The size of the largest array that one problem's function reads, behind `rank` batch axes."""
-    return max([1, *(math.prod(a.shape[rank:]) for a in f.arrays)])
+    return max([1, *(math.prod(a.shape[rank:]) for a in jax.tree.leaves(f))])
 
 
 def has_hessian(f: Objective, x: Array) -> bool:

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxset._problem.arguments import Argument, with_mirrored_rows
 from jaxset._problem.data import Limits, Problem
+from jaxset._problem.foreign import acts_as_array, plain
 from jaxset._problem.rows import Layout
 from jaxset._problem.tolerances import default_tol
 from jaxset._solution import Active, Solution
@@ -53,9 +54,24 @@ def _check_number(name: str, value: Any, kind: Any, needs: str, least: float) ->
         raise ValueError(f"{name} must be {needs}, but got {value!r}.")
 
 
+def _with_absent_blocks(earlier: Solution) -> Solution:
+    """Checkpoints refuse empty arrays, so a stored solution may have `None` in their place."""
+
+    def filled(blocks: Any, dtype: Any) -> Any:
+        empty = np.zeros((*np.shape(earlier.status), 0), dtype)
+        return blocks._make(block if jax.tree.leaves(block) else empty for block in blocks)
+
+    duals, active = filled(earlier.duals, np.float32), filled(earlier.active, bool)
+    return dataclasses.replace(earlier, duals=duals, active=active)
+
+
 def read_options(method: str, tol: Any, max_steps: Any, warm_start: Any, smoothing: Any) -> Options:
     if not isinstance(method, str) or method not in METHODS:
         raise ValueError(f"method must be one of {METHODS}, but got {method!r}.")
+    tol, max_steps, smoothing = (
+        plain("An option", a) if acts_as_array(a) and not np.isscalar(a) else a
+        for a in (tol, max_steps, smoothing)
+    )
     if tol is not None:
         _check_number("tol", tol, jnp.number, "a positive number or None", 1e-300)
     if max_steps is not None:
@@ -69,7 +85,9 @@ def read_options(method: str, tol: Any, max_steps: Any, warm_start: Any, smoothi
         raise TypeError(
             f"warm_start must be an earlier Solution or None, but got {type(warm_start).__name__}."
         )
-    return Options(tol, max_steps, smoothing, warm_start, method)
+    return Options(
+        tol, max_steps, smoothing, warm_start and _with_absent_blocks(warm_start), method
+    )
 
 
 def limits_for(options: Options, problem: Problem) -> Limits:

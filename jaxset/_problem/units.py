@@ -31,7 +31,9 @@ def _geometric(sizes: Array, start: Array) -> Array:
         spread = lanes.total(lanes.total(left * left, 1))
         return units - lanes.total(left, 0) / in_column, jnp.where(i == 0, spread, first), spread
 
-    units, first, last = lax.fori_loop(0, 10, sweep, (start, start[0], start[0]))
+    units, first, last = lax.fori_loop(
+        jnp.int32(0), jnp.int32(10), sweep, (start, start[0], start[0])
+    )
     return jnp.where(last < first / 2, units, start)
 
 

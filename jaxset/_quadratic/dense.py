@@ -17,11 +17,10 @@ from jaxset._derivative.rule import attach
 from jaxset._problem import crossovers, stacked
 from jaxset._problem.arguments import Argument
 from jaxset._problem.data import (
-    MOST_ENTRIES,
-    MOST_VARIABLES,
     Limits,
     Problem,
     fits_a_table,
+    too_large,
     with_a_row,
 )
 from jaxset._problem.offsets import without_offsets
@@ -180,13 +179,8 @@ def without_rows(solution: Solution) -> Solution:
 
 def check_size(problem: Problem) -> None:
     if not fits_a_table(problem):
-        raise ValueError(
-            f"A problem may have at most {MOST_VARIABLES} variables and {MOST_ENTRIES:,} entries "
-            f"in its rows, bounds included, but this one has {problem.q.shape[-1]} variables and "
-            f"{sum(Layout.of(problem, -1))} rows. Only project and minimize go further, with at "
-            f"most {MOST_VARIABLES} rows in G and A, and not with bounds and inner= or smoothing=. "
-            "For other large problems use a sparse solver, such as OSQP or Clarabel."
-        )
+        n, rows = problem.q.shape[-1], sum(Layout.of(problem, -1))
+        raise too_large(f"this one has {n} variables and {rows} rows")
 
 
 def solve_dense(problem: Problem, options: Options, point: Argument) -> Solution:

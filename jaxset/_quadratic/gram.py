@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset._batch.promotion import standard_promotion
+from jaxset._batch.settings import standard_promotion
 from jaxset._batch.sharding import keeping_shards
 from jaxset._problem.arguments import Argument, Blocks, assemble
 from jaxset._problem.data import Problem

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxset._batch.promotion import standard_promotion
+from jaxset._batch.settings import standard_promotion
 from jaxset._derivative.rule import finite
 from jaxset._problem import stacked
 from jaxset._problem.arguments import Argument

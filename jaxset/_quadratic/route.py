@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxset._batch.promotion import standard_promotion
+from jaxset._batch.settings import standard_promotion
 from jaxset._batch.sharding import keeping_shards
 from jaxset._problem import stacked
 from jaxset._problem.arguments import Argument, Blocks, assemble, with_signed_rows

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 
+from jaxset._batch.settings import unchecked
 from jaxset._regions.polyhedron import Polyhedron, blocks_of
 from jaxset._regions.separation import why_not_separate
 
@@ -23,6 +24,7 @@ class Pieces:
             )
 
 
+@unchecked()
 def read_pieces(given: Any) -> Pieces:
     if isinstance(given, Polyhedron) or not hasattr(given, "__iter__"):
         raise TypeError(f"pieces must be a list of Polyhedron, but got {type(given).__name__}.")

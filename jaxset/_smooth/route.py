@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxset._affine import descent
 from jaxset._affine.line import Sample, size
 from jaxset._batch.lanes import choose
-from jaxset._batch.promotion import standard_promotion
+from jaxset._batch.settings import standard_promotion
 from jaxset._batch.sharding import keeping_shards
 from jaxset._batch.staging import staged
 from jaxset._batch.tiles import lane_by_lane, lazily, map_tiles
@@ -100,7 +101,7 @@ def _search(by_layers: bool, job: _Job, rank: int) -> Solution:
         job = job._replace(verdict=map_tiles(lane_by_lane(_run_layers), job, rank, at_once))
     width = platform().table_width(n, sum(layout))
     if job.task.black_box == "lbfgs" and few_rows.suits(job.problem, PLAIN, has_inner=False):
-        width = platform().vector_width(n * (16 + layout.ineq + layout.eq))
+        width = platform().vector_width(n * (2 * descent.MEMORY + layout.ineq + layout.eq))
     # The function may read much data, and its Hessian takes n passes over that.
     width = min(width, platform().width(entries_read(job.task.f, rank)))
     return map_tiles(lane_by_lane(_finish), job, rank, width)
@@ -129,10 +130,6 @@ class _InUnits(NamedTuple):
 
     f: Objective
     units: Array
-
-    @property
-    def arrays(self) -> list[Array]:
-        return self.f.arrays
 
     def __call__(self, z: Array) -> tuple[Array, Array]:
         value, gradient = self.f(z * self.units)

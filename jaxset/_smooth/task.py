@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxset._batch.sharding import marker_of
@@ -14,6 +15,7 @@ from jaxset._problem.data import MOST_VARIABLES
 from jaxset._problem.objective import Traced, has_hessian, trace_black_box, trace_objective
 
 BLACK_BOXES = ("auto", "newton", "lbfgs")
+_ARRAYS = Array | np.ndarray | np.generic
 _LARGEST_FOR_NEWTON = 256
 _MOST_HESSIAN_READS = 2**26  # beyond that size, Newton's method is for a function of little data
 
@@ -46,7 +48,9 @@ def read_task(f: Any, x0: Any, args: Any, black_box: Any, typed: list[Any], othe
             f"x0 has shape {point.value.shape}, but needs shape (n,): minimize takes one problem. "
             "Batch it with jax.vmap, or put a matrix of variables in a pytree, such as {'W': W}."
         )
-    arrays = [leaf for leaf in jax.tree.leaves(args) if hasattr(leaf, "dtype") and is_typed(leaf)]
+    arrays = [
+        leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, _ARRAYS) and is_typed(leaf)
+    ]
     dtype = working_dtype(point.typed() + typed + arrays)
     point = Argument(jax.tree.map(lambda a: a.astype(dtype), point.value), "x0", True)
     like = point.flat(dtype)

@@ -5,7 +5,9 @@ import pickle
 import re
 import subprocess
 import sys
+import zipfile
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -56,7 +58,9 @@ BAD_FILES = {
     "truncated": archive()[:300],
     "not an .npz": b"",
     "pickled or": pickle.dumps(PROBLEM),
-    "pickled objects": archive(q=np.array([1, None])),
+    "'q' of": archive(q=np.array([1, None])),
+    "'G' of": archive(G=np.array({"sparse": None})),
+    "offset has shape": archive(offset=[1, 2]),
     "damaged": archive().replace(b"\x00\x00\x80?", b"\x00\x01\x80?"),
     "h has shape": archive(h=[1, 2, 3]),
     "q has shape": archive(q=[1, 2, 3]),
@@ -84,3 +88,66 @@ def test_a_bad_output_is_refused(tmp_path, output):
     (tmp_path / "in.npz").write_bytes(archive())
     assert main([str(tmp_path / "in.npz"), "-o", str(tmp_path / output)]) == 2
     assert (tmp_path / "in.npz").read_bytes() == archive()
+
+
+@pytest.mark.parametrize(
+    "key", ["bounds", "xmax", "var_lb", "x_min", "varUpper", "row_lo", "max_weight", "integrality"]
+)
+def test_a_key_that_looks_like_a_constraint_is_refused_by_name(tmp_path, capsys, key):
+    (tmp_path / "in.npz").write_bytes(archive(**{key: 1}))
+    assert main([str(tmp_path / "in.npz")]) == 2
+    assert repr(key) in capsys.readouterr().err
+
+
+def test_absent_blocks_as_qpsolvers_saves_them_and_harmless_keys(tmp_path, monkeypatch):
+    notes = dict.fromkeys(["name", "seed", "labels", "max_iter", "timestamp", "solution"], 1)
+    np.savez(tmp_path / "in.npz", **PROBLEM, **notes, A=None, b=None, lb=None, ub=None)
+    monkeypatch.delattr(pickle, "load")
+    monkeypatch.delattr(pickle, "loads")
+    assert main([str(tmp_path / "in.npz"), "-o", str(tmp_path / "out.npz")]) == 1
+    assert_allclose(np.load(tmp_path / "out.npz")["x"][::2], [[1, 0], [2, 0]])
+
+
+@pytest.mark.parametrize(
+    ("error", "code", "message"),
+    [
+        (KeyboardInterrupt(), 130, "Interrupted"),
+        (MemoryError(), 2, "Out of memory"),
+        (jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: 80 GB"), 2, "Out of memory"),
+        (OSError("No space left on device"), 2, "No space"),
+        (ZeroDivisionError(), 2, "Traceback"),
+    ],
+)
+def test_a_broken_write_keeps_the_earlier_file(tmp_path, monkeypatch, capsys, error, code, message):
+    (tmp_path / "in.npz").write_bytes(archive())
+    (tmp_path / "out.npz").write_bytes(b"earlier")
+
+    def begin(file, **arrays):
+        file.write(b"PK")
+        raise error
+
+    monkeypatch.setattr(np, "savez", begin)
+    assert main([str(tmp_path / "in.npz"), "-o", str(tmp_path / "out.npz")]) == code
+    assert message in capsys.readouterr().err
+    assert (tmp_path / "out.npz").read_bytes() == b"earlier" and len(list(tmp_path.iterdir())) == 2
+
+
+def test_an_output_keeps_its_link_and_its_permissions(tmp_path):
+    (tmp_path / "in.npz").write_bytes(archive())
+    (tmp_path / "real.npz").touch(0o640)
+    (tmp_path / "link.npz").symlink_to("real.npz")
+    main([str(tmp_path / "in.npz"), "-o", str(tmp_path / "link.npz")])
+    assert (tmp_path / "real.npz").stat().st_mode & 0o777 == 0o640
+    assert_allclose(np.load(tmp_path / "real.npz")["x"][0], [1, 0])
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems do not enforce the cap")
+def test_sizes_are_refused_from_the_headers_under_a_cap_on_memory(tmp_path):
+    with zipfile.ZipFile(tmp_path / "in.npz", "w") as file:
+        for key, shape in dict(P=(10**5, 10**5), q=(10**5,)).items():  # 80 GB, none of it there
+            with file.open(f"{key}.npy", "w") as member:
+                header = dict(descr="<f8", fortran_order=False, shape=shape)
+                np.lib.format.write_array_header_1_0(member, header)
+    capped = ["sh", "-c", 'ulimit -v 2000000; exec "$@"', "-", sys.executable, "-m", "jaxset"]
+    done = subprocess.run([*capped, tmp_path / "in.npz"], capture_output=True, text=True)
+    assert done.returncode == 2 and "at most 1024 variables" in done.stderr

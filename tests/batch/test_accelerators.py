@@ -1,7 +1,5 @@
 """The code for GPUs and TPUs lowers at full precision, and is right when a CPU runs it."""
 
-import re
-
 import jax
 import jax.export
 import jax.numpy as jnp
@@ -10,86 +8,54 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxset
-from jaxset import Polyhedron, Solid
-from problems import planted, shapes
+from bench import trip_counts
+from jaxset import Polyhedron
+from problems import calls, planted, workloads
 
 slow = pytest.mark.slow
 
 
-def softplus_terms(x, W):
-    return jax.nn.softplus(W @ x).sum() + x @ x
+QUICK = ("project", "project-block", "project-inner", "qp-smoothed", "newton", "mesh")
+SLOW = ("project-layers", "qp-each", "newton-layers", "lbfgs", "mesh-layers", "union")
 
 
-def minimize(y, W, region, **options):
-    return jax.vmap(
-        lambda y: jaxset.minimize(softplus_terms, y, region, (W + y[None],), **options)
-    )(y)
-
-
-def pyramid(G):
-    solid = Solid.from_mesh(*shapes.star_pyramid())
-    return solid.with_vertices(solid.vertices + G[:12, :3])
-
-
-def rows(G, n):
-    return Polyhedron(G=G[:, :n], h=1)
-
-
-CALLS = {
-    "greedy": lambda y, G: jaxset.project(y[:, :40], rows(G, 40), method="greedy"),
-    "block": lambda y, G: jaxset.project(y[:, :40], rows(G, 40), method="block"),
-    "layers": lambda y, G: jaxset.project(y[:, :4], rows(G, 4), method="layers"),
-    "solve_qp": lambda y, G: jaxset.solve_qp(
-        G[0, :1600].reshape(40, 40), y[:, :40], rows(G, 40), smoothing=0.1
-    ),
-    "inner": lambda y, G: jaxset.project(y, Polyhedron(G=G, h=1), inner=lambda u, v: u @ v),
-    "minimize": lambda y, G: minimize(y[:, :4], G[:, 4:8], rows(G, 4)),
-    "newton layers": lambda y, G: minimize(y[:, :3], G[:, 4:7], rows(G, 3), method="layers"),
-    "lbfgs": lambda y, G: minimize(y, G, Polyhedron(G=G, h=1)),
-    "mesh": lambda y, G: jaxset.project(y[:, :3], pyramid(G)),
-    "mesh layers": lambda y, G: minimize(y[:, :3], G[:, 4:7], pyramid(G), method="layers"),
-    "union": lambda y, G: jaxset.project(y[:, :3], Solid.union([rows(G, 3), rows(-G, 3)])),
-}
-
-
-def lowered(function, platforms=("cuda", "tpu")):
-    with planted.without_x64():
-        arguments = (jax.ShapeDtypeStruct(shape, "float32") for shape in ((100, 5000), (30, 5000)))
-        return jax.export.export(jax.jit(function), platforms=platforms)(*arguments).mlir_module()
-
-
-HEAVY = ("newton layers", "lbfgs", "mesh layers", "union")
-
-
-@pytest.mark.parametrize("name", [pytest.param(k, marks=slow if k in HEAVY else ()) for k in CALLS])
+@pytest.mark.parametrize("name", [*QUICK, *(pytest.param(name, marks=slow) for name in SLOW)])
 @pytest.mark.every_jax
 def test_lowers_with_its_gradient_at_full_precision(name):
-    text = lowered(jax.value_and_grad(lambda y, G: CALLS[name](y, G).x.sum(), (0, 1)))
+    with planted.without_x64():
+        export = jax.export.export(jax.jit(calls.with_gradient(name)), platforms=("cuda", "tpu"))
+        text = export(*calls.ARGUMENTS).mlir_module()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert (products or name == "mesh") and all("HIGHEST" in line for line in products)
     assert "f64" not in text and "callback" not in text
 
 
-def test_the_greedy_search_has_one_loop_that_depends_on_the_data():
-    text = lowered(lambda y, G: CALLS["greedy"](y, G).x, ["cuda"])
-    tests = re.findall(r"cond \{\n(.*?)\n\s*\} do \{", text, re.DOTALL)
-    counted = [
-        test for test in tests if re.search(r"compare +LT, %iterArg\w*, %c", test, re.DOTALL)
-    ]
-    assert len(tests) - len(counted) == 1
+def test_whole_layers_run_no_loop_and_count_the_papers_survivors(rng):
+    y, G = 10 * planted.sphere(rng, 3), planted.sphere(rng, 20, 8, 3)
+
+    def solve(G):
+        return jaxset.project(y, Polyhedron(G=G, h=1), method="layers")
+
+    solution, counts = trip_counts.labelled(solve, G)[1]()
+    assert list(counts.values()) == [1]  # one test, which finds that no problem is left
+    wanted = solve(G).raise_on_failure()
+    assert_allclose(solution.x, wanted.x, atol=1e-12)
+    jax.tree.map(np.testing.assert_array_equal, solution.stats, wanted.stats)
 
 
 @pytest.mark.usefixtures("as_accelerator")
 @pytest.mark.parametrize(
-    ("method", "dtype", "m"),
+    ("method", "dtype", "size", "count"),
     [
-        ("greedy", "float32", 0),
-        pytest.param("greedy", "float64", 2, marks=slow),
-        pytest.param("layers", "float32", 0, marks=slow),
+        ("greedy", "float32", (3, 7, 0), 300),
+        pytest.param("greedy", "float64", (9, 12, 2), 150, marks=slow),
+        pytest.param("layers", "float32", (3, 7, 1), 300, marks=slow),
+        pytest.param("layers", "float32", (5, 4, 0), 50, marks=slow),
+        pytest.param("block", "float32", (10, 12, 2), 150, marks=slow),
     ],
 )
-def test_every_status_on_planted_problems(rng, method, dtype, m):
-    problem = planted.stack([planted.draw(rng, 3, 7, m, dtype) for _ in range(150)], dtype)
+def test_every_status_on_planted_problems(rng, method, dtype, size, count):
+    problem = planted.stack([planted.draw(rng, *size, dtype) for _ in range(count)], dtype)
     solution = planted.solve(problem, method=method)
     assert not (planted.false_statuses(problem, solution) | planted.undecided(solution)).any()
 
@@ -116,3 +82,13 @@ def test_minimize(rng):
     c, simplex = rng.normal(size=(20, 4)), Polyhedron(A=np.ones(4), b=1, lb=0)
     solve = jax.vmap(lambda c: jaxset.minimize(lambda x: x @ (jnp.log(x) - c), np.ones(4), simplex))
     assert_allclose(solve(c).raise_on_failure().x, jax.nn.softmax(c), atol=1e-12)
+
+
+@slow
+@pytest.mark.usefixtures("as_accelerator")
+def test_shared_matrices_with_a_problem_that_is_left(rng):
+    problem = workloads.portfolio(rng, 64, 20)
+    problem["b"] = np.where(np.arange(64) == 3, -1.0, 1.0)[:, None]
+    problem["status"] = np.where(np.arange(64) == 3, jaxset.Status.INFEASIBLE, 0)
+    solution = planted.solve(problem)
+    assert not (planted.false_statuses(problem, solution) | planted.undecided(solution)).any()

@@ -33,7 +33,7 @@ def restored(name, template):
     """As a checkpoint library does it: today's structure, with the stored leaves by key path."""
     stored = dict(np.load(FOLDER / f"{name}.npz"))
     tree = jax.tree.map_with_path(lambda path, _: stored.pop(jax.tree_util.keystr(path)), template)
-    assert not stored
+    assert not any(a.size for a in stored.values())
     jax.tree.map(lambda a, b: assert_array_equal(a.shape, b.shape), tree, template)
     return jax.tree.map(jax.numpy.asarray, tree)
 
@@ -86,6 +86,7 @@ def test_training_resumes_from_the_state_of_keep_feasible():
     update = jax.jit(optimiser.update)
     for state in in_every_way("state", optimiser.init(params)):
         assert state[-1].ok and state[-1].failures == 0
+        assert jax.tree.structure(state) == jax.tree.structure(optimiser.init(params))
         updates, state = update(write.gradients(), state, params)
         moved = optax.apply_updates(params, updates)
         assert_allclose(np.r_[moved["u"], moved["v"]], [0.75, 0.25, 0], atol=1e-6)
