@@ -1,6 +1,6 @@
 """The real compilers for a T4 and a TPU v5e, which run without the hardware.
 
-    pip install "jax[tpu,cuda12-local]" nvidia-cuda-nvcc-cu12
+    pip install -e ".[compilers]"
     python -m bench.compilers [CALL ...]
 
 This compiles the calls in `problems/calls.py` for both. A compiler's crash
@@ -126,7 +126,11 @@ def main() -> int:
                 [name, "--targets", target, *["--gradient"] * options.gradient],
                 capture_output=True,
             )
-            failure = f"FAILED\n{child.stderr[-2000:]}" if child.returncode else ""
+            failure = (
+                f"FAILED\n{child.stderr[:1000]}\n...\n{child.stderr[-1000:]}"
+                if child.returncode
+                else ""
+            )
             print(child.stdout.strip(), failure, flush=True)
             passed &= not child.returncode
         return passed

@@ -9,10 +9,11 @@ import functools
 import sys
 from collections.abc import Callable
 
+import jax
 import numpy as np
 
 from bench import compilers, kernels, peers, race, trip_counts
-from bench.timing import header, row
+from bench.timing import best_times, compile_timed, header, row
 from jaxset._problem.options import METHODS
 from problems import planted, workloads
 
@@ -40,14 +41,17 @@ def _cells(cost: kernels.Cost) -> list:
     return [*counts, cost.bytes / 1e6, cost.operations / 1e9, 1e3 * cost.seconds]
 
 
+def _solver(problem: dict, method: str) -> Callable:
+    return functools.partial(planted.solve, projection="P" not in problem, method=method)
+
+
 def compare(name: str, methods: list[str]) -> bool:
     problem, right = draw(name), True
     x, theirs, memory = measure(peers.qpax_with_equalities, *peers.one_sided(problem))
     failed = int((~np.isfinite(x).all(-1)).sum())
     row(name, "qpax", *_cells(theirs), "", memory.temp_size_in_bytes / 1e6, "", failed)
     for method in methods:
-        solve = functools.partial(planted.solve, projection="P" not in problem, method=method)
-        solution, ours, memory = measure(solve, problem)
+        solution, ours, memory = measure(_solver(problem, method), problem)
         data = memory.argument_size_in_bytes + memory.output_size_in_bytes
         scratch, ratio = memory.temp_size_in_bytes / 1e6, ours.seconds / theirs.seconds
         row("", method, *_cells(ours), ratio, scratch, data / 1e6, int((~solution.ok).sum()))
@@ -55,11 +59,24 @@ def compare(name: str, methods: list[str]) -> bool:
     return right
 
 
+def time_on_the_device(name: str, methods: list[str]) -> None:
+    problem = draw(name)
+    calls = {"qpax": compile_timed(peers.qpax_with_equalities, *peers.one_sided(problem))[0]}
+    calls |= {method: compile_timed(_solver(problem, method), problem)[0] for method in methods}
+    row(name, *(1e3 * seconds for seconds in best_times(calls, 5).values()))
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m bench.estimate", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=NAMES, default=NAMES)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=["auto"])
+    parser.add_argument("--time", action="store_true", help="time the attached device instead")
     options = parser.parse_args()
+    if options.time:
+        header(jax.devices()[0].device_kind, *(f"{k}, ms" for k in ("qpax", *options.methods)))
+        for name in options.only:
+            time_on_the_device(name, options.methods)
+        return 0
     if not compilers.in_child():
         return compilers.run_child("bench.estimate", sys.argv[1:]).returncode
     counts = "launches", "waits", "MB moved", "GFLOP", "estimated ms", "over qpax's"

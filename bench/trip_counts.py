@@ -33,7 +33,8 @@ class _Labeller:
 
     def noted(self, label: int, outcome: jax.Array) -> jax.Array:
         def note(outcome):
-            self.counts[label, int(outcome.max())] += 1  # under vmap a loop goes on for any lane
+            # Under vmap a loop goes on while any lane does, and its body repeats the test.
+            self.counts[label, int(outcome.max())] += 0.5 if outcome.ndim and outcome.any() else 1
             return outcome
 
         return outcome if self.counts is None else jax.pure_callback(note, outcome, outcome)

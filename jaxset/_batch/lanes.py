@@ -76,7 +76,7 @@ def some(mask: Array) -> Array:
 
 def counted(count: int, step: Callable[[Tree], Tree], state: Tree) -> Tree:
     """Take so many steps. An accelerator writes out a few, which then fuse with one another."""
-    written_out = not platform().is_cpu and count <= platform().steps_per_test
+    written_out = not platform().is_cpu and count <= 8
     return lax.fori_loop(0, count, lambda _, state: step(state), state, unroll=written_out)
 
 

@@ -108,7 +108,8 @@ def pieces(a: Array, sizes: Sequence[int]) -> Sequence[Array]:
     """Split the last axis."""
     if 0 in sizes:  # the TPU's compiler aborts on an empty slice of a concatenation
         filled = iter(pieces(a, [size for size in sizes if size]) if any(sizes) else ())
-        empty = jnp.zeros_like(a, shape=(*a.shape[:-1], 0))
+        empty = jnp.zeros((*a.shape[:-1], 0), a.dtype)
+        empty = retyped(empty, jax.typeof(a)) if mesh_of(a).manual_axes else empty
         return [next(filled) if size else empty for size in sizes]
     if not mesh_of(a).manual_axes:  # there, jax 0.7 cannot transpose a partly unused split
         return lax.split(a, sizes, a.ndim - 1)

@@ -28,7 +28,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxset._batch.settings import Precision, standard_promotion
-from jaxset._batch.sharding import Devices, devices, pieces
+from jaxset._batch.sharding import Devices, devices
 from jaxset._derivative import kkt
 from jaxset._derivative.barrier import Sets, central_point, compliance, conditions
 from jaxset._derivative.linearised import solve_linearised
@@ -118,14 +118,13 @@ def _implicit(optimum: Optimum, data: Data, sets: Sets, ddata: Data) -> Optimum:
 
     # The right side is one array: `custom_linear_solve` transposes only if all of it is perturbed.
     def parts(joined: Array) -> tuple[Array, Array]:
-        x, y = pieces(joined, [n, joined.shape[-1] - n])
-        return x, y
+        return joined[..., :n], joined[..., n:]
 
     def hessian(dz: Array) -> Array:
         return stacked.join(jax.jvp(lambda z: at(kept, z)[0], (z,), (parts(dz),))[1])
 
     def solve(_: Any, right: Array) -> Array:
-        problem, (top, bottom) = kept[0], only(sets.ok, parts(right))
+        problem, (top, bottom) = finite(kept[0]), only(sets.ok, parts(right))
         D = compliance(problem, sets, z[1])
         system = kkt.System(problem, sets.used, sets.held, D, top, bottom)
         dx, dy = solve_linearised(system, data[1], z[0])

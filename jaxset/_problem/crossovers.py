@@ -11,17 +11,34 @@ from jaxset._batch.tuning import platform
 from jaxset._problem.data import MOST_VARIABLES, Problem
 from jaxset._problem.rows import Layout
 
+LONGEST_SHORT_VECTOR = 64
+
 
 def shares_matrices(problem: Problem, rank: int, batch: int) -> bool:
-    """Whether so many problems have all their matrices in common that products serve them best."""
+    """Whether so many problems have all their matrices in common that products serve them best.
+
+    An accelerator factors a batch of small matrices in fewer launches than the products take.
+    """
+    if not platform().is_cpu and problem.q.shape[-1] <= 24 and _has_few_rows(problem):
+        return False
     matrices = jax.tree.leaves((problem.P, problem.G, problem.A))
     common = all(math.prod(matrix.shape[:rank]) == 1 for matrix in matrices)
     return common and batch >= 8 and Layout.of(problem, -1).inequalities > 0
 
 
+def _most_in_lanes() -> int:
+    """The most variables at which the greedy order, with a table for each lane, is the quickest."""
+    return 12 if platform().is_cpu else 20
+
+
 def _general_rows(problem: Problem) -> int:
     layout = Layout.of(problem, -1)
     return layout.ineq // (2 if problem.mirrored else 1) + layout.eq
+
+
+def _has_few_rows(problem: Problem) -> bool:
+    """With many more rows than variables, a swap takes in more rows than can be held."""
+    return _general_rows(problem) <= 1.25 * problem.q.shape[-1]
 
 
 def _block_fits(problem: Problem) -> bool:
@@ -30,17 +47,26 @@ def _block_fits(problem: Problem) -> bool:
 
 
 def block_pays(problem: Problem, rank: int, batch: int) -> bool:
-    """With many more rows than variables, a swap takes in more rows than can be held."""
     n, rows = problem.q.shape[-1], _general_rows(problem)
     if shares_matrices(problem, rank, batch):
-        return n > 12 and rows <= 4 * n and _block_fits(problem)
-    return n > 24 and rows <= 1.25 * n
+        return n > _most_in_lanes() and rows <= 4 * n and _block_fits(problem)
+    return n > (24 if platform().is_cpu else 12) and _has_few_rows(problem)
+
+
+def dual_pays(problem: Problem) -> bool:
+    """Whether a projection with bounds has so few rows that a search in their multipliers is best.
+
+    Each of its steps builds a Gram matrix, whose cost grows as the square of the rows.
+    """
+    n, layout = problem.q.shape[-1], Layout.of(problem, -1)
+    has_bounds = layout.lb + layout.ub > 0
+    return has_bounds and n > LONGEST_SHORT_VECTOR and 2 * (layout.ineq + layout.eq) ** 2 <= n
 
 
 def first_pass_pays(problem: Problem, batch: int) -> bool:
     """Whether a lean pass of the greedy order repays its compilation."""
     n, rows = problem.q.shape[-1], sum(Layout.of(problem, -1))
-    in_lanes = n <= 12 and platform().table_width(n, rows) > 1
+    in_lanes = n <= _most_in_lanes() and platform().table_width(n, rows) > 1
     return in_lanes and batch >= 256 and problem.penalty is None
 
 

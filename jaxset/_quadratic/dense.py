@@ -26,7 +26,8 @@ from jaxset._problem.data import (
 from jaxset._problem.offsets import without_offsets
 from jaxset._problem.options import Options, Warm, limits_for, warm_for
 from jaxset._problem.rows import Layout
-from jaxset._quadratic import block_pass, first_pass, subsets
+from jaxset._quadratic import first_pass, subsets
+from jaxset._quadratic.block import route as block
 from jaxset._quadratic.driver import Start, solve_tile
 from jaxset._search import layers
 from jaxset._solution import Active, Duals, Solution, Stats, has_point
@@ -102,7 +103,7 @@ def _any_left(job: _Job, solution: Solution) -> Array:
 
 def _by_block(job: _Job, rank: int, width: int) -> Solution:
     """The block order, and then the greedy one from the set of each problem that it left."""
-    solution, reached = block_pass.run(job.problem, job.limits, job.warm, rank)
+    solution, reached = block.run(job.problem, job.limits, job.warm, rank)
     job = _with_shared_setup(job._replace(warm=reached), rank, width, _any_left(job, solution))
 
     def finish(tile: tuple[_Job, Solution]) -> Solution:

@@ -9,6 +9,7 @@ from jaxset._batch.tiles import batch_shape
 from jaxset._derivative.rule import along, attach, differentiable, finite
 from jaxset._problem import stacked
 from jaxset._problem.arguments import Argument, with_mirrored_rows
+from jaxset._problem.crossovers import LONGEST_SHORT_VECTOR, dual_pays
 from jaxset._problem.data import MOST_VARIABLES, Problem, fits_a_table, with_a_row
 from jaxset._problem.options import Options, limits_for, warm_for
 from jaxset._problem.rows import Layout
@@ -17,7 +18,6 @@ from jaxset._quadratic.dual_newton import DualIterate, DualProblem
 from jaxset._quadratic.gram import dual_problem
 from jaxset._solution import Active, Duals, Solution, Status, has_point
 
-_LONGEST_SHORT_VECTOR = 64
 Inputs = tuple[Problem, Problem | None]  # the problem, and the normals if they are not its rows
 
 
@@ -30,10 +30,9 @@ def suits(problem: Problem, options: Options, has_inner: bool) -> bool:
         return False
     if not fits_a_table(problem):
         return True
-    if n <= _LONGEST_SHORT_VECTOR or 4 * rows > n or (options.method == "layers" and not has_inner):
+    if n <= LONGEST_SHORT_VECTOR or 4 * rows > n or (options.method == "layers" and not has_inner):
         return False
-    # With bounds each step builds a Gram matrix, whose cost grows as the square of the rows.
-    by_block = options.method == "block" or (options.method == "auto" and 2 * rows * rows > n)
+    by_block = options.method == "block" or (options.method == "auto" and not dual_pays(problem))
     return not (by_block and layout.lb + layout.ub)
 
 
@@ -68,20 +67,13 @@ def _stand_ins(
 ) -> tuple[Array, ...]:
     """Stand-ins for x, the duals and the value that have their derivatives.
 
-    With the clipped coordinates fixed, w solves the dual program, which the rule differentiates.
-    The rest is linear in w. `span` is `given` with zeros for its non-finite entries.
+    Without bounds, w solves the dual program, which the rule differentiates. The rest is linear in
+    w. `span` is `given` with zeros for its non-finite entries.
     """
-    problem, ok = span.problem, found.status == Status.OPTIMAL
-    y = corner = -problem.q
-    below, above = _clipped(given, found)
-    for bound, where in ((problem.lb, below), (problem.ub, above)):
-        corner = corner if bound is None else jnp.where(where, bound, corner)
-    free = ~below & ~above
-    excess = jnp.where(
-        given.sides == jnp.inf, -jnp.inf, stacked.apply(span.rows, corner) - span.sides
-    )
+    y, ok = -span.problem.q, found.status == Status.OPTIMAL
+    excess = jnp.where(given.sides == jnp.inf, -jnp.inf, stacked.apply(span.rows, y) - span.sides)
     high = jnp.where(given.high == jnp.inf, jnp.inf, span.high)
-    dual, weight = dual_problem(span.gram(free), excess, span.low, high)
+    dual, weight = dual_problem(span.gram(y), excess, span.low, high)
 
     w = jnp.where(ok[..., None], found.w, 0)
     scaled = jnp.where(weight > 0, w / weight, 0)
@@ -97,18 +89,7 @@ def _stand_ins(
     known = attach(dual, known, smoothing)
 
     w = known.x * weight
-    unclipped = y - stacked.apply_transposed(span.normals, w)
-    x = jnp.where(free, unclipped, corner)
-    forces_on = ((problem.lb, below, x - unclipped), (problem.ub, above, unclipped - x))
-    duals = stacked.join(
-        [w, *(jnp.where(where, force, 0) for b, where, force in forces_on if b is not None)]
-    )
-    return x, duals, stacked.objective(problem, corner) - known.value
-
-
-def _clipped(span: DualProblem, found: DualIterate) -> tuple[Array, Array]:
-    x = span.clip(found.unclipped)
-    return x > found.unclipped, x < found.unclipped
+    return y - stacked.apply_transposed(span.normals, w), w, -known.value
 
 
 @differentiable
@@ -150,10 +131,10 @@ def project(
     lowered = gap if normals is None else -stacked.apply_transposed(span.rows, found.w)
     value = (gap * (lowered / 2)).sum(-1) + stacked.penalty_paid(data, x, active)
 
-    x, duals, value = _with_derivatives(
-        (x, duals, value), found.status == Status.OPTIMAL, inputs, (found, options.smoothing)
-    )
-    return Solution(
+    if not span.has_bounds:
+        ok, facts = found.status == Status.OPTIMAL, (found, options.smoothing)
+        x, duals, value = _with_derivatives((x, duals, value), ok, inputs, facts)
+    solution = Solution(
         x=x,
         value=value,
         status=found.status,
@@ -163,3 +144,5 @@ def project(
         ray=jnp.zeros_like(x),
         stats=found.stats,
     )
+    # With bounds each problem has its own Gram matrix, and only the rule's solve goes tile by tile.
+    return attach(problem, solution, None) if span.has_bounds else solution

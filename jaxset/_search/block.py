@@ -112,11 +112,11 @@ def split(
     def some_steps(state: Splitting) -> Splitting:
         size, gain = state.size, lanes.stored(1 / (M.values + 1 / state.size))
 
-        def step(_: Array, v: Array) -> Array:
+        def step(v: Array) -> Array:
             bent = matmul(M.axes, gain * matmul(M.transposed, v - 2 * beyond(v, size)))
             return v + _RELAXATION * (bent - v + beyond(v, size))
 
-        v = lax.fori_loop(0, _STEPS_PER_SIZE, step, state.v)
+        v = lanes.counted(_STEPS_PER_SIZE, step, state.v)
         excess = beyond(v, size)
         # The best size was found to follow the root of the mean multiplier over the mean slack.
         slack = jnp.clip(jnp.minimum(v - low, high - v), 0, 4)

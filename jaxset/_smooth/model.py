@@ -19,7 +19,8 @@ from jaxset._problem.data import Limits, Problem
 from jaxset._problem.options import PLAIN, Warm
 from jaxset._problem.rows import Layout
 from jaxset._problem.tolerances import eps
-from jaxset._quadratic import block_pass, few_rows
+from jaxset._quadratic import few_rows
+from jaxset._quadratic.block import route as block
 from jaxset._quadratic.round import one_round
 from jaxset._solution import Active
 
@@ -73,7 +74,7 @@ def _in_tiles(model: Model, rank: int) -> Proposal:
         held.ineq & False if guess.saturated is None else guess.saturated[..., : layout.ineq]
     )
     warm = Warm(Active(held.ineq, held.lb, held.ub), saturated)
-    found, reached = block_pass.run(damped, model.limits, warm, rank)
+    found, reached = block.run(damped, model.limits, warm, rank)
     point = Point(
         found.x, stacked.join(found.duals), stacked.join_active(layout, found.active), None
     )

@@ -40,6 +40,34 @@ def test_shared_arrays_are_never_copied_per_problem(how):
     assert max(np.prod(shape) for shape in shapes) <= 5003 * (7 + 12)  # x and the multipliers
 
 
+def _sum_of_projections(y, G):
+    return jaxset.project(y, Polyhedron(G=G, h=1, ub=1)).x.sum()
+
+
+def _logistic(w, X, weight):
+    return jax.nn.softplus(X @ w).mean() + weight * w @ w
+
+
+def _gradient_of_fits(weights, X):
+    def fit(weight):
+        return jaxset.minimize(_logistic, np.zeros(100, "f4"), Polyhedron(lb=0), (X, weight)).x
+
+    return jax.grad(lambda weights: jax.vmap(fit)(weights).sum())(weights)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("function", "shapes"),
+    [
+        (jax.grad(_sum_of_projections, (0, 1)), [(2048, 4000), (250, 4000)]),
+        (_gradient_of_fits, [(1024,), (50_000, 100)]),
+    ],
+)
+def test_scratch_memory_is_far_below_a_matrix_for_each_problem(function, shapes):
+    compiled = jax.jit(function).lower(*(jax.ShapeDtypeStruct(s, "f4") for s in shapes)).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 2e9  # those would take 8 and 20 GB
+
+
 @pytest.mark.parametrize(
     ("n", "r", "dtype", "extras"),
     [

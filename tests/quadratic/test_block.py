@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxset import Status
-from jaxset._quadratic import block_pass
+from jaxset._quadratic.block import route
 from problems import planted, workloads
 
 slow = pytest.mark.slow
@@ -21,7 +21,7 @@ def solve(problem, **options):
 @pytest.fixture
 def left_to_greedy(monkeypatch):
     """Counts the problems that the block order leaves."""
-    counts, run = [], block_pass.run
+    counts, run = [], route.run
 
     @jax.jit
     def record(count):
@@ -32,7 +32,7 @@ def left_to_greedy(monkeypatch):
         record((~solution.ok).sum())
         return solution, reached
 
-    monkeypatch.setattr(block_pass, "run", counted)
+    monkeypatch.setattr(route, "run", counted)
     return counts
 
 
