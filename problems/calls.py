@@ -87,6 +87,7 @@ SPREAD = {
     "project-alone": _call(_project, 2, "Ghl", False, 1),
     "project-greedy": _call(_project, 40, "Gh", method="greedy"),
     "project-block": _call(_project, 40, "GhAb", method="block"),
+    "project-layers-few": _call(_project, 2, "Ghl", rows=6, method="layers"),
     "project-layers": _call(_project, 4, "Gh", method="layers"),
     "project-deep-layers": _call(_project, 6, "Gh", rows=12, method="layers"),
     "project-long": _call(_project, 5000, "Ablu"),

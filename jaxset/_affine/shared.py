@@ -9,12 +9,14 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import jax.scipy.linalg
 from jax import Array, lax
 
 from jaxset._affine import cholesky
 from jaxset._batch import lanes
 from jaxset._batch.lanes import matmul
-from jaxset._batch.spelling import spelling
+from jaxset._batch.spelling import in_bounds, spelling
+from jaxset._batch.tuning import platform
 from jaxset._problem import stacked
 from jaxset._problem.ranges import Ranges
 from jaxset._problem.tolerances import dependence, eps
@@ -33,6 +35,7 @@ class Factors(NamedTuple):
     root: Array  # M = root root'
     M: tuple[Array, ...]  # padded; as two thin factors, in the order applied, if that is quicker
     push: Array  # takes scaled multipliers to minus the step in x
+    whole: Array | None  # for `_factored_start`
 
 
 def _inverse_factor(S: Array) -> Array:
@@ -80,7 +83,39 @@ def prepare(P: Array | None, ranges: Ranges, n: int) -> Factors:
     padded = jnp.pad(root, ((0, -len(root) % _PIECES), (0, 0)))
     M = (matmul(padded, padded.T),) if len(root) <= 2 * n else lanes.stored((padded.T, padded))
     push = root.T if H is None else matmul(basis, root.T)
-    return Factors(definite, H, particular, stiffness, scale[:, None], root, M, push)
+    whole = _with_spare_rows(root)
+    return Factors(definite, H, particular, stiffness, scale[:, None], root, M, push, whole)
+
+
+def _with_spare_rows(root: Array) -> Array | None:
+    """M, and then an identity whose rows fill up a small set. Only a CPU gains, at these sizes."""
+    if not (platform().is_cpu and 72 <= len(root) <= 256):
+        return None
+    spare = jnp.eye(min(3 * len(root) // 10, 40), dtype=root.dtype)
+    return jax.scipy.linalg.block_diag(matmul(root, root.T), spare)
+
+
+def _factored_start(M: Array, held: Array, excess: Array, start: Array) -> Array:
+    """The answer itself, for the problems that hold so few rows that a factorisation is quicker."""
+    size, most = len(held), len(M) - len(held)
+    slots = matmul(jnp.tri(size, dtype=jnp.float32), held.astype(jnp.float32)).astype(jnp.int32)
+    small, lane = slots[-1] <= most, jnp.arange(held.shape[-1], dtype=jnp.int32)[:, None]
+
+    def solve() -> Array:
+        places, every = (
+            jnp.where(held & small, slots - 1, most).T,
+            jnp.arange(len(M), dtype=jnp.int32),
+        )
+        rows = jnp.tile(every[size:], (len(lane), 1))
+        rows = rows.at[lane, places].set(every[None, :size], mode="drop")
+        L = cholesky.factor(in_bounds(M.ravel(), rows[:, None] + len(M) * rows[..., None]))
+        right = excess.at[rows, lane].get(mode="fill", fill_value=0)[:, None]
+        found = cholesky.divide(L, cholesky.divide(L, right), transposed=True)[:, 0]
+        independent = lanes.every(jnp.diagonal(L, axis1=-2, axis2=-1).T > eps(M.dtype) ** 0.25)
+        found = found.at[lane, places].get(mode="fill", fill_value=0).T
+        return jnp.where(small & independent, found, start)
+
+    return lax.cond(lanes.some(small), solve, lambda: start)
 
 
 def _conjugate_gradients(
@@ -151,9 +186,10 @@ def solve(
     count, scale = ranges.layout.eq, factors.scale
     x = on_equalities(ranges, factors, gradient, gap)
     excess = (ranges.without_equalities().times(x) - gap[count:]) * scale
-    weights = _conjugate_gradients(
-        factors, held[count:] & (scale > 0), excess, start[count:] / scale, reduction
-    )
+    held, start = held[count:] & (scale > 0), start[count:] / scale
+    if factors.whole is not None:
+        start = _factored_start(factors.whole, *lanes.widen((held, excess, start), x.shape[-1]))
+    weights = _conjugate_gradients(factors, held, excess, start, reduction)
     x, weights = x - matmul(factors.push, weights), weights * scale
     if factors.particular is None or factors.stiffness is None:
         return x, weights

@@ -18,7 +18,7 @@ Tree = TypeVar("Tree")
 Combine = Callable[[Array, Array], Array]
 
 
-def _in_bounds(a: Array, index: Any) -> Array:
+def in_bounds(a: Array, index: Any) -> Array:
     return a.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -60,7 +60,7 @@ class Plain:
     def _gather(self, a: Array, index: Array) -> Array:
         """Entry by entry from the flat array, because rows would come out with the lanes first."""
         within = jnp.arange(a[0].size, dtype=jnp.int32).reshape(a.shape[1:])
-        return _in_bounds(a.ravel(), index * a[0].size + within)
+        return in_bounds(a.ravel(), index * a[0].size + within)
 
     def lanes_last(self, a: Array) -> Array:
         return jnp.moveaxis(a, 0, -1)

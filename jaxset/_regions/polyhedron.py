@@ -163,7 +163,7 @@ class Polyhedron:
         True
         """
         violation, inside = _measure(read_point("x", x), blocks_of(self))
-        return inside if tol is None else violation <= tol
+        return inside if tol is None else violation <= as_array("tol", tol)
 
 
 def blocks_of(region: Polyhedron | None) -> Blocks:

@@ -15,6 +15,7 @@ from jaxset._nonconvex import measures
 from jaxset._nonconvex.queries import Shape
 from jaxset._problem.arguments import read_point
 from jaxset._problem.arrays import as_array, is_typed
+from jaxset._problem.foreign import plain
 from jaxset._regions.pieces import Pieces, read_pieces
 from jaxset._regions.polyhedron import Polyhedron, blocks_of
 
@@ -99,7 +100,7 @@ class Solid:
             points.append(ring)
             edges.append(before + np.stack([starts, np.roll(starts, -1)], 1))
             before += len(ring)
-        typed = [np.asarray(ring).dtype for ring in rings.values() if is_typed(ring)]
+        typed = [plain("a ring", ring).dtype for ring in rings.values() if is_typed(ring)]
         vertices = np.concatenate(points)
         return cls.from_mesh(
             vertices.astype(np.result_type(*typed)) if typed else vertices.tolist(),

@@ -12,6 +12,7 @@ from jaxset._batch.sharding import marker_of
 from jaxset._problem.arguments import Argument, read_point
 from jaxset._problem.arrays import is_typed, working_dtype
 from jaxset._problem.data import MOST_VARIABLES
+from jaxset._problem.foreign import acts_as_array, plain
 from jaxset._problem.objective import Traced, has_hessian, trace_black_box, trace_objective
 
 BLACK_BOXES = ("auto", "newton", "lbfgs")
@@ -27,6 +28,22 @@ class Task:
     f: Traced
     own: Traced | None  # the caller's black box
     black_box: str = dataclasses.field(metadata={"static": True})  # or "own"
+
+
+def _with_plain_arrays(f: Any, point: Argument, args: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Read tensors and data frames as arrays, unless `f` was written for their own methods."""
+
+    def is_foreign(leaf: Any) -> bool:
+        return acts_as_array(leaf) and not isinstance(leaf, _ARRAYS)
+
+    if not any(map(is_foreign, jax.tree.leaves(args))):
+        return args
+    try:
+        read = jax.tree.map(lambda a: plain("args", a) if is_foreign(a) else a, args)
+        trace_objective(f, read, point, point.flat(working_dtype(point.typed())))
+    except (AttributeError, LookupError, TypeError, ValueError):
+        return args
+    return read
 
 
 def read_task(f: Any, x0: Any, args: Any, black_box: Any, typed: list[Any], others: Any) -> Task:
@@ -48,24 +65,25 @@ def read_task(f: Any, x0: Any, args: Any, black_box: Any, typed: list[Any], othe
             f"x0 has shape {point.value.shape}, but needs shape (n,): minimize takes one problem. "
             "Batch it with jax.vmap, or put a matrix of variables in a pytree, such as {'W': W}."
         )
+    args = _with_plain_arrays(f, point, tuple(args))
     arrays = [
         leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, _ARRAYS) and is_typed(leaf)
     ]
     dtype = working_dtype(point.typed() + typed + arrays)
     point = Argument(jax.tree.map(lambda a: a.astype(dtype), point.value), "x0", True)
     like = point.flat(dtype)
-    objective = trace_objective(f, tuple(args), point, like)
+    objective = trace_objective(f, args, point, like)
     if jax.sharding.get_abstract_mesh().manual_axes:
         # Under shard_map, x varies over devices with all that it depends on. Traced as if it did
         # not, its gradient would be summed over them.
         marker = marker_of([like, *map(jnp.asarray, jax.tree.leaves((objective, others)))], 0)
         point, like = jax.tree.map(lambda a: jnp.where(marker, a, a), (point, like))
-        objective = trace_objective(f, tuple(args), point, like)
+        objective = trace_objective(f, args, point, like)
         objective = jax.tree.map(lambda a: jnp.where(marker, a, a), objective)
     if not callable(black_box):
         return Task(point, objective, None, black_box)
     _check_dense("black_box=solve", like)
-    return Task(point, objective, trace_black_box(black_box, tuple(args), point, like), "own")
+    return Task(point, objective, trace_black_box(black_box, args, point, like), "own")
 
 
 def _check_dense(name: str, x: Array) -> None:

@@ -101,3 +101,11 @@ def test_a_numpy_integer_in_args_is_static():
 
     arguments = np.int64(1), np.True_
     assert jax.eval_shape(lambda x: jaxset.minimize(f, x, None, arguments), Y).x.shape == (2,)
+
+
+@pytest.mark.parametrize("read", [lambda c: c, lambda c: c.to_numpy(float)])
+def test_a_series_in_args_is_an_array_unless_f_uses_its_methods(read):
+    def solve(x):
+        return jaxset.minimize(lambda x, c: jnp.sum((x - read(c)) ** 2), x, None, (nullable(Y),))
+
+    assert jax.eval_shape(solve, Y).x.shape == (2,)
