@@ -1,5 +1,7 @@
 """Race DAQP and moreau on the problems that people put in models. Times are microseconds each."""
 
+import dataclasses
+import functools
 import time
 
 import jax
@@ -20,6 +22,12 @@ def solve(problem: dict) -> jaxset.Solution:
 
 def _draw(name: str, **sizes: int) -> dict:
     return workloads.ALL[name](np.random.default_rng(0), **sizes)
+
+
+@functools.cache
+def _forward(name: str) -> tuple:
+    """The compiled call, which several tables share, and the seconds that its first call took."""
+    return compile_timed(solve, _draw(name))
 
 
 def _is_own(key: str, a: np.ndarray) -> bool:
@@ -44,7 +52,7 @@ def _best_moreau(problem: dict, wanted: np.ndarray) -> dict:
 def race(name: str) -> dict:
     problem = _draw(name)
     sample, (batch, n) = _sample(problem), problem["q"].shape
-    ours, first_call = compile_timed(solve, problem)
+    ours, first_call = _forward(name)
     solution, wanted = ours(), peers.reference(problem)
     error = float(np.abs(solution.x - wanted).max())
     right = solution.ok.all() and error <= (1e-8 if jax.config.jax_enable_x64 else 1e-3)
@@ -76,7 +84,7 @@ def gradients(name: str) -> dict:
     sample, loss = _sample(problem), lambda q, rest: (solve(rest | dict(q=q)).x ** 2).sum()
     calls = dict(
         both=compile_timed(jax.value_and_grad(loss), problem["q"], problem)[0],
-        forward=compile_timed(solve, problem)[0],
+        forward=_forward(name)[0],
         DAQP=peers.with_daqp(sample),
     )
     both, forward, theirs = best_times(calls, 5).values()
@@ -96,22 +104,31 @@ def float32(name: str) -> dict:
     return {"workload": name, "jaxset": 1e6 * seconds / len(ok)} | figures
 
 
+def _spoilt(problem: dict) -> dict[str, dict]:
+    """The batch with one problem that is not valid, and with one that has no point, if it can."""
+    found = {"NaN": problem | dict(q=problem["q"].copy())}
+    found["NaN"]["q"][1, 0] = np.nan
+    if "h" in problem and _is_own("h", problem["h"]):
+        found["empty"] = problem | dict(h=problem["h"].copy())
+        found["empty"]["h"][1] = -1e3
+    return found
+
+
 def tenfold(name: str) -> dict:
-    """Ten times the batch, and then the usual one with a problem in it that is not valid."""
-    problem = _draw(name)
-    calls = [
-        compile_timed(solve, p)[0] for p in (problem, _draw(name, batch=10 * len(problem["q"])))
-    ]
-    problem["q"][1, 0] = np.nan
-    spoilt = jax.device_put(problem)
-    runs = dict(
-        usual=calls[0],
-        tenfold=calls[1],
-        spoilt=lambda: calls[0].compiled(spoilt).x.block_until_ready(),
-    )
-    usual, large, bad = best_times(runs, 3).values()
-    growth = {"time": large / usual, "memory": megabytes(calls[1]) / megabytes(calls[0])}
-    return {"workload": name, **growth, "MB": megabytes(calls[1]), "time with a NaN": bad / usual}
+    """Ten times the batch, and then the usual one with a bad problem in it."""
+    problem, usual = _draw(name), _forward(name)[0]
+    large = compile_timed(solve, _draw(name, batch=10 * len(problem["q"])))[0]
+    bad = {
+        k: dataclasses.replace(usual, arguments=jax.device_put((p,)))
+        for k, p in _spoilt(problem).items()
+    }
+    seconds = best_times(dict(usual=usual, large=large) | bad, 3)
+    growth = {
+        "time": seconds["large"] / seconds["usual"],
+        "memory": megabytes(large) / megabytes(usual),
+    }
+    worst = max(seconds[kind] for kind in bad) / seconds["usual"]
+    return {"workload": name, **growth, "MB": megabytes(large), "time with a bad problem": worst}
 
 
 def in_a_scan(name: str) -> dict:

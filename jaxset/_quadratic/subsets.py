@@ -109,7 +109,7 @@ def by_whole_layers(problem: Problem, limits: Limits, setup: Setup) -> Verdict:
     """For a tile. A problem whose P is not definite gets the empty set."""
     problem = problem._replace(q=lanes.widen(problem.q, lanes.width_of((problem, limits, setup))))
     normals, excess, least, noise, _ = _as_projection(problem, setup, limits.tol)
-    noise += rounding_of(None, lanes.largest(jnp.maximum(excess, 0)))
+    noise /= 8  # the least violated survivor wins, so this only breaks ties
     last = limits.max_steps
     last = last if setup.metric is None else jnp.where(setup.metric.singular, 0, last)
     verdict = whole_layers.search(normals, excess, least, noise, last)

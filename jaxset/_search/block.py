@@ -59,10 +59,10 @@ def swap(ranges: Ranges, sides: Array, weights: Array, below: Array, above: Arra
 
 def arbitrary_part(sides: Array, seed: Array) -> Array:
     """A mask of about half the ranges, which is another for each seed."""
-    keys = (jnp.arange(len(sides), dtype=jnp.uint32)[:, None] + 1) * (
-        seed.astype(jnp.uint32) * 40503 + 1
-    )
-    return (keys * jnp.uint32(2654435761)) >> 31 == 1
+    keys = jnp.arange(len(sides), dtype=jnp.uint32)[:, None] + (seed.astype(jnp.uint32) << 16)
+    for _ in range(3):  # multiplying alone would leave some rows out for many seeds running
+        keys = (keys ^ (keys >> 15)) * jnp.uint32(2654435761)
+    return keys >> 31 == 1
 
 
 class Spectrum(NamedTuple):

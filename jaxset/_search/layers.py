@@ -25,6 +25,7 @@ from jaxset._solution import Stats
 MOST_SETS = 20_000_000
 MOST_ROWS = 1024
 _CPU_CHUNK = 256
+_PADDED_MATRIX = 8 * 128
 _SUBSETS_AT_ONCE = 16
 _NOT_A_SURVIVOR = np.uint32(0xFFFFFFFF)
 
@@ -102,7 +103,9 @@ def _chunks(n: int, rows: int, cpu_chunk: int) -> tuple[int, int]:
 def problems_at_once(n: int, rows: int) -> int:
     if platform().is_cpu:
         return 1
-    return platform().width(max(_chunks(n, rows, 0)[0] * max(rows, n * n), count_sets(n, rows)))
+    # A TPU pads each set's small matrices, and its compiler all but hangs when they fill it.
+    each = max(rows, n * n, _PADDED_MATRIX)
+    return platform().width(max(_chunks(n, rows, 0)[0] * each, count_sets(n, rows)))
 
 
 def _lattice(n: int, rows: int, cpu_chunk: int) -> _Lattice:

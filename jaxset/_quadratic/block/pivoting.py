@@ -70,13 +70,20 @@ def solve_tile(inputs: tuple[Problem, Limits, Warm | None]) -> Trial:
         x, weights = stepped(x, dx), stepped(weights, dw)
         sides, changes = _swapped(ranges, ranges.times(x), weights, last.sides)
         trial, stable = Trial(x, weights, sides, changes, changes < 0), changes == 0
+        # A row that is wrong by rounding alone would go in and out for ever. The check forgives it.
+        judged = stable | ((changes == 1) & (checks > 0))
         trial = lax.cond(
-            lanes.some(stable & live),
-            lambda: lanes.choose(stable, judge(task, x, weights, last.sides), trial),
+            lanes.some(judged & live),
+            lambda: lanes.choose(judged, judge(task, x, weights, last.sides), trial),
             lambda: trial,
         )
         # Swaps that go on this long are cycling. Making an arbitrary part of them breaks the cycle.
-        waits = (count >= _PLAIN_PIVOTS) & ~stable & block.arbitrary_part(last.sides, count)
+        waits = (
+            (count >= _PLAIN_PIVOTS)
+            & ~trial.passed
+            & (changes > 1)
+            & block.arbitrary_part(last.sides, count)
+        )
         trial = trial._replace(sides=jnp.where(waits, last.sides, trial.sides))
         going = (
             live & lanes.every(jnp.isfinite(x)) & ~trial.passed & (checks + stable < _MOST_CHECKS)
