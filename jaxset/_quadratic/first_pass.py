@@ -43,9 +43,11 @@ def _prepare(P: Array | None, A: Array | None, layout: Layout) -> Setup:
     return with_equalities(None if P is None else factor_definite(P), A, layout)
 
 
-def _search(q: Array, limits: Limits, setup: Setup, rows: Rows, members: Array | None) -> Iterate:
+def _search(
+    problem: Problem, limits: Limits, setup: Setup, rows: Rows, members: Array | None
+) -> Iterate:
     """With the `members` of a set that has passed the layers' test, no step is taken."""
-    metric, table = setup.metric, setup.table(q)
+    q, metric, table = problem.q, setup.metric, setup.table(problem.q)
     down = -to_distance(metric, q)
     x, held, longest = from_distance(metric, down), jnp.zeros_like(q), lanes.largest(down)
     if members is not None:
@@ -57,7 +59,10 @@ def _search(q: Array, limits: Limits, setup: Setup, rows: Rows, members: Array |
     none = jnp.zeros_like(longest, jnp.int32)
     iterate = greedy.begin(x, table, held, None, greedy.rounding_of(metric, longest), none)
     if members is not None:
-        return iterate
+        # Nearly parallel rows leave an error in the multipliers, which one refinement takes out.
+        force = rows.force(tables.scatter(table, held, len(rows.h)) * rows.weight)
+        change = tables.descend(table, metric, conditions.gradient_of(problem, x).value + force)[1]
+        return iterate._replace(multipliers=held + change)
     live = none == 0 if metric is None else ~metric.singular & (none == 0)
     return greedy.search(rows, metric, targets, iterate, live)
 
@@ -68,7 +73,7 @@ def _solve_tile(by_layers: bool, inputs: tuple[Problem, Limits, Setup | None]) -
     setup = setup or _prepare(problem.P, problem.A, rows.layout)
     verdict = by_whole_layers(problem, limits, setup) if by_layers else None
     problem = masks.capped_at_bounds(problem._replace(q=given), rows)
-    iterate = _search(problem.q, limits, setup, rows, verdict and verdict.members)
+    iterate = _search(problem, limits, setup, rows, verdict and verdict.members)
 
     slots, used = iterate.table.rows, ~iterate.table.free
     x = conditions.without_noise(iterate.x, 0, greedy.noise_in(setup.metric, iterate)[0])
