@@ -34,6 +34,12 @@ class Platform(NamedTuple):
             return _LANES if n <= 12 and n * rows <= 4096 else 1
         return self.width(n * max(n, rows))
 
+    def first_pass_width(self, n: int, rows: int) -> int:
+        """The same for the first pass, which keeps so little that lanes pay with many more rows."""
+        if self.is_cpu:
+            return _LANES if n <= 12 and n * rows <= 2**17 else 1
+        return self.table_width(n, rows)
+
     def product_width(self, entries: int, batch: int) -> int:
         """The same for matrix products across the lanes, on vectors with this many entries."""
         if not self.is_cpu:

@@ -66,7 +66,7 @@ def dual_pays(problem: Problem) -> bool:
 def first_pass_pays(problem: Problem, batch: int) -> bool:
     """Whether a lean pass of the greedy order repays its compilation."""
     n, rows = problem.q.shape[-1], sum(Layout.of(problem, -1))
-    in_lanes = n <= _most_in_lanes() and platform().table_width(n, rows) > 1
+    in_lanes = n <= _most_in_lanes() and platform().first_pass_width(n, rows) > 1
     return in_lanes and batch >= 256 and problem.penalty is None
 
 

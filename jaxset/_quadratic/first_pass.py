@@ -108,7 +108,7 @@ def run(
 ) -> tuple[Solution, Verdict | None]:
     """The solutions, with an open status where the pass has failed."""
     n, layout, factors = problem.q.shape[-1], Layout.of(problem, -1), (problem.P, problem.A)
-    width, setup = platform().table_width(n, sum(layout)), None
+    width, setup = platform().first_pass_width(n, sum(layout)), None
     if jax.tree.leaves(factors) and batch_size(factors, rank) < batch_size(problem, rank):
         setup = map_tiles(lambda f: _prepare(f[0], f[1], layout), factors, rank, width)
     if by_layers:  # in case a layer is not fused

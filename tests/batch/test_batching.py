@@ -73,6 +73,7 @@ def test_scratch_memory_is_far_below_a_matrix_for_each_problem(function, shapes)
     [
         (3, 9, "float64", True),
         pytest.param(6, 30, "float32", False, marks=pytest.mark.slow),
+        pytest.param(4, 1100, "float32", True, marks=pytest.mark.slow),
         pytest.param(16, 32, "float64", False, marks=pytest.mark.slow),
         pytest.param(14, 20, "float32", True, marks=pytest.mark.slow),
     ],
