@@ -19,21 +19,8 @@ def solve(problem, **options):
 
 
 @pytest.fixture
-def left_to_greedy(monkeypatch):
-    """Counts the problems that the block order leaves."""
-    counts, run = [], route.run
-
-    @jax.jit
-    def record(count):
-        jax.debug.callback(lambda count: counts.append(int(count)), count)
-
-    def counted(*arguments):
-        solution, reached = run(*arguments)
-        record((~solution.ok).sum())
-        return solution, reached
-
-    monkeypatch.setattr(route, "run", counted)
-    return counts
+def left_to_greedy(left_by):
+    return left_by(route)
 
 
 @pytest.mark.parametrize(
@@ -56,6 +43,16 @@ def test_it_solves_a_workload_by_itself_and_ignores_bad_neighbours(
     disturbed, same = solve(problem, method="block"), np.arange(70) % 9 > 0
     assert (disturbed.status[::9] == Status.INVALID_INPUT).all()
     assert_array_equal(disturbed.x[same], solution.x[same])
+
+
+@slow
+@pytest.mark.parametrize(("name", "dtype"), [("control", "float64"), ("portfolio_each", "float32")])
+def test_it_leaves_nothing_at_full_size(rng, name, dtype, left_to_greedy):
+    """`control` starts from a Cholesky factor. In float32, rounding alone can make swaps cycle."""
+    problem = planted.cast(workloads.ALL[name](rng), dtype)
+    solution = solve(problem)
+    assert solution.ok.all() and not planted.unjustified(problem, solution).any()
+    assert left_to_greedy == [0]
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxset
 from jaxset import Polyhedron, Status
+from jaxset._quadratic import first_pass
 from problems import planted
 
 slow = pytest.mark.slow
@@ -112,6 +113,16 @@ def test_masked_scores(mask, signs):
         status, x, _ = in_one_shape(np.eye(3), -np.array(scores), A=np.ones(3), b=[1], **signs)
         assert status == Status.OPTIMAL
         assert_allclose(x, wanted, atol=1e-6)
+
+
+@slow
+def test_the_first_pass_tells_a_mask_from_an_ordinary_cost_beside_a_tiny_one(rng, left_by):
+    left, y = left_by(first_pass), rng.normal(size=(257, 3))
+    y[:, 0] *= 1e-5
+    y[::3, 1] = -1e9
+    solution = jaxset.project(y, Polyhedron(lb=-1, ub=1)).raise_on_failure()
+    assert_allclose(solution.x, y.clip(-1, 1), 1e-6)
+    assert left == [0]
 
 
 def test_a_huge_variable_excuses_nothing_in_the_others():
