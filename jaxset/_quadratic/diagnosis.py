@@ -153,7 +153,10 @@ def examine_blocker(
         # If the normals do not cancel, the blocker only seemed to depend on the active rows.
         joins = (lanes.positions(weights) == blocker) & ~conditions.cancels(rows, weights)
         closed = close(progress, proven, Status.INFEASIBLE)
-        return point.active | joins, closed, lanes.choose(blocked, learned, history)
+        # Rows from a warm start that have no part in a conflict can spoil its proof with their
+        # rounding. The last few rounds do without them.
+        afresh = blocked & ~proven & (history.stalls == _MOST_STALLS - 4)
+        return (point.active | joins) & ~afresh, closed, lanes.choose(blocked, learned, history)
 
     active, progress, history = lax.cond(
         lanes.some(blocked), examine, lambda: (point.active, progress, history)
