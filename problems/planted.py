@@ -86,7 +86,7 @@ def make_infeasible(rng, problem):
     """Replace a row by one that contradicts a sum of others."""
     p = {key: np.copy(value) for key, value in problem.items()}
     n, m = len(p["q"]), len(p["b"])
-    if m and rng.random() < 0.25:
+    if m > 1 and rng.random() < 0.25:
         p["A"][0], p["b"][0] = 2 * p["A"][1], 2 * p["b"][1] + rng.choice([-0.5, 0.5])
     elif rng.random() < 0.1:
         p["lb"][0], p["ub"][0] = p["x"][0] + 0.2, p["x"][0] - 0.2

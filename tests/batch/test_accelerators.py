@@ -50,7 +50,7 @@ def test_whole_layers_run_no_loop_and_count_the_papers_survivors(rng):
         ("greedy", "float32", (3, 7, 0), 300),
         pytest.param("greedy", "float64", (9, 12, 2), 150, marks=slow),
         pytest.param("layers", "float32", (3, 7, 1), 300, marks=slow),
-        pytest.param("layers", "float32", (5, 4, 0), 50, marks=slow),
+        pytest.param("layers", "float32", (5, 7, 0), 50, marks=slow),
         pytest.param("block", "float32", (10, 12, 2), 150, marks=slow),
     ],
 )
