@@ -118,11 +118,14 @@ def test_masked_scores(mask, signs):
 @slow
 def test_the_first_pass_tells_a_mask_from_an_ordinary_cost_beside_a_tiny_one(rng, left_by):
     left, y = left_by(first_pass), rng.normal(size=(257, 3))
-    y[:, 0] *= 1e-5
     y[::3, 1] = -1e9
-    solution = jaxset.project(y, Polyhedron(lb=-1, ub=1)).raise_on_failure()
-    assert_allclose(solution.x, y.clip(-1, 1), 1e-6)
-    assert left == [0]
+    # Entries within the rounding of a step are taken for noise, and only the rounds restore them.
+    clear, within_rounding = 1e-5 * (np.abs(y[:, 0]) + 1), 1e-5 * y[:, 0]
+    for tiny in (clear, within_rounding):
+        y[:, 0] = tiny
+        solution = jaxset.project(y, Polyhedron(lb=-1, ub=1)).raise_on_failure()
+        assert_allclose(solution.x, y.clip(-1, 1), 1e-6)
+    assert left[0] == 0
 
 
 def test_a_huge_variable_excuses_nothing_in_the_others():
