@@ -12,7 +12,8 @@ from problems import planted, workloads
 CASES = {
     "unmixing 10": lambda rng: workloads.unmixing(rng, 2048, 10),
     "shared 13, 26": lambda _: projections("shared", 13, 26, 2048),
-    "shared 20, 80": lambda _: projections("shared", 20, 80, 1024),
+    "shared 20, 60": lambda _: projections("shared", 20, 60, 1024),
+    "shared 28, 112": lambda _: projections("shared", 28, 112, 1024),
     "portfolio_each 25": lambda rng: workloads.portfolio_each(rng, 256, 25),
     "dense_layer 26": lambda rng: workloads.dense_layer(rng, 256, 26),
     "each 40, 80": lambda _: projections("each", 40, 80, 256),

@@ -15,6 +15,7 @@ RUNS = (  # n, inequalities and equalities; the method
     ((3, 8, 0), "greedy"),
     ((5, 12, 2), "greedy"),
     ((10, 24, 3), "greedy"),
+    ((16, 32, 3), "greedy"),
     ((3, 8, 0), "layers"),
     ((7, 12, 0), "greedy"),
     ((5, 12, 2), "block"),

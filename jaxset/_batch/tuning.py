@@ -35,9 +35,9 @@ class Platform(NamedTuple):
         return self.width(n * max(n, rows))
 
     def first_pass_width(self, n: int, rows: int) -> int:
-        """The same for the first pass, which keeps so little that lanes pay with many more rows."""
+        """The same for the first pass, which keeps so little that lanes pay at larger sizes."""
         if self.is_cpu:
-            return _LANES if n <= 12 and n * rows <= 2**17 else 1
+            return _LANES if n <= 24 and n * rows <= 2**17 else 1
         return self.table_width(n, rows)
 
     def product_width(self, entries: int, batch: int) -> int:

@@ -26,11 +26,6 @@ def shares_matrices(problem: Problem, rank: int, batch: int) -> bool:
     return common and batch >= 8 and Layout.of(problem, -1).inequalities > 0
 
 
-def _most_in_lanes() -> int:
-    """The most variables at which the greedy order, with a table for each lane, is the quickest."""
-    return 12 if platform().is_cpu else 20
-
-
 def _general_rows(problem: Problem) -> int:
     layout = Layout.of(problem, -1)
     return layout.ineq // (2 if problem.mirrored else 1) + layout.eq
@@ -49,7 +44,7 @@ def _block_fits(problem: Problem) -> bool:
 def block_pays(problem: Problem, rank: int, batch: int) -> bool:
     n, rows = problem.q.shape[-1], _general_rows(problem)
     if shares_matrices(problem, rank, batch):
-        return n > _most_in_lanes() and rows <= 4 * n and _block_fits(problem)
+        return n > (12 if platform().is_cpu else 20) and rows <= 4 * n and _block_fits(problem)
     return n > (24 if platform().is_cpu else 12) and _has_few_rows(problem)
 
 
@@ -64,10 +59,14 @@ def dual_pays(problem: Problem) -> bool:
 
 
 def first_pass_pays(problem: Problem, batch: int) -> bool:
-    """Whether a lean pass of the greedy order repays its compilation."""
+    """Whether a lean pass of the greedy order repays its compilation.
+
+    It does so sooner where the rounds would take one problem at a time.
+    """
     n, rows = problem.q.shape[-1], sum(Layout.of(problem, -1))
-    in_lanes = n <= _most_in_lanes() and platform().first_pass_width(n, rows) > 1
-    return in_lanes and batch >= 256 and problem.penalty is None
+    in_lanes = platform().first_pass_width(n, rows) > 1 and (platform().is_cpu or n <= 20)
+    least = 256 if platform().table_width(n, rows) > 1 else 64
+    return in_lanes and batch >= least and problem.penalty is None
 
 
 def whole_layers_fit(problem: Problem) -> bool:
@@ -89,7 +88,10 @@ def _whole_layers_pay(problem: Problem, batch: int) -> bool:
 def chosen(method: str, problem: Problem, rank: int, batch: int, is_warm: bool) -> str:
     """The order that runs when this one is asked for. The layers cannot start from a set."""
     if method == "auto" and block_pays(problem, rank, batch):
-        return "block"
+        # The block order's work grows with the rows faster than the first pass's does.
+        many_rows = _general_rows(problem) > 2 * problem.q.shape[-1]
+        in_lanes = many_rows and not is_warm and first_pass_pays(problem, batch)
+        return "greedy" if in_lanes else "block"
     if method == "block":
         return "block" if _block_fits(problem) else "greedy"
     by_layers = method == "layers" or (method == "auto" and _whole_layers_pay(problem, batch))

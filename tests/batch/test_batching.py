@@ -100,13 +100,13 @@ def test_the_first_pass_over_a_large_batch_leaves_its_failures_to_the_rounds(
 @pytest.mark.slow
 def test_the_block_order_leaves_the_rounds_almost_nothing_and_ignores_its_neighbours(rng):
     y, G, h = 10 * sphere(rng, 1000, 20), sphere(rng, 50, 20), np.ones((1000, 50))
-    solution = jaxset.project(y, Polyhedron(G=G, h=h))
+    solution = jaxset.project(y, Polyhedron(G=G, h=h), method="block")
     assert solution.ok.all()
     assert not planted.unjustified(dict(q=-y, G=G, h=h), solution).any()
     # The greedy order would drop a row in several per cent of these, and so take more steps.
     assert np.mean(solution.stats.steps == solution.active.ineq.sum(-1)) > 0.995
     y[::7], h[3::7] = np.nan, -1
-    disturbed = jaxset.project(y, Polyhedron(G=G, h=h))
+    disturbed = jaxset.project(y, Polyhedron(G=G, h=h), method="block")
     same = ~np.isin(np.arange(1000) % 7, (0, 3))
     assert not disturbed.ok[~same].any()
     np.testing.assert_array_equal(disturbed.x[same], solution.x[same])
