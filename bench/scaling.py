@@ -10,7 +10,7 @@ from bench.timing import best_times, compile_timed, megabytes
 
 GROWTH = {
     "batch": [(6, 50, batch) for batch in (1, 100, 10_000, 1_000_000)],
-    "n": [(n, 50, 2048) for n in (2, 12, 13, 32)],
+    "n": [(n, 50, 2048) for n in (2, 12, 24, 32)],
     "r": [(6, r, 2048) for r in (10, 200, 1000)],
 }
 
