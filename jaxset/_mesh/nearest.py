@@ -80,15 +80,13 @@ def search(mesh: Mesh, points: Array) -> Nearest:
             each = functools.reduce(
                 jnp.minimum, (lanes.least(_distances2(table, y)) for table in own)
             )
-            each = lanes.stored(each)
-            least = lanes.least(each)
-            place = lanes.last_true(each == least, jnp.int32)
-            better = least < best
-            return (
-                jnp.where(better, least, best),
-                jnp.where(better, leaf * LEAF + place, facet),
-                tested + LEAF,
-            )
+            # Matching `each` with its own minimum can find nothing: a compiler may compute it
+            # twice, and round it differently.
+            for place, distance2 in enumerate(jnp.unstack(lanes.stored(each))):
+                better = distance2 < best
+                best = jnp.where(better, distance2, best)
+                facet = jnp.where(better, leaf * LEAF + place, facet)
+            return best, facet, tested + LEAF
 
         zero = jnp.zeros_like(y[0], jnp.int32)
         first = jnp.full_like(y[0], jnp.inf), zero, zero
