@@ -190,6 +190,24 @@ def well_conditioned(rng, n, r, linear):
     return data | dict(x=x, status=Status.OPTIMAL)
 
 
+def sparse_degenerate(rng, count, n, r, m, kind, small=0.0):
+    """A batch with x >= 0 and sparse rows that are all tight at the answer, yet exert no force.
+
+    Most entries of x, and most sums in the check, are zero. A quarter of x is about `small`.
+    `kind` is "projection", "definite" or "singular"; the last has many minimisers, of value 0.
+    """
+    x = rng.choice([0, 0, small, 1], (count, n)) * rng.integers(1, 5, (count, n))
+    G, A, F = (
+        rng.normal(size=(count, k, n)) * (rng.random((count, k, n)) < 4.5 / n)
+        for k in (r, m, n // 3)
+    )
+    F *= (x == 0)[:, None] & (kind != "projection")
+    P = F.mT @ F + np.eye(n) * (kind != "singular")
+    push = rng.random((count, n)) * (rng.random((count, n)) < 0.3) * (x == 0)
+    data = dict(P=P, q=push - _times(P, x), G=G, h=_times(G, x), A=A, b=_times(A, x))
+    return data | dict(lb=np.zeros(n), x=x, status=np.full(count, Status.OPTIMAL))
+
+
 def draw(rng, n, r, m, dtype, projection=False):
     """One problem of any kind and any status."""
     single = np.dtype(dtype) == np.float32

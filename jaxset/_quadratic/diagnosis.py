@@ -35,17 +35,18 @@ class History(NamedTuple):
     """What the rounds so far have learned."""
 
     shift: Array  # added to h, to part rows that conflict by less than the tolerance
-    leeway: Array  # added to the tolerance of such rows, in case their terms are all but zero
+    yielding: Array  # which of those rows get a leeway
     certificate: Array
     ray: Array
     has_ray: Array  # from then on the only question is whether a feasible point exists
+    unit: Array  # the caller's unit of length
     length: Array  # of the largest x so far
     least_error: Array
     least_value: Array
     stalls: Array  # rounds since either of those fell
 
 
-def begin(point: Point, length: Array | float = 1.0) -> tuple[Progress, History]:
+def begin(point: Point, unit: Array | float = 1.0) -> tuple[Progress, History]:
     zero = jnp.zeros_like(point.x[0])
     count, no, none = zero.astype(jnp.int32), zero != 0, zero.astype(lanes.index_dtype(zero)) - 1
     by_row, ray, endless = (
@@ -53,7 +54,8 @@ def begin(point: Point, length: Array | float = 1.0) -> tuple[Progress, History]
         jnp.zeros_like(point.x),
         zero + jnp.inf,
     )
-    history = History(by_row, by_row, by_row, ray, no, zero + length, endless, endless, count)
+    unit = zero + unit
+    history = History(by_row, by_row != 0, by_row, ray, no, unit, unit, endless, endless, count)
     return Progress(count + OPEN, count, count, none, no, no), history
 
 
@@ -88,6 +90,18 @@ def close_by_data(
     certificate = (lanes.positions(history.certificate) == impossible) & (progress.status == OPEN)
     history = history._replace(certificate=certificate.astype(rows.h.dtype))
     return close(progress, impossible >= 0, Status.INFEASIBLE), history
+
+
+def with_leeway(tol: Array, rows: Rows, x: Array, history: History) -> Residual:
+    """The rows' excess. Those that yield are allowed more, in case their terms are all but zero.
+
+    That follows the x in hand, since the one that met the conflict may have been far larger.
+    """
+    excess, unit = conditions.primal(rows, x, tol), history.unit
+    size, sides = lanes.largest(x), jnp.where(rows.h < jnp.inf, rows.h * rows.weight, 0)
+    least = unit * resolution(jnp.minimum(size / unit, 1), (size + lanes.largest(sides)) / unit)
+    leeway = jnp.where(history.yielding, tol * rows.norm * least, 0)
+    return excess._replace(allowed=excess.allowed + leeway)
 
 
 def _conflict(rows: Rows, point: Point, excess: Array, blocker: Array) -> Array:
@@ -139,16 +153,16 @@ def examine_blocker(
     def examine() -> tuple[Array, Progress, History]:
         blocker = jnp.where(blocked, progress.blocker, -1)
         weights = _conflict(rows, point, excess.value, blocker)
-        size, sides = lanes.largest(point.x), jnp.where(rows.h < jnp.inf, rows.h * rows.weight, 0)
-        least = resolution(jnp.minimum(size, 1), size + lanes.largest(sides))
-        leeway = jnp.where(weights != 0, limits.tol * rows.norm * least, history.leeway)
-        widened = excess._replace(allowed=excess.allowed - history.leeway + leeway)
+        # x is put onto its bounds afterwards, so they give way only if no other row can.
+        general = (weights != 0) & (lanes.positions(weights) < rows.layout.ineq + rows.layout.eq)
+        yielding = history.yielding | general | ((weights != 0) & lanes.every(~general))
+        widened = with_leeway(limits.tol, rows, point.x, history._replace(yielding=yielding))
         widened = widened._replace(allowed=jnp.where(rows.h < jnp.inf, widened.allowed, jnp.inf))
         proven = blocked & conditions.is_farkas(rows, weights, point.x, widened.allowed)
         learned = history._replace(
             certificate=jnp.where(proven, weights, history.certificate),
             shift=_share_conflict(rows, weights, widened, history.shift, blocker),
-            leeway=leeway,
+            yielding=yielding,
         )
         # If the normals do not cancel, the blocker only seemed to depend on the active rows.
         joins = (lanes.positions(weights) == blocker) & ~conditions.cancels(rows, weights)

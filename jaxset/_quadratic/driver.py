@@ -71,8 +71,7 @@ def _capped(tile: Tile, caps: masks.Caps) -> Tile:
 def _judge(given: Tile, limits: Array, loop: _Loop) -> tuple[_Loop, Residuals]:
     """Give a status to the problems that have earned one. `limits` is `masks.limits`."""
     (point, progress, history), (true, (tol, max_steps), (metric, _, _), rows) = loop.state, given
-    excess = conditions.primal(rows, point.x, tol)
-    excess = excess._replace(allowed=excess.allowed + history.leeway)
+    excess = diagnosis.with_leeway(tol, rows, point.x, history)
     caps = masks.apply(true.q, limits, loop.caps.ordinary, excess)
     problem = _capped(given, caps).problem
     gradient = conditions.gradient_of(problem, point.x)

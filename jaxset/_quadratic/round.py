@@ -19,7 +19,7 @@ from jaxset._problem import conditions
 from jaxset._problem.conditions import Gradient, Point, Residual
 from jaxset._problem.data import Limits, Problem
 from jaxset._problem.rows import Rows, stack
-from jaxset._problem.tolerances import default_tol
+from jaxset._problem.tolerances import default_tol, eps
 from jaxset._quadratic import diagnosis
 from jaxset._quadratic.diagnosis import History, Progress, Residuals
 from jaxset._quadratic.singular import could_hide_a_slope, null_space_step
@@ -151,14 +151,21 @@ def _without_noise(
     (old, progress, history), x = state, iterate.x
     x_noise, force_noise = greedy.noise_in(tile.setup.metric, iterate)
     force_noise = jnp.where(old.multipliers == 0, force_noise, 0)
-    # At a degenerate point each round's noise breeds the next's. Now and then it is all cleared.
+    # At a degenerate point each round's noise breeds the next's. Now and then it is all cleared,
+    # but not in most rounds, since the answer may have entries that are as small.
     sweep, stalls = default_tol(x.dtype) / 4, history.stalls
     x_noise = jnp.maximum(x_noise, jnp.where(stalls == 6, sweep * lanes.largest(x), 0))
     swept = sweep * lanes.largest(multipliers / scale)
-    force_noise = jnp.maximum(force_noise, jnp.where((stalls > 1) & (stalls != 5), swept, 0))
+    force_noise = jnp.maximum(force_noise, jnp.where((stalls == 2) | (stalls == 6), swept, 0))
+    # Noise that only shrinks would in the end pass the check by underflowing.
+    least = float(jnp.finfo(x.dtype).tiny) / eps(x.dtype) ** 2
+    floor = jnp.where(progress.rounds > 3, least, 0).astype(x.dtype)
+    x_noise, force_noise = jnp.maximum(x_noise, floor), jnp.maximum(force_noise, floor)
     # A proximal step trades an error in x for a smaller one in the multipliers, and back again.
     moved = lanes.largest(x - old.x) + lanes.largest((multipliers - old.multipliers) / scale)
-    moved = jnp.where((iterate.steps == progress.steps) & (progress.rounds > 1), moved, 0)
+    # A round that changes the set is only refining too, if the rounds have stalled.
+    refines = (iterate.steps == progress.steps) | (stalls % 4 > 1)
+    moved = jnp.where(refines & (progress.rounds > 1), moved, 0)
     before = jnp.maximum(jnp.abs(old.multipliers), moved * scale)
     moved = jnp.minimum(moved, lanes.largest(x))
     return (

@@ -87,6 +87,26 @@ def test_an_objective_that_is_zero_at_the_answer(rng, dtype, curvature):
     assert_allclose(solution.value, 0, atol=close(dtype, 1e-6, 1e-20))
 
 
+@pytest.mark.parametrize(
+    ("kind", "dtype", "small", "most_undecided"),
+    [
+        ("projection", "float32", 0, 4),
+        pytest.param("singular", "float64", 0, 8, marks=pytest.mark.slow),
+        pytest.param("singular", "float64", 1e-13, 8, marks=pytest.mark.slow),
+    ],
+)
+def test_sparse_degenerate_answers_are_seldom_undecided(rng, kind, dtype, small, most_undecided):
+    problem = planted.sparse_degenerate(rng, COUNT, 30, 12, 10, kind, small)
+    problem = planted.cast(problem, dtype)
+    solution = jax.device_get(planted.solve(problem, kind == "projection", method="greedy"))
+    assert not planted.false_statuses(problem, solution).any()
+    assert planted.undecided(solution).sum() <= most_undecided
+    if kind == "singular":
+        assert_allclose(solution.value[solution.ok], 0, atol=1e-10)
+    else:
+        assert not planted.misplaced(problem, solution).any()
+
+
 def test_linear_programs_match_highs(rng):
     problem = planted.stack(solvable(rng, rank=0))
     problem["q"] = rng.normal(size=problem["q"].shape)

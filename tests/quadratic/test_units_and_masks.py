@@ -209,3 +209,30 @@ def test_derivatives_do_not_depend_on_the_units(rng):
 
     disguised = planted.in_units(rng, plain, 1e3)
     assert_allclose(slopes(plain["h"], disguised), slopes(plain["h"], plain), rtol=2e-3, atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("length", "far", "bound"), [(1, 1e38, np.inf), (1, 1e38, 1e7), (1e-7, 10, 0)]
+)
+def test_a_large_number_elsewhere_excuses_no_conflict(length, far, bound):
+    """Two sums differ by 1% or agree, beside a variable that starts far away."""
+    b = length * np.array([[1, 1.01], [1, 1]])
+    region = Polyhedron(A=[[1, 1, 0], [1, 1, 0]], b=b, G=[0, 0, 1], h=bound)
+    solution = jaxset.project([0, 0, far], region)
+    assert solution.status.tolist() == [Status.INFEASIBLE, Status.OPTIMAL]
+    assert_allclose(solution.x[1], [length / 2, length / 2, min(far, bound)], rtol=1e-5)
+
+
+def test_noise_at_a_cone_s_tip_is_not_left_to_underflow(rng):
+    count = 200
+    problems = [
+        planted.plant(rng, 5, 7, 0, planted.curvature(rng, 5, 1e3, 2)[0], "cone", active=0)
+        for _ in range(count)
+    ]
+    problem = planted.stack(problems) | dict(q=np.zeros((count, 5)))
+    problem = planted.cast(planted.with_masks(rng, problem, 1e4), "float32")
+    solution = planted.solve(problem, method="greedy")
+    assert not planted.unjustified(problem, solution).any()
+    size = np.abs(solution.x)
+    terms = np.einsum("bi,bij,bj->b", size, np.abs(problem["P"]), size)
+    assert (np.abs(solution.value) <= 1e-6 * terms + 1e-12).all()  # the least value is 0
