@@ -39,8 +39,11 @@ def test_softmax_with_tiny_weights(n, dtype, lb):
         solution = jaxset.minimize(free_energy, np.full(n, 1 / n, dtype), simplex, (scores,))
         return solution.x @ weights, solution
 
+    # Unoptimised, the large ones run for minutes.
+    options = dict(xla_backend_optimization_level=2) if n >= 300 else None
+    run = jax.jit(jax.vmap(jax.grad(loss, has_aux=True)), compiler_options=options)
     with jax.enable_x64(dtype == "float64"):
-        slopes, solution = jax.device_get(jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))(scores))
+        slopes, solution = jax.device_get(run(scores))
     p = softmax(scores.astype(float), -1)
     assert not solution.status.any(), solution.status
     assert_allclose(solution.x, p, atol=tol)
