@@ -30,6 +30,11 @@ def least_curvature(dtype: Any) -> float:
     return 1e-15 if jnp.dtype(dtype).itemsize == 8 else 4e-9
 
 
+def near_underflow(dtype: Any) -> float:
+    """The size below which the rounding error of a number's products can underflow."""
+    return float(jnp.finfo(dtype).tiny) / eps(dtype) ** 2
+
+
 def resolution(largest_x: Array, length: Array | float = 1.0) -> Array:
     """The least size that a coordinate of x counts as having, where rounding has to be forgiven."""
     return jnp.maximum(2.0**-8 * largest_x, 2.0**-12 * jnp.minimum(length, 1))

@@ -92,15 +92,16 @@ def close_by_data(
     return close(progress, impossible >= 0, Status.INFEASIBLE), history
 
 
-def with_leeway(tol: Array, rows: Rows, x: Array, history: History) -> Residual:
-    """The rows' excess. Those that yield are allowed more, in case their terms are all but zero.
+def with_leeway(
+    excess: Residual, yielding: Array, tol: Array, rows: Rows, x: Array, unit: Array
+) -> Residual:
+    """Allow more to the rows that yield, in case their terms are all but zero.
 
     That follows the x in hand, since the one that met the conflict may have been far larger.
     """
-    excess, unit = conditions.primal(rows, x, tol), history.unit
     size, sides = lanes.largest(x), jnp.where(rows.h < jnp.inf, rows.h * rows.weight, 0)
     least = unit * resolution(jnp.minimum(size / unit, 1), (size + lanes.largest(sides)) / unit)
-    leeway = jnp.where(history.yielding, tol * rows.norm * least, 0)
+    leeway = jnp.where(yielding, tol * rows.norm * least, 0)
     return excess._replace(allowed=excess.allowed + leeway)
 
 
@@ -155,14 +156,14 @@ def examine_blocker(
         weights = _conflict(rows, point, excess.value, blocker)
         # x is put onto its bounds afterwards, so they give way only if no other row can.
         general = (weights != 0) & (lanes.positions(weights) < rows.layout.ineq + rows.layout.eq)
-        yielding = history.yielding | general | ((weights != 0) & lanes.every(~general))
-        widened = with_leeway(limits.tol, rows, point.x, history._replace(yielding=yielding))
+        newly = (general | ((weights != 0) & lanes.every(~general))) & ~history.yielding
+        widened = with_leeway(excess, newly, limits.tol, rows, point.x, history.unit)
         widened = widened._replace(allowed=jnp.where(rows.h < jnp.inf, widened.allowed, jnp.inf))
         proven = blocked & conditions.is_farkas(rows, weights, point.x, widened.allowed)
         learned = history._replace(
             certificate=jnp.where(proven, weights, history.certificate),
             shift=_share_conflict(rows, weights, widened, history.shift, blocker),
-            yielding=yielding,
+            yielding=history.yielding | newly,
         )
         # If the normals do not cancel, the blocker only seemed to depend on the active rows.
         joins = (lanes.positions(weights) == blocker) & ~conditions.cancels(rows, weights)

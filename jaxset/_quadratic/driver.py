@@ -71,7 +71,8 @@ def _capped(tile: Tile, caps: masks.Caps) -> Tile:
 def _judge(given: Tile, limits: Array, loop: _Loop) -> tuple[_Loop, Residuals]:
     """Give a status to the problems that have earned one. `limits` is `masks.limits`."""
     (point, progress, history), (true, (tol, max_steps), (metric, _, _), rows) = loop.state, given
-    excess = diagnosis.with_leeway(tol, rows, point.x, history)
+    excess = conditions.primal(rows, point.x, tol)
+    excess = diagnosis.with_leeway(excess, history.yielding, tol, rows, point.x, history.unit)
     caps = masks.apply(true.q, limits, loop.caps.ordinary, excess)
     problem = _capped(given, caps).problem
     gradient = conditions.gradient_of(problem, point.x)

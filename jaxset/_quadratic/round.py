@@ -19,7 +19,7 @@ from jaxset._problem import conditions
 from jaxset._problem.conditions import Gradient, Point, Residual
 from jaxset._problem.data import Limits, Problem
 from jaxset._problem.rows import Rows, stack
-from jaxset._problem.tolerances import default_tol, eps
+from jaxset._problem.tolerances import default_tol, near_underflow
 from jaxset._quadratic import diagnosis
 from jaxset._quadratic.diagnosis import History, Progress, Residuals
 from jaxset._quadratic.singular import could_hide_a_slope, null_space_step
@@ -158,8 +158,7 @@ def _without_noise(
     swept = sweep * lanes.largest(multipliers / scale)
     force_noise = jnp.maximum(force_noise, jnp.where((stalls == 2) | (stalls == 6), swept, 0))
     # Noise that only shrinks would in the end pass the check by underflowing.
-    least = float(jnp.finfo(x.dtype).tiny) / eps(x.dtype) ** 2
-    floor = jnp.where(progress.rounds > 3, least, 0).astype(x.dtype)
+    floor = jnp.where(progress.rounds > 3, near_underflow(x.dtype), 0).astype(x.dtype)
     x_noise, force_noise = jnp.maximum(x_noise, floor), jnp.maximum(force_noise, floor)
     # A proximal step trades an error in x for a smaller one in the multipliers, and back again.
     moved = lanes.largest(x - old.x) + lanes.largest((multipliers - old.multipliers) / scale)
