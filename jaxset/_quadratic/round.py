@@ -160,6 +160,9 @@ def _without_noise(
     # Noise that only shrinks would in the end pass the check by underflowing.
     floor = jnp.where(progress.rounds > 3, near_underflow(x.dtype), 0).astype(x.dtype)
     x_noise, force_noise = jnp.maximum(x_noise, floor), jnp.maximum(force_noise, floor)
+    # At a cone's tip all of x is noise, which moves from entry to entry as it shrinks.
+    cancelled = conditions.without_noise(lanes.largest(x), lanes.largest(old.x), 0) == 0
+    x_noise = jnp.where(cancelled & (progress.rounds > 3), lanes.largest(x), x_noise)
     # A proximal step trades an error in x for a smaller one in the multipliers, and back again.
     moved = lanes.largest(x - old.x) + lanes.largest((multipliers - old.multipliers) / scale)
     # A round that changes the set is only refining too, if the rounds have stalled.

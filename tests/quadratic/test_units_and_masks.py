@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
+from scipy.optimize import nnls
 
 import jaxset
 from jaxset import Polyhedron, Status
@@ -236,3 +237,12 @@ def test_noise_at_a_cone_s_tip_is_not_left_to_underflow(rng):
     size = np.abs(solution.x)
     terms = np.einsum("bi,bij,bj->b", size, np.abs(problem["P"]), size)
     assert (np.abs(solution.value) <= 1e-6 * terms + 1e-12).all()  # the least value is 0
+
+
+def test_projections_onto_a_cone_s_tip_are_decided(rng):
+    y, G, h = (a[-1] for a in planted.projections_by_kind(rng, 3, 14, 10_000))
+    with jax.enable_x64(True):
+        solution = jax.device_get(jaxset.project(y, Polyhedron(G=G, h=h)))
+    assert solution.ok.all()
+    for i in range(0, len(y), 50):  # y is the sum of its projections onto the cone and its polar
+        assert_allclose(solution.x[i], y[i] - G[i].T @ nnls(G[i].T, y[i])[0], atol=1e-9)
