@@ -3,14 +3,16 @@
     python tests/stored/write.py tests/stored/format_N
 
 Run it once for each new stored format, on the oldest supported jax. A folder is never rewritten:
-`format_1` is from commit 026822c.
+`format_1` is from commit 026822c, and `format_2` from fef63a5.
 """
 
+import gzip
 import pickle
 import sys
 from pathlib import Path
 
 import jax
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -24,6 +26,18 @@ ELL = [[0, 0], [2, 0], [2, 1], [1, 1], [1, 2], [0, 2]]
 
 def region():
     return Polyhedron(G=[[1, 1, 0]], h=1, A=[0, 1, -1], b=0, lb=0, ub=[2, 2, 2], penalty=jnp.inf)
+
+
+def slab():
+    return Polyhedron(G=[[1, 1, 0], [0, 0, 1]], h=1, h_lower=[0, -1])
+
+
+SLAB_POINTS = np.float32([[2, 1, -3], [-1, -1, 0]])
+
+
+def exported(y, region, others):
+    """It takes or returns each of the library's pytrees."""
+    return jaxset.project(y, region), others
 
 
 def budget():
@@ -57,6 +71,8 @@ def objects():
         status=jaxset.Status.INFEASIBLE,
         explanation=jaxset.explain([1.0, 1.0], Polyhedron(G=[[1, 1]], h=1)),
         state=state,
+        slab=slab(),
+        slab_solution=jaxset.project(SLAB_POINTS, slab()),
     )
 
 
@@ -66,15 +82,22 @@ def by_key_path(tree):
 
 def write(folder):
     folder.mkdir()
-    for name, item in objects().items():
+    items = objects()
+    for name, item in items.items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(item))
-        if name in ("polyhedron", "polygon", "union", "solution", "state"):
+        if name in ("polyhedron", "polygon", "union", "solution", "state", "slab"):
             np.savez_compressed(folder / f"{name}.npz", **by_key_path(item))
             (folder / f"{name}.structure").write_bytes(pickle.dumps(jax.tree.structure(item)))
-    rows = dict(G=[[1, 1, 0]], h=[[1], [-1]], A=[[0, 1, -1]], b=[0], lb=0, ub=2, penalty=np.inf)
+    others = items["polygon"], items["union"], items["state"][-1]
+    export = jax.export.export(jax.jit(exported))(SLAB_POINTS, slab(), others)
+    (folder / "export.gz").write_bytes(gzip.compress(export.serialize()))
+    rows = dict(
+        G=[[1, 1, 0]], h=[[1], [-1]], h_lower=-5, A=[[0, 1, -1]], b=[0], lb=0, ub=2, penalty=np.inf
+    )
     np.savez(folder / "input.npz", P=np.eye(3), q=[-2, -1, -1], offset=3, objective=0, **rows)
     main([str(folder / "input.npz"), "-o", str(folder / "output.npz")])
 
 
 if __name__ == "__main__":
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # or an export names local files
     write(Path(sys.argv[1]))
