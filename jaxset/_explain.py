@@ -11,16 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxset._affine.setup import prepare
+from jaxset._affine import cholesky, setup
+from jaxset._batch import lanes, tiles
 from jaxset._batch.settings import standard_promotion, unchecked
 from jaxset._problem.arguments import assemble, read_point
-from jaxset._problem.data import Problem, with_any_row
-from jaxset._problem.options import PLAIN, limits_for
-from jaxset._problem.rows import Layout
-from jaxset._quadratic import subsets
-from jaxset._quadratic.driver import first_search
+from jaxset._problem.form import Layout, Point
+from jaxset._problem.options import Options, job_of, read_options
+from jaxset._problem.outcome import Job
+from jaxset._problem.plan import count_sets, plan_for
+from jaxset._quadratic.propose import presolved
 from jaxset._regions.polyhedron import Polyhedron, blocks_of
-from jaxset._search import greedy, layers
+from jaxset._search import greedy, pivoting, subsets
 from jaxset._solution import Solution, Status
 from jaxset._verbs import project
 
@@ -57,87 +58,104 @@ class Explanation:
         return "\n".join([*lines, Status(int(self.solution.status)).name])
 
 
-def _as_tile(problem: Problem) -> tuple[Any, ...]:
-    problem = with_any_row(problem)
-    problem, limits = jax.tree.map(lambda a: a[..., None], (problem, limits_for(PLAIN, problem)))
-    return problem, limits, prepare(None, None, problem.A, Layout.of(problem, 0))
+def _as_tile(job: Job, prepare: Any) -> Job:
+    job = presolved(lanes.as_tile(job), 1, caps_masks=False)[0]
+    return job._replace(factors=prepare(job.problem))
+
+
+def _numbers(layout: Layout, sides: np.ndarray) -> tuple[int, ...]:
+    """A set's inequalities, numbered as `explain` says."""
+    rows, bounds = np.split(np.abs(sides[layout.eq :]) == 1, [layout.ineq])
+    at_lb = bounds & (sides[layout.general :] < 0)
+    blocks = {"h": rows, "lb": at_lb, "ub": bounds & ~at_lb}
+    given = layout.ends | ({"h"} if "h_lower" in layout.ends else set())
+    return tuple(
+        np.flatnonzero(np.concatenate([[], *(a for k, a in blocks.items() if k in given)])).tolist()
+    )
 
 
 @jax.jit
 @standard_promotion
-def _survivors(given: Problem) -> tuple[Array, ...]:
-    problem, limits, setup = _as_tile(given)
-    black_box = subsets.black_box(problem, setup, limits.tol)
-    count = Layout.of(problem, 0).inequalities
-    found, last = layers.explore(black_box, given.q, count, limits.max_steps[0])
-    sizes = (found.sets < count).sum(0, dtype=jnp.int32)
-    each = jax.vmap(lambda rows, size: black_box(rows[:, None], size), (1, 0))(found.sets, sizes)
-    return found.sets.T, *(a[..., 0] for a in each), found.end, last
+def _layers(job: Job) -> list[tuple[Array, ...]]:
+    job = _as_tile(job, setup.prepare)
+    projection = subsets.projection_of(job, greedy.search_of(job))
+    x_at = jax.vmap(functools.partial(subsets.x_at, job, projection))
+    return [lanes.only_lane((x_at(a.x), a.survives, a.passes)) for a in projection.tested()]
 
 
-def _by_layers(problem: Problem, count: int) -> Iterator[Test]:
-    sets, violated, real, points, end, last = jax.device_get(_survivors(problem))
-    places = {
-        tuple(row for row in rows if row < count): i for i, rows in enumerate(sets[:end].tolist())
-    }
-    for size in range(last + 1):
-        for rows in itertools.combinations(range(count), size):
-            if rows in places:
-                i = places[rows]
-                verdict = "survives" if np.delete(violated[i], rows).any() else "optimal"
-                yield (
-                    Test(rows, points[i], verdict)
-                    if real[i]
-                    else Test(rows, points[i] * np.nan, "dependent")
-                )
-                continue
-            # It inherits the minimiser of a surviving subset that satisfies its other rows.
-            within = (
-                s for k in range(size) for s in itertools.combinations(rows, k) if s in places
+def _by_layers(job: Job) -> Iterator[Test]:
+    layout = job.problem.layout
+    rows, sides = layout.half_spaces()
+    names = [
+        _numbers(layout, side * (np.arange(layout.count) == row))[0]
+        for row, side in zip(rows, sides, strict=True)
+    ]
+    for size, (points, survive, passes) in enumerate(jax.device_get(_layers(job))):
+        for i, members in enumerate(itertools.combinations(names, size)):
+            verdict = (
+                "optimal" if passes[i] else "dependent" if np.isnan(points[i, 0]) else "survives"
             )
-            heirs = (
-                s
-                for s in within
-                if real[places[s]] and not violated[places[s], list(set(rows) - set(s))].any()
-            )
-            heir = next(heirs, None)
-            yield Test(
-                rows, points[0] * np.nan if heir is None else points[places[heir]], "fails fast"
-            )
+            yield Test(tuple(sorted(members)), points[i], verdict if survive[i] else "fails fast")
+        if passes.any() or not (survive & np.isfinite(points[:, 0])).any():
+            return
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@jax.jit
 @standard_promotion
-def _iterates(given: Problem, count: int) -> tuple[Array, ...]:
-    problem, limits, setup = _as_tile(given)
-    rows, targets, first = first_search(problem, limits, setup)
+def _iterates(job: Job) -> tuple[Any, ...]:
+    job = _as_tile(job, setup.prepare)
+    search, live = greedy.search_of(job), jnp.ones(1, bool)
+    first = greedy.restore_dual_feasibility(search, greedy.first_iterate(job, search), live)
 
-    def step(iterate: greedy.Iterate, _: None) -> tuple[greedy.Iterate, tuple[Array, ...]]:
-        seen = iterate.table.rows, iterate.x, iterate.steps, iterate.entering, iterate.blocker
-        return greedy.step(rows, None, targets, iterate), tuple(a[..., 0] for a in seen)
+    def step(iterate: greedy.Iterate, _: None) -> tuple[greedy.Iterate, tuple[Any, ...]]:
+        seen = (
+            greedy.point_of(job.problem, iterate),
+            iterate.steps,
+            iterate.entering,
+            iterate.blocker,
+        )
+        return greedy.step(search, iterate), lanes.only_lane(seen)
 
-    return lax.scan(step, first, length=count)[1]
+    length = greedy.step_limit(job.problem) + 2
+    return lax.scan(step, greedy.choose_row(search, first, live), length=length)[1]
 
 
-def _by_greedy(problem: Problem, layout: Layout) -> Iterator[Test]:
-    count = greedy.step_limit(len(problem.q)) + 4 * layout.ineq + 2
-    slots, points, steps, entering, blockers = jax.device_get(_iterates(problem, count))
+def _by_greedy(job: Job) -> Iterator[Test]:
+    (points, _, sides), steps, entering, blockers = jax.device_get(_iterates(job))
     before = -1
     for i in np.unique(steps, return_index=True)[1]:
-        held = [r for r in slots[i].tolist() if r >= 0 and not layout.is_equality(r)]
-        rows = tuple(sorted(r if r < layout.ineq else r - layout.eq for r in held))
+        rows = _numbers(job.problem.layout, sides[i])
         verdict = "optimal" if entering[i] < 0 else "survives" if len(rows) >= before else "drops"
         stuck = steps[i] == steps[-1] and blockers[-1] >= 0
         yield Test(rows, points[i], "blocked" if stuck else verdict)
         before = len(rows)
 
 
-def _as_written(problem: Problem, test: Test) -> Test:
-    """Give both sides of a two-sided row that row's number."""
-    if not problem.mirrored:
-        return test
-    count = Layout.of(problem, -1).ineq // 2
-    return test._replace(rows=tuple(sorted(row - count * (row >= count) for row in test.rows)))
+@jax.jit
+@standard_promotion
+def _pivots(job: Job) -> tuple[Point, Array]:
+    job = _as_tile(job, cholesky.prepare)
+    sides = pivoting.first_sides(job)
+    memory = lanes.as_tile(tiles.filled(pivoting.memory_like(job.problem), ()))
+
+    def step(state: tuple[Point, pivoting.Memory], _: None) -> Any:
+        point, memory = pivoting.pivot(job, *state)
+        return (point, memory), lanes.only_lane((point, memory.changes))
+
+    first = Point(job.problem.q, sides, sides), memory._replace(following=sides)
+    return lax.scan(step, first, length=pivoting.MOST_PIVOTS)[1]
+
+
+def _by_block(job: Job, is_solved: bool) -> Iterator[Test]:
+    points, changes = jax.device_get(_pivots(job))
+    for x, sides, count in zip(points.x, points.sides, changes, strict=True):
+        done = is_solved and count == 0 and np.isfinite(x).all()
+        yield Test(_numbers(job.problem.layout, sides), x, "optimal" if done else "swaps")
+        if done:
+            return
+        if count == 0:
+            break
+    yield from _by_greedy(job._replace(start=Point(x, 0 * sides, sides)))
 
 
 @unchecked()
@@ -150,7 +168,8 @@ def explain(y: Any, region: Polyhedron | None = None, *, method: str = "auto") -
     - `x`, its minimiser as a flat NumPy array. A set that fails fast has the one it inherits.
     - `verdict`: `"survives"` if x violates another row, and `"optimal"` if it does not. `layers`
       also gives `"fails fast"` and `"dependent"`. `greedy` gives `"drops"` where a row leaves on
-      the way to the next survivor, and `"blocked"` where no step can satisfy a row.
+      the way to the next survivor, and `"blocked"` where no step can satisfy a row. `block` gives
+      `"swaps"` to a set with wrong rows, and if it cycles, greedy's steps follow.
 
     >>> roof = jaxset.Polyhedron(G=[[0, 1], [1, 1], [-1, 1]], h=[0.5, 1, 1])
     >>> jaxset.explain([1, 1], roof, method="layers")
@@ -164,21 +183,24 @@ def explain(y: Any, region: Polyhedron | None = None, *, method: str = "auto") -
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((point, blocks))):
         raise TypeError("explain needs concrete arrays: call it outside jit, vmap and grad.")
     problem = standard_promotion(assemble)(point, blocks)
-    layout, n = Layout.of(problem, -1), problem.q.shape[-1]
+    options = Options(method=read_options(method, None, None, None, 0).method)
+    layout, n = problem.layout, problem.q.shape[-1]
     if problem.q.ndim > 1:
         raise ValueError(
             f"explain takes one problem, but y or the region has batch axes (y has shape "
             f"{np.shape(y)}). Pick one problem out of the batch."
         )
-    by_layers = method == "layers" and layout.inequalities > 0
-    if n > 64 or (by_layers and layers.count_sets(n, layout.inequalities) > _MOST_SETS):
+    order = plan_for(problem, options.method, 0, 1, is_warm=False).order
+    if n > 64 or (order == "layers" and count_sets(n, layout.inequalities) > _MOST_SETS):
         raise ValueError(
             f'explain takes at most 64 variables, and with method="layers" at most {_MOST_SETS:,} '
             f"sets of up to n rows, but got {layout.inequalities} rows in {n} dimensions. Use "
             'method="greedy", or read `solution.stats`.'
         )
-    solution, problem = project(y, region, method=method), problem._replace(q=-problem.q)
+    solution = project(y, region, method=method)
     if solution.status == Status.INVALID_INPUT:
         return Explanation((), solution)
-    tests = _by_layers(problem, layout.inequalities) if by_layers else _by_greedy(problem, layout)
-    return Explanation(tuple(_as_written(problem, test) for test in tests), solution)
+    job = job_of(problem._replace(q=-problem.q), options)
+    if order == "block":
+        return Explanation(tuple(_by_block(job, bool(solution.ok))), solution)
+    return Explanation(tuple((_by_layers if order == "layers" else _by_greedy)(job)), solution)

@@ -1,16 +1,19 @@
 """All the minimisers of a quadratic program, from one of them."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxset._batch.algebra import apply
 from jaxset._batch.settings import standard_promotion, unchecked
-from jaxset._problem import stacked
-from jaxset._problem.arguments import Argument, assemble, with_mirrored_rows
-from jaxset._problem.arrays import as_array, check_trailing
-from jaxset._problem.rows import Layout
+from jaxset._batch.tiles import each
+from jaxset._problem.arguments import Argument, assemble
+from jaxset._problem.arrays import as_array
+from jaxset._problem.form import Problem
+from jaxset._problem.options import point_of
 from jaxset._problem.tolerances import default_tol, eps, least_curvature
 from jaxset._regions.polyhedron import Polyhedron, blocks_of
 from jaxset._solution import Solution, Status
@@ -18,7 +21,7 @@ from jaxset._solution import Solution, Status
 
 def _curved_directions(P: Array) -> Array:
     """Rows that span the range of P, and a zero row for each flat direction."""
-    P = jnp.where(jnp.isfinite(P), P / 2 + P.mT / 2, 0)
+    P = jnp.where(jnp.isfinite(P), P, 0)
     diagonal = jnp.abs(jnp.diagonal(P, axis1=-2, axis2=-1))
     largest = diagonal.max(-1, keepdims=True)
     # An equal diagonal lets a variable's curvature count however small its units make it.
@@ -28,6 +31,55 @@ def _curved_directions(P: Array) -> Array:
         values, vectors = jnp.linalg.eigh(P / scale[..., None] / scale[..., None, :])
     curved = values > 4 * (P.shape[-1] + 4) * eps(P.dtype) * jnp.maximum(values[..., -1:], 1)
     return jnp.where(curved[..., None], vectors.mT * scale[..., None, :], 0)
+
+
+def _minimisers(problem: Problem, multipliers: Array, status: Array) -> dict[str, Array]:
+    """The blocks of the region, for a problem whose q is a minimiser."""
+    problem, layout, x, ok = problem.measured(), problem.layout, problem.q, status == Status.OPTIMAL
+    assert problem.P is not None
+    # A multiplier within rounding of either end of its range counts as being there.
+    forces, cap = (
+        jnp.abs(multipliers) * problem.norm,
+        jnp.inf if problem.cap is None else problem.cap,
+    )
+    rounding = (
+        default_tol(x.dtype)
+        / 2
+        * jnp.maximum(apply(jnp.abs(problem.P), jnp.abs(x)).max(), forces.max())
+    )
+    sides = jnp.where(forces > rounding, jnp.sign(multipliers), 0)
+    paid = (cap - jnp.abs(multipliers)) * problem.norm <= rounding
+    # A row that pays its whole penalty stays beyond its end, unless that penalty is nothing.
+    low = jnp.where(paid, jnp.where(sides > 0, problem.high, -jnp.inf), problem.low)
+    high = jnp.where(paid, jnp.where(sides < 0, problem.low, jnp.inf), problem.high)
+    tight, general = (
+        (sides != 0) & ~paid,
+        problem._replace(layout=replace(layout, bounds=0)).matrix(),
+    )
+    rows, bounds, blocks = slice(layout.eq, layout.general), slice(layout.general, None), {}
+    if layout.ends & {"h", "h_lower"}:
+        G, lower, upper = (
+            general[rows],
+            jnp.where(tight, -jnp.inf, low)[rows],
+            jnp.where(tight, jnp.inf, high)[rows],
+        )
+        if "h_lower" in layout.ends:
+            blocks = dict(G=G, h=upper, h_lower=lower)
+        else:
+            blocks = dict(
+                G=jnp.where(paid[rows, None], -G, G), h=jnp.where(paid[rows], -lower, upper)
+            )
+    if layout.bounds:
+        blocks |= dict(
+            lb=jnp.where(tight[bounds], x, low[bounds]),
+            ub=jnp.where(tight[bounds], x, high[bounds]),
+        )
+    kept = (tight[: layout.general] | (jnp.arange(layout.general) < layout.eq))[:, None]
+    A = jnp.where(
+        ok, jnp.concatenate([_curved_directions(problem.P), jnp.where(kept, general, 0)]), 0
+    )
+    empty = (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)
+    return blocks | dict(A=A, b=jnp.where(ok, apply(A, x), jnp.where(empty, 1, jnp.nan)))
 
 
 @unchecked()
@@ -52,33 +104,6 @@ def optimal_set(solution: Solution, P: Any, region: Polyhedron | None = None) ->
     problem = assemble(
         Argument(x, "solution.x", True), blocks_of(region), Argument(as_array("P", P), "P", False)
     )
-    assert problem.P is not None
-    layout, x = Layout.of(problem, -1), problem.q
-    solution = with_mirrored_rows(problem, solution)
-    for name, block in solution.duals._asdict().items():
-        check_trailing(f"solution.duals.{name}", block, (getattr(layout, name),), "to match region")
-
-    # A multiplier within rounding of either end of its range counts as being there.
-    duals, norms = stacked.join(solution.duals), stacked.norms(problem)
-    terms = stacked.join([stacked.apply(jnp.abs(problem.P), jnp.abs(x)), jnp.abs(duals) * norms])
-    rounding = default_tol(x.dtype) / 2 * terms.max(-1, keepdims=True)
-    positive = stacked.split(layout, duals * norms > rounding)
-    paid = stacked.split(layout, (stacked.penalties(problem) - duals) * norms <= rounding).ineq
-
-    G, h, lb, ub = problem.G, problem.h, problem.lb, problem.ub
-    equalities = [_curved_directions(problem.P), problem.A]
-    if G is not None and h is not None:
-        equalities.append(jnp.where((positive.ineq & ~paid)[..., None], G, 0))
-        # A row that pays its whole penalty stays violated, unless that penalty is nothing.
-        sign = jnp.where(positive.ineq, jnp.where(paid, -1, 0), jnp.where(paid, 0, 1))
-        G, h = G * sign[..., None], jnp.where(sign == 0, jnp.inf, h * sign)
-    if problem.lb is not None:
-        ub = jnp.where(positive.lb, x, jnp.inf if ub is None else ub)
-    if problem.ub is not None:
-        lb = jnp.where(positive.ub, x, -jnp.inf if lb is None else lb)
-    A = stacked.join(equalities, -2)
-    empty = (solution.status == Status.INFEASIBLE) | (solution.status == Status.UNBOUNDED)
-    failure = jnp.where(empty, 1, jnp.nan)[..., None]
-    A = jnp.where(solution.ok[..., None, None], A, 0)
-    b = jnp.where(solution.ok[..., None], stacked.apply(A, x), failure)
-    return Polyhedron(G=G, h=h, A=A, b=b, lb=lb, ub=ub)
+    rank, multipliers = problem.q.ndim - 1, point_of(solution, problem, "solution").multipliers
+    status = solution.status.reshape(multipliers.shape[:-1])
+    return Polyhedron(**each(_minimisers, rank, problem, multipliers, status))

@@ -12,7 +12,6 @@ from jaxset._nonconvex.queries import match, typed_of
 from jaxset._problem.arguments import Argument, read_point
 from jaxset._problem.arrays import as_array, is_typed
 from jaxset._problem.options import read_options
-from jaxset._quadratic import gram as gram_route
 from jaxset._quadratic import route as routes
 from jaxset._quadratic.inner import matrix_of
 from jaxset._regions.polyhedron import Polyhedron, blocks_of
@@ -65,7 +64,7 @@ def project(
         M = None if inner is None else matrix_of(inner, point, match(shape, point)[1])
         return nonconvex.project(point, shape, negated, options, M)
     if inner is None:
-        return routes.project(point, blocks_of(region), options)
+        return routes.solve_qp(None, point, blocks_of(region), options)
     return routes.project_by(inner, point, blocks_of(region), options)
 
 
@@ -95,7 +94,7 @@ def project_gram(
     matrix = Argument(as_array("gram", gram), "gram", is_typed(gram))
     as_array("excess", excess)  # refuses a pytree
     options = read_options(method, tol, max_steps, warm_start, smoothing)
-    return gram_route.project(matrix, read_point("excess", excess), options)
+    return routes.project_gram(matrix, read_point("excess", excess), options)
 
 
 @checked_by_status

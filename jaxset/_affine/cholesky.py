@@ -15,20 +15,20 @@ from jax import Array, lax
 from jaxset._batch import lanes
 from jaxset._batch.lanes import behind, in_front
 from jaxset._batch.tuning import platform
-from jaxset._problem.ranges import Ranges
+from jaxset._problem.form import Problem
 from jaxset._problem.tolerances import eps
 
 Combine = Callable[[Array], tuple[Array, Any]]
 
 
 class Factors(NamedTuple):
-    """What holds for every set, with the lanes in front. Without bounds it is most of the work."""
+    """What holds for every set. Without bounds it is most of the work."""
 
     definite: Array
     L: Array | None = None  # P = LL'
     Y: Array | None = None  # the rows, in the variables L'x
     gram: Array | None = None
-    lengths: Array | None = None  # with bounds: about the diagonal of `gram`, with the lanes last
+    lengths: Array | None = None  # with bounds: about the diagonal of `gram`
 
 
 # Each library call has a `jit` of its own. Written out within a whole search, some were seen to
@@ -108,16 +108,19 @@ def _solve_within(
     return lax.switch(sum((count > length).astype(jnp.int32) for length in lengths), branches)
 
 
-def prepare(P: Array | None, ranges: Ranges) -> Factors:
+def prepare(problem: Problem) -> Factors:
+    """From a `measured` tile."""
+    P = problem.P
     definite = jnp.ones(1, bool) if P is None else is_definite(in_front(P))
-    if ranges.C is None:
+    if not problem.C:
         return Factors(definite)
-    if ranges.has_bounds:
-        squares = ranges.C**2 if P is None else ranges.C**2 / lanes.diagonal_of(P)[None]
+    (C,) = problem.C
+    if problem.layout.bounds:
+        squares = C**2 if P is None else C**2 / lanes.diagonal_of(P)[None]
         return Factors(definite, lengths=lanes.total(squares, 1))
     L = None if P is None else factor(in_front(P))
-    Y = in_front(ranges.C) if L is None else divide(L, in_front(ranges.C))
-    return Factors(definite, L, Y, lanes.matmul(Y, Y.mT))
+    Y = in_front(C) if L is None else divide(L, in_front(C))
+    return Factors(definite, *behind((L, Y, lanes.matmul(Y, Y.mT))))
 
 
 def _multipliers(gram: Array, held: Array, excess: Array, gather: bool = True) -> Array:
@@ -130,13 +133,10 @@ def _multipliers(gram: Array, held: Array, excess: Array, gather: bool = True) -
 
 
 def _with_fixed_variables(
-    P: Array | None, ranges: Ranges, lengths: Array | None, held: Array, gradient: Array, gap: Array
+    problem: Problem, lengths: Array | None, held: Array, gradient: Array, gap: Array
 ) -> tuple[Array, Array]:
-    k, C, fixed = ranges.general, ranges.C, held[ranges.general :]
-
-    def curved(x: Array) -> Array:
-        return x if P is None else lanes.matvec(P, x)
-
+    P, C, curved = problem.P, problem.C[0] if problem.C else None, problem.curved
+    k, fixed = problem.layout.general, held[problem.layout.general :]
     x = jnp.where(fixed, gap[k:], 0)
     rights = lanes.concatenate([-(gradient + curved(x))[None], C])
 
@@ -161,21 +161,21 @@ def _with_fixed_variables(
     return x, lanes.concatenate([weights, jnp.where(fixed, -(gradient + curved(x)), 0)])
 
 
+def _changed(L: Array | None, v: Array, back: bool = False) -> Array:
+    """A gradient in the variables L'x, or a step in those back in x."""
+    return v if L is None else behind(divide(in_front(L), in_front(v)[:, None], back)[:, 0])
+
+
 def solve(
-    P: Array | None, ranges: Ranges, factors: Factors, held: Array, gradient: Array, gap: Array
+    problem: Problem, factors: Factors, held: Array, gradient: Array, gap: Array
 ) -> tuple[Array, Array]:
     """The steps in x and the multipliers that cancel a gradient, and close the `held` gaps."""
-    if ranges.has_bounds:
-        return _with_fixed_variables(P, ranges, factors.lengths, held, gradient, gap)
-    _, L, Y, gram, _ = factors
-    assert Y is not None and gram is not None
-
-    def change_variables(v: Array, back: bool) -> Array:
-        return v if L is None else behind(divide(L, in_front(v)[:, None], back)[:, 0])
-
-    u, rows = change_variables(-gradient, False), behind(Y)
-    weights = _multipliers(gram, held, lanes.matvec(rows, u) - gap)
-    return change_variables(u - lanes.vecmat(weights, rows), True), weights
+    _, L, Y, gram, lengths = factors
+    if Y is None or gram is None:
+        return _with_fixed_variables(problem, lengths, held, gradient, gap)
+    u = _changed(L, -gradient)
+    weights = _multipliers(in_front(gram), held, lanes.matvec(Y, u) - gap)
+    return _changed(L, u - lanes.vecmat(weights, Y), back=True), weights
 
 
 def in_the_dual(factors: Factors, q: Array) -> Callable[[Array, Array, Array], tuple[Array, Array]]:
@@ -185,11 +185,10 @@ def in_the_dual(factors: Factors, q: Array) -> Callable[[Array, Array, Array], t
     """
     _, L, Y, gram, _ = factors
     assert Y is not None and gram is not None
-    u = -q if L is None else behind(divide(L, in_front(-q)[:, None])[:, 0])
-    start, products = lanes.matvec(behind(Y), u), behind(gram)
+    start = lanes.matvec(Y, _changed(L, -q))
 
     def solve(held: Array, ends: Array, paid: Array) -> tuple[Array, Array]:
-        weights = paid + _multipliers(gram, held, start - lanes.matvec(products, paid) - ends)
-        return start - lanes.matvec(products, weights), weights
+        weights = paid + _multipliers(in_front(gram), held, start - lanes.matvec(gram, paid) - ends)
+        return start - lanes.matvec(gram, weights), weights
 
     return solve

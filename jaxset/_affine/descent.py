@@ -9,8 +9,9 @@ import optax
 from jax import Array, lax
 
 from jaxset._affine import line
-from jaxset._affine.line import Evaluate, Line, Sample, Secant, size
+from jaxset._affine.line import Evaluate, Line, Sample, Secant
 from jaxset._affine.space import Space
+from jaxset._batch.algebra import size
 from jaxset._batch.lanes import choose, matmul
 from jaxset._problem.objective import Traced, hessian
 from jaxset._problem.tolerances import default_tol, eps

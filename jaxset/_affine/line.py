@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxset._batch.algebra import size
 from jaxset._batch.lanes import choose
 from jaxset._problem.tolerances import eps
 
@@ -59,10 +60,6 @@ class Step(NamedTuple):
     t: Array
     bend: Array  # how much the slope rose
     at_edge: Array  # whether a trial fell outside the domain
-
-
-def size(v: Array) -> Array:
-    return jnp.abs(v).max(-1, initial=0)
 
 
 def search(evaluate: Evaluate, here: Sample, line: Line) -> Step:

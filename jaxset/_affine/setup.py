@@ -1,61 +1,72 @@
-"""What depends on the matrices alone, computed once for all the problems that share them."""
+"""What depends on the matrices alone, computed once for all that share them."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxset._affine import table as tables
-from jaxset._affine.metric import Metric, factor
+from jaxset._affine.metric import Metric, factor, factor_definite
 from jaxset._affine.table import Table
-from jaxset._batch import lanes
-from jaxset._problem.data import Problem
-from jaxset._problem.rows import Layout, stack
-from jaxset._problem.units import variable_units
+from jaxset._batch import lanes, tiles
+from jaxset._problem.form import Problem
+from jaxset._problem.units import in_units, variable_units
 
 
 class Setup(NamedTuple):
+    """The table's factors."""
+
     metric: Metric | None
     base: Table | None  # the table that holds the equalities
     units: Array | None = None  # of the variables; the factors are in them
+
+    @property
+    def definite(self) -> Array:
+        return jnp.ones(1, bool) if self.metric is None else ~self.metric.singular
 
     def table(self, like: Array) -> Table:
         base = tables.empty(like, self.metric) if self.base is None else self.base
         return lanes.widen(base, like.shape[-1])
 
 
-def with_equalities(metric: Metric | None, A: Array | None, layout: Layout) -> Setup:
-    if A is None:
+def _with_equalities(problem: Problem, metric: Metric | None) -> Setup:
+    if not problem.layout.eq:
         return Setup(metric, None)
-    like = lanes.widen(jnp.zeros_like(A[0]), lanes.width_of((A, metric)))
-    unit = stack(Problem(like, A=A, b=A[:, 0])).unit
-    everything = jnp.ones_like(A[:, 0], bool)
-    base = tables.load(tables.empty(like, metric), metric, unit, everything, len(A))
-    return Setup(metric, base._replace(rows=jnp.where(base.free, -1, base.rows + layout.ineq)))
+    A = problem.C[0][: problem.layout.eq]
+    like, norm = lanes.widen(jnp.zeros_like(A[0]), lanes.width_of((A, metric))), lanes.norm(A, 1)
+    unit, everything = A * (1 / jnp.where(norm > 0, norm, 1))[:, None], jnp.ones_like(norm, bool)
+    return Setup(metric, tables.load(tables.empty(like, metric), metric, unit, everything, len(A)))
 
 
-def prepare(P: Array | None, G: Array | None, A: Array | None, layout: Layout) -> Setup:
-    """A projection keeps the caller's units, since they define its distance."""
-    if P is None:
-        return with_equalities(None, A, layout)
-    C = None if G is None and A is None else lanes.concatenate([G, A])
-    units = variable_units(lanes.diagonal_of(P), C)
-    metric = factor(P * units[None] * units[:, None])
-    A = None if A is None else A * units[None]
-    return with_equalities(metric, A, layout)._replace(units=units)
+def prepare(problem: Problem) -> Setup:
+    """For a definite P, whose factors are the same in any units. It reads only P and A."""
+    return _with_equalities(problem, None if problem.P is None else factor_definite(problem.P))
 
 
-def objective_scale(
-    problem: Problem, metric: Metric | None, length: Array | float
-) -> Array | float:
-    """The factor on the objective that makes it the metric's own.
+def prepare_any(problem: Problem) -> Setup:
+    """For any P, in balanced units. A projection keeps the caller's, which define its distance."""
+    if problem.P is None:
+        return prepare(problem)
+    units = variable_units(lanes.diagonal_of(problem.P), problem.C)
+    problem = in_units(problem, units)
+    assert problem.P is not None
+    return _with_equalities(problem, factor(problem.P))._replace(units=units)
 
-    A linear objective has no length of its own, and gets one well beyond `length`, so that its
-    proximal step usually ends at the answer.
-    """
-    if metric is None:
-        return 1.0
-    slope = lanes.largest(problem.q)
-    return jnp.where(
-        metric.size > 0, 1 / metric.size, 256 * length / jnp.where(slope > 0, slope, 1)
-    )
+
+def _prepared(prepare: Callable[[Problem], Any], matrices: Problem) -> Any:
+    return prepare(matrices.measured())
+
+
+def shared_factors(
+    prepare: Callable[[Problem], Any], job: Any, needs_G: bool, rank: int, width: int
+) -> Any:
+    """Any black box's factors, if problems of a job share them. With None, each tile has its own."""
+    problem = job.problem
+    C = problem.C if needs_G else problem.C[: bool(problem.layout.eq)]
+    q, end = (a[(slice(1),) * rank] for a in (problem.q, problem.high))
+    matrices = Problem(q, problem.P, C, end, end, None, problem.layout, None, problem.normals)
+    if tiles.batch_size(matrices, rank) == tiles.batch_size(job, rank):
+        return None
+    return tiles.map_tiles(functools.partial(_prepared, prepare), matrices, rank, width)

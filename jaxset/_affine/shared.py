@@ -13,25 +13,24 @@ import jax.scipy.linalg
 from jax import Array, lax
 
 from jaxset._affine import cholesky
-from jaxset._batch import lanes
+from jaxset._batch import algebra, lanes
 from jaxset._batch.lanes import matmul
 from jaxset._batch.spelling import in_bounds, spelling
 from jaxset._batch.tuning import platform
-from jaxset._problem import stacked
-from jaxset._problem.ranges import Ranges
+from jaxset._problem.form import Problem
 from jaxset._problem.tolerances import dependence, eps
 
 _PIECES = 4  # `long_dot` needs lengths that are a multiple of this
 
 
 class Factors(NamedTuple):
-    """Plain matrices, without lanes. The ranges here are those after the equalities."""
+    """Plain matrices, without lanes. The rows here are those after the equalities."""
 
     definite: Array
     H: Array | None  # None for the identity
     particular: Array | None  # takes the equalities' gaps to the step that closes them
     stiffness: Array | None  # takes them to their multipliers
-    scale: Array  # of each range, so that M has a unit diagonal; 0 if the equalities fix it
+    scale: Array  # of each row, so that M has a unit diagonal; 0 if the equalities fix it
     root: Array  # M = root root'
     M: tuple[Array, ...]  # padded; as two thin factors, in the order applied, if that is quicker
     push: Array  # takes scaled multipliers to minus the step in x
@@ -44,13 +43,13 @@ def _inverse_factor(S: Array) -> Array:
 
 def _orthonormalise(A: Array) -> Array:
     """T such that TA has orthonormal rows, and a zero one for each that depends on others."""
-    length = stacked.norm(A)
+    length = algebra.norm(A)
     unit = A / jnp.where(length > 0, length, 1)[:, None]
     identity = jnp.eye(len(A), dtype=A.dtype)
     lift = 8 * (len(A) ** 0.5 + 2) * eps(A.dtype)
     T = _inverse_factor(matmul(unit, unit.T) + lift * identity)
 
-    T = jnp.where(stacked.norm(matmul(T, unit))[:, None] > 0.5, T, 0)
+    T = jnp.where(algebra.norm(matmul(T, unit))[:, None] > 0.5, T, 0)
 
     def sharpen(_: Array, T: Array) -> Array:
         Q = matmul(T, unit)  # a Newton-Schulz step takes out the lift
@@ -59,24 +58,24 @@ def _orthonormalise(A: Array) -> Array:
     return lax.fori_loop(0, 2, sharpen, T) * jnp.where(length > 0, 1 / length, 0)
 
 
-def prepare(P: Array | None, ranges: Ranges, n: int) -> Factors:
-    """From a tile whose matrices have one lane."""
-    count, dtype = ranges.layout.eq, ranges.low.dtype
-    C = jnp.zeros((0, n), dtype) if ranges.C is None else ranges.C[..., 0]
+def prepare(problem: Problem) -> Factors:
+    """From a `measured` tile whose matrices have one lane."""
+    P, n, count, dtype = problem.P, len(problem.q), problem.layout.eq, problem.q.dtype
+    C = problem.C[0][..., 0] if problem.C else jnp.zeros((0, n), dtype)
     # In the variables u, with x = W'u, the objective is a distance.
     basis, definite = jnp.eye(n, dtype=dtype), jnp.array(True)
     if P is not None:
         W, definite = _inverse_factor(P[..., 0]), cholesky.is_definite(P[..., 0])
         basis, C = W.T, matmul(C, W.T)
-    rows = jnp.concatenate([C[count:], basis]) if ranges.has_bounds else C[count:]
-    before, particular, stiffness = stacked.norm(rows), None, None
+    rows = jnp.concatenate([C[count:], basis]) if problem.layout.bounds else C[count:]
+    before, particular, stiffness = algebra.norm(rows), None, None
     if count:
         T = _orthonormalise(C[:count])
         Q = matmul(T, C[:count])
         along = matmul(basis, Q.T)
         particular, stiffness = matmul(along, T), matmul(T.T, T)
         basis, rows = basis - matmul(along, Q), rows - matmul(matmul(rows, Q.T), Q)
-    length = stacked.norm(rows)
+    length = algebra.norm(rows)
     scale = jnp.where(length > 4 * dependence(dtype) * before, 1 / length, 0)
     root = rows * scale[:, None]
     H = None if P is None and not count else matmul(basis, basis.T)
@@ -162,16 +161,16 @@ def _conjugate_gradients(
     return weights[:length] * unit
 
 
-def on_equalities(ranges: Ranges, factors: Factors, gradient: Array, gap: Array) -> Array:
+def on_equalities(problem: Problem, factors: Factors, gradient: Array, gap: Array) -> Array:
     """The step of `solve` if only the equalities are held."""
     x = -(gradient if factors.H is None else matmul(factors.H, gradient))
     if factors.particular is None:
         return x
-    return x + matmul(factors.particular, gap[: ranges.layout.eq])
+    return x + matmul(factors.particular, gap[: problem.layout.eq])
 
 
 def solve(
-    ranges: Ranges,
+    problem: Problem,
     factors: Factors,
     held: Array,
     gradient: Array,
@@ -183,9 +182,10 @@ def solve(
 
     `start` is a guess at the multipliers' step.
     """
-    count, scale = ranges.layout.eq, factors.scale
-    x = on_equalities(ranges, factors, gradient, gap)
-    excess = (ranges.without_equalities().times(x) - gap[count:]) * scale
+    count, scale = problem.layout.eq, factors.scale
+    rest = problem.rows(count, problem.layout.count)
+    x = on_equalities(problem, factors, gradient, gap)
+    excess = (rest.times(x) - gap[count:]) * scale
     held, start = held[count:] & (scale > 0), start[count:] / scale
     if factors.whole is not None:
         start = _factored_start(factors.whole, *lanes.widen((held, excess, start), x.shape[-1]))
@@ -193,6 +193,6 @@ def solve(
     x, weights = x - matmul(factors.push, weights), weights * scale
     if factors.particular is None or factors.stiffness is None:
         return x, weights
-    gradient += ranges.without_equalities().force(weights)
+    gradient += rest.force(weights)
     free = -matmul(factors.particular.T, gradient) - matmul(factors.stiffness, gap[:count])
     return x, lanes.concatenate([free, weights])

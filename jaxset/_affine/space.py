@@ -5,10 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxset._batch.algebra import norm
 from jaxset._batch.lanes import matmul
-from jaxset._problem import stacked
-from jaxset._problem.data import Problem
-from jaxset._problem.rows import Layout
+from jaxset._problem.form import Problem
 from jaxset._problem.tolerances import dependence
 
 
@@ -19,7 +18,7 @@ class Space(NamedTuple):
     corner: Array  # the fixed coordinates
     rows: Array  # (k, n)
     sides: Array
-    picks: Array  # each slot's place among the stacked rows
+    picks: Array  # each slot's place among the rows
     basis: Array  # orthonormal, over the free coordinates; zero for a row that depends on others
     mix: Array  # basis = mix @ rows, over the free coordinates
 
@@ -48,13 +47,13 @@ class Space(NamedTuple):
         A = jnp.concatenate([self.rows, jnp.eye(n, dtype=self.rows.dtype)])
         b = jnp.concatenate([self.sides, self.corner])
         (index,) = jnp.nonzero(jnp.concatenate([self.kept, ~self.free]), size=n, fill_value=-1)
-        weight = jnp.where(index >= 0, 1 / stacked.norm(A[index]), 0)
+        weight = jnp.where(index >= 0, 1 / norm(A[index]), 0)
         return A[index] * weight[:, None], b[index] * weight, index >= 0
 
 
 def span(rows: Array, sides: Array, picks: Array, free: Array, corner: Array) -> Space:
     """Orthonormalise the rows in order, passing over those that add nothing."""
-    k, least = len(rows), dependence(rows.dtype) * stacked.norm(rows)
+    k, least = len(rows), dependence(rows.dtype) * norm(rows)
 
     def add(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         basis, mix = state
@@ -66,7 +65,7 @@ def span(rows: Array, sides: Array, picks: Array, free: Array, corner: Array) ->
                 remainder - matmul(overlaps, basis),
                 weights - matmul(overlaps, mix),
             )
-        length = stacked.norm(remainder)
+        length = norm(remainder)
         scale = jnp.where(length > least[i], 1 / length, 0)
         return basis.at[i].set(remainder * scale), mix.at[i].set(weights * scale)
 
@@ -76,17 +75,20 @@ def span(rows: Array, sides: Array, picks: Array, free: Array, corner: Array) ->
     )
 
 
-def space_of(problem: Problem, held: Array, sides: Array | None = None) -> Space:
-    """The space on which the `held` rows meet their right sides, or the given ones."""
-    layout, n = Layout.of(problem, -1), len(problem.q)
-    sides = stacked.sides(problem) if sides is None else sides
-    tight, values = stacked.split(layout, held), stacked.split(layout, sides)
+def space_of(problem: Problem, held: Array, ends: Array) -> Space:
+    """The space on which the `held` rows are at these ends."""
+    layout, n = problem.layout, len(problem.q)
     free, corner = jnp.ones_like(problem.q, bool), jnp.zeros_like(problem.q)
-    for where, value in ((tight.lb, -values.lb), (tight.ub, values.ub)):
-        if len(where):
-            free, corner = free & ~where, jnp.where(where, value, corner)
-    general = stacked.matrix(problem._replace(lb=None, ub=None))
+    if layout.bounds:
+        free = ~held[layout.general :]
+        corner = jnp.where(free, 0, ends[layout.general :])
+    general = jnp.concatenate([jnp.zeros((0, n), ends.dtype), *problem.C])
     slots = min(layout.ineq, n) + layout.eq
-    (picks,) = jnp.nonzero(held[: len(general)], size=slots, fill_value=len(held))
-    rows, sides = (a.at[picks].get(mode="fill", fill_value=0) for a in (general, sides))
-    return span(rows, sides, picks, free, corner)
+    (picks,) = jnp.nonzero(held[: layout.general], size=slots, fill_value=len(held))
+    rows, ends = (a.at[picks].get(mode="fill", fill_value=0) for a in (general, ends))
+    return span(rows, ends, picks, free, corner)
+
+
+def space_at(problem: Problem, sides: Array) -> Space:
+    """The space of a set and of the equalities."""
+    return space_of(problem, (jnp.abs(sides) == 1) | problem.is_equality, problem.ends(sides))

@@ -12,8 +12,8 @@ from jax import Array, lax
 
 from jaxset._affine.metric import Metric, from_distance, to_distance
 from jaxset._batch import lanes
-from jaxset._problem import conditions
-from jaxset._problem.rows import Rows
+from jaxset._problem import check
+from jaxset._problem.form import Problem
 from jaxset._problem.tolerances import dependence
 
 
@@ -192,7 +192,8 @@ def restore(table: Table, excess: Array) -> tuple[Array, Array]:
 def tighten(
     table: Table,
     metric: Metric | None,
-    rows: Rows,
+    problem: Problem,
+    sides: Array,
     x: Array,
     held: Array,
     longest_step: Array,
@@ -201,7 +202,8 @@ def tighten(
 
     def once(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, held, longest_step = state
-        off = conditions.primal(rows, x, 0).significant * rows.weight
+        excess = check.primal(problem, x, 0, sides)
+        off = excess.significant * excess.facing * problem.weight
         back, change = restore(table, gather(table, off))
         longest_step = jnp.maximum(longest_step, lanes.largest(back))
         return x + from_distance(metric, back), held + change, longest_step

@@ -50,14 +50,23 @@ def total(a: Array, axis: int = 0) -> Array:
     return spelling().total(a, axis)
 
 
+def _has_bits(a: Array) -> bool:
+    """Magnitudes order as their bits do, which is quicker. A TPU has no bits for a float64."""
+    return platform().is_cpu or a.dtype.itemsize == 4
+
+
 def largest(a: Array, axis: int = 0) -> Array:
     """The largest magnitude along an axis, and NaN if there is one."""
+    if not _has_bits(a):
+        return _maximum(jnp.abs(a), axis, 0)
     bits = lax.bitcast_convert_type(jnp.abs(a), index_dtype(a))
     return lax.bitcast_convert_type(_maximum(bits, axis, 0), a.dtype)
 
 
 def least(a: Array, axis: int = 0) -> Array:
     """The least entry along an axis, of an array with nothing negative. NaN counts as largest."""
+    if not _has_bits(a):
+        return _reduce(jnp.where(jnp.isnan(a), jnp.inf, a), axis, np.inf, lax.min)
     dtype = index_dtype(a)
     bits = stored(lax.bitcast_convert_type(jnp.abs(a), dtype))
     return lax.bitcast_convert_type(_reduce(bits, axis, np.iinfo(dtype).max, lax.min), a.dtype)
@@ -103,9 +112,12 @@ def last_true(mask: Array, dtype: Any) -> Array:
 def best(score: Array) -> Array:
     """The index of the largest positive score along the first axis, or -1.
 
-    Positive floats order as their bits do, so the index rides in the low bits through a plain
-    integer maximum. Scores that differ only in those bits tie.
+    The index rides in the score's low bits through a plain integer maximum. Scores that differ
+    only in those bits tie.
     """
+    if not _has_bits(score):
+        score = jnp.where(score > 0, score, 0)
+        return jnp.where(largest(score) > 0, lax.argmax(score, 0, index_dtype(score)), -1)
     low = (1 << max(score.shape[0] - 1, 1).bit_length()) - 1
     bits = lax.bitcast_convert_type(score, index_dtype(score))
     keys = jnp.where(score > 0, (bits & ~low) | positions(score), -1)
@@ -128,10 +140,14 @@ def dot(a: Array, b: Array) -> Array:
 
 
 def norm(a: Array, axis: int = 0) -> Array:
-    """The Euclidean norm, safe from overflow and underflow of the squares."""
-    size = largest(a, axis)
-    scaled = a * jnp.expand_dims(1 / jnp.where(size > 0, size, 1), axis)
-    return size * jnp.sqrt(total(scaled * scaled, axis))
+    """The Euclidean norm, safe from overflow and underflow of the squares and of its inverse.
+
+    A subnormal vector counts as zero everywhere, as it does on a CPU.
+    """
+    size, tiny = largest(a, axis), jnp.finfo(a.dtype).tiny
+    unit = jnp.clip(size, tiny, 1 / tiny)
+    scaled = a * jnp.expand_dims(1 / unit, axis)
+    return jnp.where(size < tiny, 0, unit * jnp.sqrt(total(scaled * scaled, axis)))
 
 
 def _is_matmul(matrix: Array, v: Array) -> bool:
@@ -176,24 +192,41 @@ def choose(lanes: Array, new: Tree, old: Tree) -> Tree:
 
 
 def concatenate(blocks: list[Array | None]) -> Array:
-    """Join the blocks that are present along the first axis."""
+    """Join the blocks that are present along the first axis. Vectors may come without lanes."""
     present = [block for block in blocks if block is not None]
-    return jnp.concatenate(widen(present, max(block.shape[-1] for block in present)))
+    present = [block for block in present if len(block)] or present[:1]
+    return jnp.concatenate(present if present[0].ndim == 1 else widen(present, width_of(present)))
 
 
 def width_of(tree: Any) -> int:
     return max(leaf.shape[-1] for leaf in jax.tree.leaves(tree))
 
 
-def power_of_two(exponent: Array) -> Array:
-    """Exactly, which `exp2` does not promise, for whole numbers in the range of normal floats."""
-    info = jnp.finfo(exponent.dtype)
-    bits = (exponent.astype(index_dtype(exponent)) + (info.maxexp - 1)) << info.nmant
-    return lax.bitcast_convert_type(bits, exponent.dtype)
+def inverse_power_of_two(exponent: Array) -> Array:
+    """2 ** -exponent for whole numbers below maxexp / 2: exactly, unlike `exp2`."""
+    count, power = exponent.astype(jnp.int32), jnp.ones_like(exponent)
+    for bit in range(jnp.finfo(exponent.dtype).maxexp.bit_length() - 2):
+        power = jnp.where(count >> bit & 1 == 1, power * 0.5**2**bit, power)
+    return power
 
 
 def diagonal_of(S: Array) -> Array:
     return S.reshape(-1, S.shape[-1])[:: len(S) + 1]
+
+
+def as_tile(tree: Tree) -> Tree:
+    """One problem's arrays as a tile of one lane."""
+    return jax.tree.map(lambda a: jnp.asarray(a)[..., None], tree)
+
+
+def only_lane(tree: Tree) -> Tree:
+    """The reverse of `as_tile`."""
+    return jax.tree.map(lambda a: a[..., 0], tree)
+
+
+def alone(kernel: Callable[..., Tree], *arguments: Any) -> Tree:
+    """Call a function of tiles on one problem."""
+    return only_lane(kernel(*as_tile(arguments)))
 
 
 def in_front(tree: Tree) -> Tree:

@@ -104,6 +104,20 @@ def keeping_shards(function: Callable[..., Out], batch: Any, rank: int, *argumen
         return jax.sharding.auto_axes(inferred, out_sharding=PartitionSpec(*spec))(*arguments)
 
 
+def placed_like(a: Array, like: Any) -> Array:
+    """The array as an explicit mesh shards `like`."""
+    sharding = jax.typeof(like).sharding
+    return jax.sharding.reshard(a, sharding) if sharding.mesh.explicit_axes else a
+
+
+def gathered(a: Array) -> Array:
+    """A leaf of a pytree point, whole on each device, so that it can be flattened."""
+    sharding = jax.typeof(a).sharding
+    if not any(sharding.spec):
+        return a
+    return jax.sharding.reshard(a, sharding.update(spec=PartitionSpec()))
+
+
 def pieces(a: Array, sizes: Sequence[int]) -> Sequence[Array]:
     """Split the last axis."""
     if 0 in sizes:  # the TPU's compiler aborts on an empty slice of a concatenation

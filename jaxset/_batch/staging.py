@@ -15,13 +15,14 @@ from typing import Any, TypeVar
 import jax
 import jax.export
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import batching, mlir
 
 from jaxset._batch import tuning
 from jaxset._batch.settings import Precision, standard_promotion, unchecked
-from jaxset._batch.sharding import Devices, devices, marker_of
+from jaxset._batch.sharding import Devices, devices, marker_of, mesh_of
 
 In = TypeVar("In")
 Out = TypeVar("Out")
@@ -30,28 +31,32 @@ _search_p = core.Primitive("jaxset_search")
 _search_p.multiple_results = True
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True)
 class _Call:
     function: Callable[[Any, int], Any]
     inputs: Any  # the structure
     outputs: Sequence[Any]  # one problem's shapes and dtypes
     devices: Devices
+    in_chunks: bool
     precision: Precision = dataclasses.field(default_factory=Precision)
 
     def __repr__(self) -> str:
         return getattr(getattr(self.function, "func", self.function), "__name__", "search")
 
 
-def staged(function: Callable[[In, int], Out], inputs: In, rank: int, like: Out) -> Out:
+def staged(
+    function: Callable[[In, int], Out], inputs: In, rank: int, like: Out, in_chunks: bool = False
+) -> Out:
     """Call `function(inputs, rank)`, which broadcasts over `rank` leading axes of every leaf.
 
     `like` has one problem's output shapes and dtypes. The function must not close over arrays, and
-    has no derivative.
+    has no derivative. With `in_chunks`, concrete inputs are run as `eager` describes.
     """
     leaves, structure = jax.tree.flatten(lax.stop_gradient(inputs))
     outputs: Any
     shapes, outputs = jax.tree.flatten(like)
-    call = _Call(function, structure, [(tuple(a.shape), a.dtype) for a in shapes], devices())
+    kinds = tuple((tuple(a.shape), a.dtype) for a in shapes)
+    call = _Call(function, structure, kinds, devices(), in_chunks)
     return outputs.unflatten(_bind(call, rank, [jnp.asarray(leaf) for leaf in leaves]))
 
 
@@ -78,7 +83,10 @@ def several(like: Any, count: int) -> Any:
 
 
 def _bind(call: _Call, rank: int, leaves: Sequence[Array]) -> Sequence[Array]:
-    return _search_p.bind(marker_of(leaves, rank), *leaves, call=call, rank=rank)
+    batch = np.broadcast_shapes(*(leaf.shape[:rank] for leaf in leaves))
+    # Without a mesh its shape is all that counts, and outside jit NumPy compiles nothing for it.
+    marker = np.broadcast_to(False, batch) if mesh_of(leaves).empty else marker_of(leaves, rank)
+    return _search_p.bind(marker, *leaves, call=call, rank=rank)
 
 
 @_search_p.def_abstract_eval
@@ -96,8 +104,9 @@ def expand(platform: tuning.Platform, marker: Array, *leaves: Array, call: _Call
         batch = jnp.broadcast_shapes(*(leaf.shape[:rank] for leaf in leaves))
         with tuning.lowering_for(platform):
             outputs = jax.tree.leaves(call.function(call.inputs.unflatten(leaves), rank))
+        xp = platform.arrays
         return [
-            jnp.broadcast_to(a.astype(dtype) if a.size else jnp.zeros(own, dtype), batch + own)
+            xp.broadcast_to(xp.asarray(a, dtype) if a.size else xp.zeros(own, dtype), batch + own)
             for a, (own, dtype) in zip(outputs, call.outputs, strict=True)
         ]
 
@@ -115,7 +124,9 @@ def _lower(platform: str, context: Any, *operands: Any, **settings: Any) -> Any:
         return body(context.replace(avals_in=plain), *operands, **settings)
 
 
-def _add_axis(operands: Any, axes: Any, call: _Call, rank: int) -> tuple[Any, list[int]]:
+def _add_axis(_: Any, operands: Any, axes: Any, call: _Call, rank: int) -> tuple[Any, list[Any]]:
+    if all(axis is None for axis in axes):
+        return _search_p.bind(*operands, call=call, rank=rank), [None] * len(call.outputs)
     with call.precision.in_use():
         leaves = [
             a[None] if axis is None else jnp.moveaxis(a, axis, 0)
@@ -126,12 +137,16 @@ def _add_axis(operands: Any, axes: Any, call: _Call, rank: int) -> tuple[Any, li
 
 
 @_search_p.def_impl
-def _eagerly(marker: Array, *leaves: Array, **settings: Any) -> Any:
-    on_cpu = all(device.platform == "cpu" for device in jnp.asarray(marker).devices())
-    with settings["call"].precision.in_use(), unchecked():
-        return expand(tuning.CPU if on_cpu else tuning.ACCELERATOR, marker, *leaves, **settings)
+def _eagerly(marker: Array, *leaves: Any, call: _Call, rank: int) -> Any:
+    home = max(map(jnp.asarray, leaves), key=lambda leaf: leaf.committed)
+    on_cpu = all(device.platform == "cpu" for device in home.devices())
+    target = (tuning.CPU if on_cpu else tuning.ACCELERATOR)._replace(eager=call.in_chunks)
+    leaves = jax.device_get(leaves) if target.arrays is np else leaves
+    with call.precision.in_use(), unchecked():
+        found = expand(target, marker, *leaves, call=call, rank=rank)
+        return jax.device_put(found, home.sharding if home.committed else None)
 
 
 mlir.register_lowering(_search_p, functools.partial(_lower, "ACCELERATOR"))
 mlir.register_lowering(_search_p, functools.partial(_lower, "CPU"), platform="cpu")
-batching.primitive_batchers[_search_p] = _add_axis
+batching.fancy_primitive_batchers[_search_p] = _add_axis

@@ -1,14 +1,16 @@
 """From a broadcast batch to tiles and back, without copying what the batch shares."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxset._batch import lanes
+from jaxset._batch import eager, lanes
 from jaxset._batch.spelling import spelling
 from jaxset._batch.staging import staged
 from jaxset._batch.tuning import platform, with_one_lane
@@ -25,9 +27,9 @@ def batch_size(tree: Any, rank: int) -> int:
     return math.prod(batch_shape(tree, rank))
 
 
-def first_of(tree: In, rank: int) -> In:
-    """The first problem of a batch, as a tile of one lane."""
-    return jax.tree.map(lambda a: a[(0,) * rank][..., None], tree)
+def filled(like: Out, batch: tuple[int, ...]) -> Out:
+    """Zeros for a batch, given the shapes and dtypes of one problem."""
+    return jax.tree.map(lambda a: platform().arrays.zeros(batch + a.shape, a.dtype), like)
 
 
 def _cut(leaf: Array, batch: tuple[int, ...], places: Array, consecutive: bool) -> Array:
@@ -78,10 +80,9 @@ def lane_by_lane(function: Callable[[In], Out]) -> Callable[[In], Out]:
 
         if not own:
             with with_one_lane(False):  # the function may have lanes of its own
-                return jax.tree.map(lambda a: a[..., None], one(own))
+                return lanes.as_tile(one(own))
         # XLA runs a function that it does not know best with the batch in front.
-        outputs = jax.vmap(one)(jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), own))
-        return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), outputs)
+        return lanes.behind(jax.vmap(one)(lanes.in_front(own)))
 
     return kernel
 
@@ -103,11 +104,30 @@ def lazily(needed: Array, compute: Callable[[], Out], otherwise: Out) -> Out:
     return jax.tree.map(lambda a, b: jnp.where(needed, a, b), computed, otherwise)
 
 
-def only_if(needed: Array | bool, compute: Callable[[], Out]) -> Out:
-    """The result, or zeros in its place if it is not needed."""
+def only_if(needed: Array, compute: Callable[[], Out]) -> Out | None:
+    """The result, or a placeholder if no problem needs it."""
+    if platform().eager:
+        return compute() if needed.any() else None
     compute = jax.jit(compute)  # so that it is traced once
     shapes = jax.eval_shape(compute)
-    return lax.cond(needed, compute, lambda: jax.tree.map(jnp.zeros_like, shapes))
+    return lax.cond(needed.any(), compute, lambda: jax.tree.map(jnp.zeros_like, shapes))
+
+
+def repeated(count: int, step: Callable[[Out], Out], state: Out) -> Out:
+    """Take a step over the whole batch so many times. It is compiled once."""
+    if platform().eager:
+        return functools.reduce(lambda state, _: step(state), range(count), state)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(count), lambda _, state: step(state), state)
+
+
+def each(function: Callable[..., Out], rank: int, *arguments: Any) -> Out:
+    """Map a function of one problem over `rank` leading axes. What is shared stays shared."""
+    if not rank:
+        return function(*arguments)
+    length = batch_shape(arguments, 1)[0]
+    axes = jax.tree.map(lambda a: 0 if len(a) == length else None, arguments)
+    inner = jax.tree.map(lambda a: a if len(a) == length else jnp.squeeze(a, 0), arguments)
+    return jax.vmap(functools.partial(each, function, rank - 1), axes)(*inner)
 
 
 def each_problem(
@@ -124,10 +144,18 @@ def each_problem(
     return staged(in_tiles, inputs, rank, like)
 
 
-def map_tiles(kernel: Callable[[In], Out], inputs: In, rank: int, width: int) -> Out:
-    """Apply a kernel on tiles to inputs with `rank` leading batch axes, which broadcast."""
+def map_tiles(
+    kernel: Callable[[In], Out], inputs: In, rank: int, width: int, count: Array | None = None
+) -> Out:
+    """Apply a kernel on tiles to inputs with `rank` leading batch axes, which broadcast.
+
+    With `count`, the tiles beyond that many problems are skipped.
+    """
     batch = batch_shape(inputs, rank)
     size = math.prod(batch)
+    if platform().eager:
+        found = eager.run(map_tiles, kernel, inputs, batch, np.arange(size), width)
+        return jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), found)
     width = min(width, size)
 
     @jax.jit  # so that the kernel is traced once, for its shapes and for the loop
@@ -144,7 +172,8 @@ def map_tiles(kernel: Callable[[In], Out], inputs: In, rank: int, width: int) ->
     else:
         shapes = tile.eval_shape(inputs, jnp.int32(0))
         outputs = jax.tree.map(lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), shapes)
-        outputs = lax.fori_loop(jnp.int32(0), jnp.int32(-(-size // width)), write, outputs)
+        tiles = jnp.int32(-(-(size if count is None else count) // width))
+        outputs = lax.fori_loop(jnp.int32(0), tiles, write, outputs)
     return jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), outputs)
 
 
@@ -157,7 +186,12 @@ def update_where(
 ) -> Out:
     """Overwrite the `needed` problems' outputs in tiles, by a kernel that also reads them."""
     batch, flags, size = needed.shape, needed.ravel(), needed.size
-    count = flags.sum(dtype=jnp.int32)
+    if platform().eager:
+        if not len(at := np.flatnonzero(jax.device_get(flags))):
+            return outputs
+        found = eager.run(map_tiles, kernel, (inputs, outputs), batch, at, width)
+        return jax.tree.map(lambda whole, part: eager.put(whole, at, part), outputs, found)
+    count, width = flags.sum(dtype=jnp.int32), min(width, size)
 
     def write(index: Array, state: tuple[Array, Out]) -> tuple[Array, Out]:
         order, outputs = state

@@ -10,7 +10,7 @@ import numpy as np
 from jaxset._cli import archive, keys, report
 from jaxset._problem.arguments import FIELDS, Argument, assemble, read_point
 from jaxset._problem.arrays import as_array
-from jaxset._problem.data import Problem
+from jaxset._problem.form import Problem
 from jaxset._regions.polyhedron import Polyhedron, blocks_of
 from jaxset._solution import Solution
 from jaxset._verbs import project, solve_qp

@@ -4,12 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxset._derivative.barrier import Sets, conditions
-from jaxset._derivative.rule import finite
-from jaxset._problem import stacked
-from jaxset._problem.arguments import with_mirrored_rows
-from jaxset._problem.data import Problem
-from jaxset._problem.rows import Layout
+from jaxset._batch.tiles import each
+from jaxset._problem.form import Point, Problem
+from jaxset._problem.options import point_of
 from jaxset._solution import Solution, Status
 
 
@@ -25,15 +22,17 @@ def device(dtype: np.dtype) -> None:
 @jax.jit
 def _worst_residual(problem: Problem, solution: Solution) -> jax.Array:
     """Of feasibility, complementary slackness and stationarity, over the solved problems."""
-    solution = with_mirrored_rows(problem, solution)
-    duals, excess = stacked.join(solution.duals), stacked.excess(problem, solution.x)
-    excess = jnp.where(duals == stacked.penalties(problem), 0, excess)
-    tight = (duals > 0) | stacked.is_equality(Layout.of(problem, -1), duals)
-    everything = jnp.ones_like(duals, bool)
-    sets = Sets(solution.ok, everything, everything, None)
-    (slope, _), _ = conditions(finite(problem), None, sets, solution.x, duals)
-    residuals = stacked.join([jnp.where(tight, jnp.abs(excess), excess), jnp.abs(slope)])
-    return jnp.where(solution.ok[..., None], residuals, 0).max(initial=0)
+
+    def one(problem: Problem, point: Point) -> jax.Array:
+        height = problem.times(point.x)
+        excess = jnp.where(
+            point.held, jnp.abs(height - problem.ends(point.sides)), problem.beyond(height)
+        )
+        slope = problem.curved(point.x) + problem.q + problem.force(point.multipliers)
+        return jnp.maximum(jnp.where(point.paying, 0, excess).max(), jnp.abs(slope).max())
+
+    worst = each(one, solution.status.ndim, problem, point_of(solution, problem, "solution"))
+    return jnp.where(solution.ok, worst, 0).max(initial=0)
 
 
 def quality(problem: Problem, solution: Solution) -> None:

@@ -1,4 +1,7 @@
-"""The Lagrangian that the derivative rule differentiates, and its smoothed stationary point."""
+"""The Lagrangian that the derivative rule differentiates, and its smoothed stationary point.
+
+A barrier has a term for each end of a row, so there the problem is `one_sided`.
+"""
 
 from typing import NamedTuple
 
@@ -6,14 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxset._batch.lanes import choose
 from jaxset._batch.staging import one_of
 from jaxset._batch.tiles import each_problem
 from jaxset._derivative import kkt
-from jaxset._derivative.linearised import solve_linearised
-from jaxset._problem import stacked
-from jaxset._problem.data import Problem
+from jaxset._problem.form import Problem
 from jaxset._problem.objective import Objective, entries_read
-from jaxset._problem.rows import Layout
+from jaxset._problem.outcome import Method
 from jaxset._problem.tolerances import eps
 
 _MOST_NEWTON_STEPS = 60
@@ -27,17 +29,17 @@ class Barrier(NamedTuple):
 
 
 class Sets(NamedTuple):
-    """The part that each of the stacked rows plays. No row plays one in a failed problem."""
+    """The part that each row plays. No row plays one in a failed problem."""
 
     ok: Array
+    sides: Array
     used: Array  # rows with a multiplier that is free to change
-    held: Array  # the active set and the equalities
-    saturated: Array | None
+    method: Method
     barrier: Barrier | None = None
 
 
 def _penalties(problem: Problem, where: Array) -> Array:
-    return jnp.where(where, stacked.penalties(problem), 0)
+    return jnp.where(where, 0 if problem.cap is None else problem.cap, 0).astype(problem.q.dtype)
 
 
 def _gaps(problem: Problem, barrier: Barrier, y: Array) -> tuple[Array, Array]:
@@ -47,13 +49,13 @@ def _gaps(problem: Problem, barrier: Barrier, y: Array) -> tuple[Array, Array]:
 
 
 def _row_terms(problem: Problem, sets: Sets, x: Array, y: Array) -> Array:
-    price = jnp.zeros_like(y) if sets.saturated is None else _penalties(problem, sets.saturated)
-    terms = jnp.where(sets.used, y, price) * stacked.excess(problem, x)
+    price = problem.paid(sets.sides)
+    terms = jnp.where(sets.used, y, price) * (problem.times(x) - problem.ends(sets.sides))
     terms -= jnp.square(jnp.where(sets.used, 0, y - price)) / 2
     if sets.barrier is not None:
         terms += sets.barrier.weight * sum(map(jnp.log, _gaps(problem, sets.barrier, y)))
         terms -= sets.barrier.softness * y * y / 2
-    return terms.sum(-1)
+    return terms.sum() + (0 if problem.constant is None else problem.constant)
 
 
 def conditions(
@@ -61,17 +63,12 @@ def conditions(
 ) -> tuple[tuple[Array, Array], Array]:
     """The Lagrangian's gradients in x and y, and its value. Without `f` it is the problem's."""
 
-    def summed(x: Array, y: Array) -> tuple[Array, Array]:
-        values = _row_terms(problem, sets, x, y)
-        if f is None:
-            values += stacked.objective(problem, x)
-        return values.sum(), values
+    def lagrangian(x: Array, y: Array) -> Array:
+        return _row_terms(problem, sets, x, y) + (problem.objective(x) if f is None else 0)
 
-    (in_x, in_y), values = jax.grad(summed, (0, 1), has_aux=True)(x, y)
-    if f is None:
-        return (in_x, in_y), values
-    value, gradient = f(x)
-    return (in_x + gradient, in_y), values + value
+    value, (in_x, in_y) = jax.value_and_grad(lagrangian, (0, 1))(x, y)
+    own, gradient = (0, 0) if f is None else f(x)
+    return (in_x + gradient, in_y), value + own
 
 
 def compliance(problem: Problem, sets: Sets, y: Array) -> Array | None:
@@ -98,10 +95,10 @@ class _Iterate(NamedTuple):
 
 def _start(problem: Problem, barrier: Barrier, x: Array, y: Array, moving: Array) -> _Iterate:
     """Smooth each row by itself, as if the curvature across it were 1."""
-    weight, excess = barrier.weight, stacked.excess(problem, x)
+    weight, excess = barrier.weight, problem.times(x) - problem.high
     slack, overshoot = jnp.maximum(-excess, 0), jnp.maximum(excess, 0)
-    penalty = jnp.where(barrier.soft, stacked.penalties(problem), jnp.inf)
-    least = jnp.sqrt(weight) * stacked.norms(problem)
+    penalty = jnp.where(barrier.soft, _penalties(problem, barrier.soft), jnp.inf)
+    least = jnp.sqrt(weight) * problem.measured().norm
     low = jnp.minimum(weight / (slack + least), penalty / 2)
     high = jnp.minimum(weight / (overshoot + least), penalty / 2)
     y = jnp.where(barrier.rows, _inside(jnp.clip(y, low, penalty - high), penalty), y)
@@ -118,7 +115,7 @@ def _centre(inputs: tuple[Problem, Objective | None, Sets, Array, Array]) -> tup
     barrier, precision = sets.barrier, eps(x.dtype)
     assert barrier is not None
     weight, rows, _, softness = barrier
-    penalty = stacked.penalties(problem)
+    penalty = _penalties(problem, barrier.soft)
 
     def newton(now: _Iterate) -> _Iterate:
         below, above = _gaps(problem, barrier, now.y)
@@ -126,28 +123,24 @@ def _centre(inputs: tuple[Problem, Objective | None, Sets, Array, Array]) -> tup
         D = jnp.where(rows, now.slack / below, 0) + jnp.where(
             barrier.soft, now.overshoot / above, 0
         )
-        system = kkt.System(problem, sets.used, sets.held, softness + D, top, bottom)
-        dx, dy = solve_linearised(system, f, now.x)
+        system = kkt.System(problem, sets.sides, softness + D, top, bottom, sets.method)
+        dx, dy = kkt.solve(system, f, now.x)
         dslack = jnp.where(rows, (weight - now.slack * (below + dy)) / below, 0)
         dover = jnp.where(barrier.soft, (weight - now.overshoot * (above - dy)) / above, 0)
         rates = [dslack / now.slack, dover / now.overshoot]
         rates += [jnp.where(rows, dy / below, 0), jnp.where(barrier.soft, -dy / above, 0)]
-        rate = jnp.concatenate(rates, -1)
-        t = 0.95 / jnp.maximum(-rate.min(-1, keepdims=True), 0.95)
+        rate = jnp.concatenate(rates)
+        t = 0.95 / jnp.maximum(-rate.min(), 0.95)
         y = now.y + t * dy
         y = jnp.where(barrier.soft, _inside(y, penalty), y)
         new = (now.x + t * dx, y, now.slack + t * dslack, now.overshoot + t * dover)
-        accept = now.moving & jnp.isfinite(jnp.concatenate(new, -1)).all(-1)
-        moving = accept & (jnp.abs(rate).max(-1) > precision**0.5)
-        x, y, slack, over = (
-            jnp.where(accept[..., None], *pair) for pair in zip(new, now[:4], strict=True)
-        )
-        return _Iterate(x, y, slack, over, moving, now.taken + 1)
+        accept = now.moving & jnp.isfinite(jnp.concatenate(new)).all()
+        moving = accept & (jnp.abs(rate).max() > precision**0.5)
+        return _Iterate(*choose(accept, new, now[:4]), moving, now.taken + 1)
 
-    first = _start(problem, barrier, x, y, weight[..., 0] > 0)
-    return lax.while_loop(lambda now: now.moving & (now.taken < _MOST_NEWTON_STEPS), newton, first)[
-        :2
-    ]
+    first = _start(problem, barrier, x, y, weight > 0)
+    last = lax.while_loop(lambda now: now.moving & (now.taken < _MOST_NEWTON_STEPS), newton, first)
+    return last.x, last.y
 
 
 def central_point(
@@ -164,17 +157,17 @@ def central_point(
     `problem` is `given` with zeros for its infinities. Where rows leave no interior between them,
     their multipliers grow to a ceiling far above the rest, at which the rows act as equalities.
     """
-    layout, penalty = Layout.of(given, -1), stacked.penalties(given)
-    equality, on = stacked.is_equality(layout, y), weight[..., 0] > 0
-    rows = on[..., None] & ~equality & jnp.isfinite(stacked.sides(given))
-    rows &= (stacked.norms(given) > 0) & (penalty > 0)
-    norms, precision = stacked.norms(problem), eps(x.dtype)
-    ceiling = precision ** (-1 / 3) * (jnp.abs(y * norms).max(-1, keepdims=True) + jnp.sqrt(weight))
+    norms, on = problem.measured().norm, (weight > 0) & ~given.is_equality
+    rows = (
+        on
+        & jnp.isfinite(given.high)
+        & (norms > 0)
+        & (given.is_hard | (_penalties(problem, on) > 0))
+    )
+    ceiling = eps(x.dtype) ** (-1 / 3) * (jnp.abs(y * norms).max() + jnp.sqrt(weight))
     softness = jnp.where(rows, weight * jnp.square(norms / ceiling), 0)
-    barrier = Barrier(weight, rows, rows & (penalty < jnp.inf), softness)
-    saturated = None if sets.saturated is None else sets.saturated & ~rows
-    sets = Sets(sets.ok, sets.used | rows, sets.held, saturated, barrier)
-    rank = sets.ok.ndim
-    entries = max(x.shape[-1] * max(x.shape[-1], y.shape[-1]), 1 if f is None else entries_read(f))
-    x, y = each_problem(_centre, (problem, f, sets, x, y), one_of((x, y), rank), entries, rank)
-    return x, y, sets
+    barrier = Barrier(weight, rows, rows & ~given.is_hard, softness)
+    sides = jnp.where(rows & (sets.sides == 2), 0, sets.sides)
+    sets = sets._replace(sides=sides, used=sets.used | rows, barrier=barrier)
+    entries = max(len(x) * max(len(x), len(y)), 1 if f is None else entries_read(f))
+    return *each_problem(_centre, (problem, f, sets, x, y), one_of((x, y), 0), entries), sets

@@ -1,150 +1,175 @@
-"""Solve the linearised optimality conditions at a known active set.
+"""Solve the linearised optimality conditions at a known set, and check the answer.
 
     P x + C'y = top
-    C x - D y = bottom      D diagonal and non-negative; zero without smoothing
+    C x - D y = bottom      on the used rows; D is diagonal, and zero without smoothing
 
-The table of the held rows gives a basis in which they are coordinates. Their D, which may be zero
-or tiny, then only scales that basis and is never divided by. Where the system is singular the
-answer is a symmetric generalised inverse's: rows that depend on others get y = 0, and x does not
-move along flat directions.
+The plan's black box proposes, and the residual is judged entry by entry. What fails goes to a
+direct solver. If that has no finite answer, the derivative is NaN.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset._affine import table as tables
-from jaxset._affine.metric import eliminate
-from jaxset._batch import lanes
-from jaxset._batch.lanes import diagonal_of
+from jaxset._affine import cholesky, shared
+from jaxset._affine.setup import shared_factors
+from jaxset._batch import lanes, tiles
 from jaxset._batch.staging import one_of, staged
-from jaxset._batch.tiles import batch_size, map_tiles, update_where
 from jaxset._batch.tuning import platform
-from jaxset._derivative import definite
-from jaxset._problem import stacked
-from jaxset._problem.crossovers import block_pays
-from jaxset._problem.data import Problem, with_a_row
-from jaxset._problem.rows import Layout, general_rows, stack
-from jaxset._problem.tolerances import eps
-from jaxset._problem.units import in_units, row_factors, variable_units
+from jaxset._derivative import solvers
+from jaxset._derivative.solvers import Solve
+from jaxset._problem import check
+from jaxset._problem.form import Problem
+from jaxset._problem.objective import Objective, entries_read, hessian
+from jaxset._problem.outcome import Method
+from jaxset._problem.plan import fits_a_table, plan_for
+from jaxset._problem.tolerances import default_tol, eps
+
+_MOST_SOLVES = 4
+_AIM = 1 / 8  # refinement goes on to this share of the tolerance, since x's error is a multiple
+_FLOOR = 1 / 16  # an entry of x counts as at least this share of the largest
 
 
 class System(NamedTuple):
-    """Masks and vectors run over the stacked rows. Rows that are not `used` get y = 0."""
-
     problem: Problem
-    used: Array
-    held: Array  # the used rows that are tight, or nearly so
-    D: Array | None  # without it, every used row is held
+    sides: Array  # the rows held, which are tight or nearly so. Without D, no others are used
+    D: Array | None
     top: Array
     bottom: Array
+    method: Method
+    factors: Any = None
+
+    @property
+    def held(self) -> Array:
+        return jnp.abs(self.sides) == 1
 
 
-def _by_table(system: System) -> tuple[Array, Array]:
-    problem, used, held, D, top, bottom = system
-    rows, P = stack(problem), problem.P
-    top = lanes.widen(top, lanes.width_of(system))
-    table = tables.load(tables.empty(top, None), None, rows.unit, held, len(top) + rows.layout.eq)
-    count, bottom = len(used), bottom * rows.weight
-    x = lanes.vecmat(tables.gather(table, bottom), table.slots)
+def _floor(problem: Problem, x: Array) -> Array:
+    """What each entry of x counts as at least, for sums whose terms should all be zero.
 
-    basis_scale = table.free.astype(top.dtype)
-    if D is not None:
-        D = D * rows.weight * rows.weight
-        basis_scale += jnp.sqrt(tables.gather(table, D))
-        loose = used & (D > 0) & (tables.scatter(table, jnp.ones_like(top), count) == 0)
-        stiffness = jnp.where(loose, 1 / D, 0)
-    basis = table.slots * basis_scale[:, None]
-
-    def imbalance(x: Array) -> tuple[Array, Array | float]:
-        """What the held rows have to balance at x, and the other rows' multipliers."""
-        left = top - (x if P is None else lanes.matvec(P, x))
-        if D is None:
-            return left, 0.0
-        y = jnp.where(loose, stiffness * (lanes.matvec(rows.unit, x) - bottom), 0)
-        return left - lanes.vecmat(y, rows.unit), y
-
-    weights = lanes.matvec(basis, imbalance(x)[0])
-    if P is not None or D is not None:
-        n = len(top)
-        reduced = lanes.times_transposed(
-            basis, basis if P is None else lanes.times_transposed(basis, P)
-        )
-        terms = lanes.matvec(basis**2, jnp.ones_like(top) if P is None else diagonal_of(P))
-        if D is not None:
-            along = lanes.times_transposed(basis, rows.unit * jnp.sqrt(stiffness)[:, None])
-            reduced += lanes.times_transposed(along, along)
-            terms = jnp.maximum(terms, diagonal_of(reduced))
-        reduced += jnp.where(jnp.eye(n, dtype=bool)[:, :, None] & ~table.free[None], 1, 0)
-        W = eliminate(reduced, 4 * (n + 4) * eps(top.dtype) * jnp.abs(terms), jnp.inf).W
-        weights = lanes.vecmat(lanes.matvec(W, weights), W)
-    x += lanes.vecmat(weights, basis)
-    left, y = imbalance(x)
-    return x, (y + tables.scatter(table, lanes.matvec(table.slots, left), count)) * rows.weight
-
-
-def _units(problem: Problem) -> Array:
-    """Units in which the curved variables are equally stiff, and the flat ones suit the rows."""
-    assert problem.P is not None
-    diagonal, C = diagonal_of(problem.P), general_rows(problem)
-    units = jnp.ones_like(lanes.widen(diagonal, lanes.width_of((diagonal, C))))
-    if C is not None:
-        units = lax.cond(
-            lanes.some(diagonal <= 0), lambda: variable_units(diagonal, C), lambda: units
-        )
-    stiffness = jnp.where(diagonal > 0, jnp.sqrt(diagonal) * units, jnp.inf)
-    softest = jnp.maximum(lanes.least(stiffness) / stiffness, jnp.finfo(units.dtype).tiny ** 0.4)
-    return jnp.where(diagonal > 0, units * softest, units)
-
-
-def _solve_tile(system: System) -> tuple[Array, Array]:
-    problem = system.problem
+    It is the lesser of two measures of x: in the caller's units, and in those that suit P.
+    """
     if problem.P is None:
-        return _by_table(system)
-    units = _units(problem)
-    by_row = row_factors(Layout.of(problem, 0), units)
-    D = None if system.D is None else system.D * by_row * by_row
-    scaled = in_units(problem, units), system.used, system.held, D
-    x, y = _by_table(System(*scaled, system.top * units, system.bottom * by_row))
-    # Where rounding has made nonsense of a singular system, nothing moves.
-    finite = lanes.every(jnp.isfinite(x)) & lanes.every(jnp.isfinite(y))
-    return jnp.where(finite, x * units, 0), jnp.where(finite, y * by_row, 0)
+        return _FLOOR * lanes.largest(x)
+    root = jnp.sqrt(lanes.diagonal_of(problem.P))
+    in_own = jnp.where(root > 0, lanes.largest(x * root) / root, jnp.inf)
+    return _FLOOR * jnp.minimum(lanes.largest(x), in_own)
 
 
-def _in_tiles(system: System, rank: int) -> tuple[Array, Array]:
-    problem, batch = system.problem, batch_size(system, rank)
-    sizes = system.top.shape[-1], system.bottom.shape[-1]
-    if system.D is not None or not block_pays(problem, rank, batch):
-        return map_tiles(_solve_tile, system, rank, platform().table_width(*sizes))
-    x, y, solved = definite.solve(problem, system.held, system.top, system.bottom, rank)
-    width = platform().straggler_width(*sizes, batch)
-    return update_where(lambda tile: _solve_tile(tile[0]), system, ~solved, (x, y), width)
+def _residual(system: System, x: Array, y: Array) -> tuple[Array, Array, Array]:
+    """The parts of the right side that are left, and their worst ratio to the tolerance."""
+    problem, top, bottom, D = system.problem, system.top, system.bottom, system.D
+    size, used = (
+        jnp.abs(x) + _floor(problem, x),
+        system.held if D is None else system.held | (D > 0),
+    )
+    bent = size if problem.P is None else lanes.matvec(jnp.abs(problem.P), size)
+    give = 0 if D is None else D * y
+    force = top - problem.curved(x) - problem.force(y)
+    gap = jnp.where(used, bottom - problem.times(x) + give, 0)
+    terms = (
+        jnp.abs(top) + bent + problem.force_terms(y),
+        jnp.abs(bottom) + problem.terms(size) + jnp.abs(give),
+    )
+    errors = [jnp.where(a == 0, 0, a / b) for a, b in zip((force, gap), terms, strict=True)]
+    return force, gap, jnp.maximum(*map(lanes.largest, errors)) / default_tol(x.dtype)
 
 
-def _with_exact_bounds(system: System, rank: int) -> tuple[Array, Array]:
-    """A held bound takes its variable's force by itself, so a huge one disturbs nothing else."""
-    layout = Layout.of(system.problem, -1)
-    if system.D is not None or not layout.lb + layout.ub:
-        return _in_tiles(system, rank)
-    held, ends = (stacked.split(layout, a) for a in (system.held, system.bottom))
-    upper = held.ub if layout.ub else jnp.zeros_like(held.lb)
-    lower = held.lb & ~upper if layout.lb else jnp.zeros_like(upper)
-    x, y = _in_tiles(system._replace(top=jnp.where(lower | upper, 0, system.top)), rank)
-    blocks = stacked.split(layout, y)
-    if layout.lb:
-        x = jnp.where(lower, -ends.lb, x)
-        blocks = blocks._replace(lb=blocks.lb - jnp.where(lower, system.top, 0))
-    if layout.ub:
-        x = jnp.where(upper, ends.ub, x)
-        blocks = blocks._replace(ub=blocks.ub + jnp.where(upper, system.top, 0))
-    return x, stacked.join(blocks)
+def _refined(system: System, solve: Solve, live: Array) -> tuple[Array, Array, Array]:
+    """x and y, and whether they pass the check."""
+    State = tuple[Array, Array, Array, Array, Array, Array]
+
+    def going(state: State) -> Array:
+        return live & (state[4] > _AIM) & (state[5] < _MOST_SOLVES)
+
+    def step(state: State) -> State:
+        x, y, force, gap, _, count = state
+        dx, dy = solve(force, gap)
+        x, y = lanes.choose(going(state), (check.stepped(x, dx), check.stepped(y, dy)), (x, y))
+        return x, y, *_residual(system, x, y), count + 1
+
+    top, gap = system.top, system.bottom
+    first = jnp.zeros_like(top), jnp.zeros_like(gap), top, gap, top[0] * 0 + jnp.inf, jnp.int32(0)
+    x, y, _, _, error, _ = lax.while_loop(lambda state: lanes.some(going(state)), step, first)
+    return x, y, error <= 1
 
 
-def solve(system: System) -> tuple[Array, Array]:
-    rank = system.top.ndim - 1
-    if not system.bottom.shape[-1]:
-        idle, zero = (jnp.zeros((1,) * (rank + 1), dtype) for dtype in (bool, system.top.dtype))
-        padded = System(with_a_row(system.problem), idle, idle, None, system.top, zero)
-        return solve(padded)[0], system.bottom
-    return staged(_with_exact_bounds, system, rank, one_of((system.top, system.bottom), rank))
+def _on_tile(black_box: str, inputs: tuple[System, Any]) -> tuple[Array, Array, Array]:
+    """A held row with one entry takes its variable's force by itself, so a huge one harms nothing."""
+    system, width = inputs[0], lanes.width_of(inputs)
+    q, top, bottom = lanes.widen((system.problem.q, system.top, system.bottom), width)
+    problem, held = system.problem._replace(q=q).measured(), system.held
+    counts = problem._replace(C=jax.tree.map(jnp.sign, problem.C)).terms(jnp.ones_like(q[:, :1]))
+    pins = (held & (counts == 1) & (system.D is None)).astype(q.dtype)
+    grip = problem.force_terms(pins)
+    taken = jnp.where(grip > 0, top / grip, 0)
+    bottom = bottom if system.D is not None else jnp.where(held, bottom, 0)
+    system = system._replace(problem=problem, top=jnp.where(grip > 0, 0, top), bottom=bottom)
+
+    live = jnp.ones(width, bool)
+    if black_box == "table":
+        solve = solvers.by_table(problem, held, system.D)
+    elif black_box == "products":
+        one = tiles.lane_by_lane(lambda inputs: solvers.by_products(*inputs, None, inputs[2]))
+        solve = lambda top, bottom: one((problem, held, top, bottom))  # noqa: E731
+    else:
+        factors = system.factors or cholesky.prepare(problem)
+        live &= factors.definite
+
+        def solve(top: Array, gap: Array) -> tuple[Array, Array]:
+            if black_box == "cholesky":
+                return cholesky.solve(problem, factors, held, -top, gap)
+            start, reduction = jnp.zeros_like(gap), 4 * eps(gap.dtype)
+            return shared.solve(
+                problem, lanes.only_lane(factors), held, -top, gap, start, reduction
+            )
+
+    x, y, passed = _refined(system, solve, live)
+    x = jnp.where(grip > 0, problem.force(pins * bottom * problem.weight) / grip, x)
+    y += jnp.where(pins > 0, problem.times(taken) * problem.weight, 0)
+    return x, y, passed
+
+
+def _prepared(black_box: str, problem: Problem) -> Any:
+    return (
+        cholesky.prepare(problem)
+        if black_box == "cholesky"
+        else lanes.as_tile(shared.prepare(problem))
+    )
+
+
+def _stages(system: System, rank: int) -> tuple[Array, Array]:
+    problem, batch = system.problem, tiles.batch_size(system, rank)
+    plan = plan_for(problem, system.method, rank, batch, is_warm=False)
+    if plan.black_box == "table" or system.D is not None:
+        width = platform().table_width(problem.q.shape[-1], problem.layout.count)
+        return tiles.map_tiles(functools.partial(_on_tile, "table"), (system, None), rank, width)[
+            :2
+        ]
+    prepare = functools.partial(_prepared, plan.black_box)
+    known = system._replace(factors=shared_factors(prepare, system, True, rank, plan.width))
+    found = tiles.map_tiles(
+        functools.partial(_on_tile, plan.black_box), (known, None), rank, plan.width
+    )
+    rescue = functools.partial(_on_tile, "table" if plan.rescue_width else "products")
+    return tiles.update_where(rescue, system, ~found[2], found, plan.rescue_width or 1)[:2]
+
+
+def solve(system: System, f: Objective | None, x: Array) -> tuple[Array, Array]:
+    """For one problem. With `f`, its Hessian at x takes the place of P."""
+    like, layout = one_of((system.top, system.bottom), 0), system.problem.layout
+    if f is None:
+        return staged(_stages, system, 0, like)
+    is_dense = fits_a_table(system.problem)
+
+    def one(inputs: tuple[System, Objective, Array]) -> tuple[Array, Array]:
+        system, f, x = inputs
+        if not is_dense:
+            return solvers.by_products(system.problem, system.held, system.top, system.bottom, f, x)
+        return solve(system._replace(problem=system.problem._replace(P=hessian(f, x))), None, x)
+
+    entries = max(len(x) * (len(x) if is_dense else 1 + layout.general), entries_read(f))
+    return tiles.each_problem(one, (system, f, x), like, entries)

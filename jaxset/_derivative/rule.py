@@ -1,12 +1,12 @@
 """The one derivative rule: implicit differentiation of the optimality conditions.
 
-Let z = (x, y) be a solution with its multipliers, and e = Cx - h the rows' excess. Then z is a
-stationary point of
+Let z = (x, y) be one problem's solution with its multipliers, and e be Cx less the end on each
+row's side. Then z is a stationary point of
 
     L(data, z) = f(x) + sum over the rows of
                      y e                                    a held row or an equality
-                     -y^2 / 2                               an inactive row
-                     penalty e - (y - penalty)^2 / 2        a saturated soft row
+                     -y^2 / 2                               a slack row
+                     p e - (y - p)^2 / 2                    a soft row that pays p
 
 and L there is the optimal value. With smoothing, every inequality has instead the term
 y e + mu log y, plus mu log(penalty - y) if it is soft. That z is the minimiser of the log barrier,
@@ -27,16 +27,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxset._batch.algebra import join
 from jaxset._batch.settings import Precision, standard_promotion
-from jaxset._batch.sharding import Devices, devices
+from jaxset._batch.sharding import Devices, devices, pieces
 from jaxset._derivative import kkt
 from jaxset._derivative.barrier import Sets, central_point, compliance, conditions
-from jaxset._derivative.linearised import solve_linearised
-from jaxset._problem import stacked
-from jaxset._problem.data import Problem
+from jaxset._problem.form import Layout, Point, Problem
 from jaxset._problem.objective import Objective
-from jaxset._problem.rows import Layout
-from jaxset._solution import Solution, per_problem
+from jaxset._problem.outcome import Method, Outcome, as_solution, duals_of
+from jaxset._solution import Duals, Solution
 
 
 class Optimum(NamedTuple):
@@ -46,7 +45,7 @@ class Optimum(NamedTuple):
 
 
 def only(ok: Array, tree: Any) -> Any:
-    return jax.tree.map(lambda a: jnp.where(per_problem(ok, a), a, 0), tree)
+    return jax.tree.map(lambda a: jnp.where(ok, a, 0), tree)
 
 
 def finite(data: Any) -> Any:
@@ -121,59 +120,68 @@ def _implicit(optimum: Optimum, data: Data, sets: Sets, ddata: Data) -> Optimum:
         return joined[..., :n], joined[..., n:]
 
     def hessian(dz: Array) -> Array:
-        return stacked.join(jax.jvp(lambda z: at(kept, z)[0], (z,), (parts(dz),))[1])
+        return join(jax.jvp(lambda z: at(kept, z)[0], (z,), (parts(dz),))[1])
 
     def solve(_: Any, right: Array) -> Array:
         problem, (top, bottom) = finite(kept[0]), only(sets.ok, parts(right))
         D = compliance(problem, sets, z[1])
-        system = kkt.System(problem, sets.used, sets.held, D, top, bottom)
-        dx, dy = solve_linearised(system, data[1], z[0])
-        return stacked.join(only(sets.ok, (dx, jnp.where(sets.used, dy, -bottom))))
+        system = kkt.System(problem, sets.sides, D, top, bottom, sets.method)
+        dx, dy = kkt.solve(system, data[1], z[0])
+        return join(only(sets.ok, (dx, jnp.where(sets.used, dy, -bottom))))
 
     change, dvalue = along(lambda data: at(data, z), data, ddata)
-    dz = lax.custom_linear_solve(hessian, -stacked.join(change), solve, symmetric=True)
+    dz = lax.custom_linear_solve(hessian, -join(change), solve, symmetric=True)
     return Optimum(*parts(dz), dvalue)
 
 
+def one_sided(problem: Problem, point: Point) -> Point:
+    """A point of the problem as one of `problem.one_sided()`."""
+    (rows, sides), count = problem.layout.half_spaces(), problem.layout.eq
+    multipliers, held = (
+        join([a[:count], jnp.maximum(a[rows] * sides.astype(a.dtype), 0)]) for a in point[1:]
+    )
+    return Point(point.x, multipliers, held)
+
+
+def duals_of_one_sided(layout: Layout, multipliers: Array) -> Duals:
+    lengths = dict(h=layout.ineq, h_lower=layout.ineq, lb=layout.bounds, ub=layout.bounds)
+    sizes = [length * (end in layout.ends) for end, length in lengths.items()]
+    eq, upper, lower, lb, ub = pieces(multipliers, [layout.eq, *sizes])
+    ineq = upper - lower if len(upper) == len(lower) else upper if len(upper) else -lower
+    return Duals(ineq, eq, lb, ub)
+
+
 @differentiable
-def _smoothed(optimum: Optimum, data: Data, facts: tuple[Sets, Array], ddata: Data) -> Optimum:
-    (problem, f), exact, (sets, smoothing) = lax.stop_gradient((data, optimum, facts))
-    x, y = only(sets.ok, exact[:2])
-    x, y, sets = central_point(problem, finite(problem), f, sets, x, y, smoothing)
-    centre = Optimum(x, y, exact.value)
-    return along(lambda data: _implicit(centre, sets.ok, data, sets), data, ddata)
+def _smoothed(known: Any, data: Data, facts: tuple[Sets, Array, Array], ddata: Data) -> Any:
+    (problem, f), (x, _, value), (sets, y, weight) = lax.stop_gradient((data, known, facts))
+    x, y, sides = only(sets.ok, one_sided(problem, Point(x, y, sets.sides)))
+    sets, given = sets._replace(sides=sides, used=jnp.abs(sides) == 1), problem.one_sided()
+    x, y, sets = central_point(given, finite(given), f, sets, x, y, weight)
 
+    def centre(data: Data) -> Any:
+        found = _implicit(Optimum(x, y, value), sets.ok, (data[0].one_sided(), data[1]), sets)
+        return found.x, duals_of_one_sided(problem.layout, found.multipliers), found.value
 
-def _idle_equalities(problem: Problem, held: Array) -> Array | bool:
-    """The upper sides of hard rows whose sides are equal, where the lower side is not held."""
-    if not problem.mirrored or problem.h is None:
-        return False
-    count = problem.h.shape[-1] // 2
-    upper, lower = slice(count), slice(count, 2 * count)
-    idle = (problem.h[..., upper] == -problem.h[..., lower]) & ~held[..., lower]
-    idle &= stacked.penalties(problem)[..., upper] == jnp.inf
-    return jnp.pad(idle, [(0, 0)] * (idle.ndim - 1) + [(0, held.shape[-1] - count)])
+    return along(centre, data, ddata)
 
 
 def attach(
-    problem: Problem, solution: Solution, smoothing: Any, f: Objective | None = None
+    problem: Problem,
+    found: Outcome,
+    value: Array,
+    smoothing: Any,
+    method: Method,
+    f: Objective | None = None,
 ) -> Solution:
-    """Give a solution, found under `stop_gradient`, its derivatives in the problem's data."""
-    layout, ok = Layout.of(problem, -1), solution.ok
-    multipliers = stacked.join(solution.duals)
-    held = stacked.join_active(layout, solution.active) & ok[..., None]
-    held |= _idle_equalities(problem, held) & ok[..., None]
-    saturated = None
-    if problem.penalty is not None:
-        penalty = lax.stop_gradient(stacked.penalties(problem))
-        violated = stacked.excess(problem, solution.x) > 0
-        saturated = ~held & ok[..., None] & jnp.where(penalty > 0, multipliers >= penalty, violated)
-    optimum = Optimum(solution.x, multipliers, solution.value)
-    sets = Sets(ok, held, held, saturated)
+    """One problem's outcome, found under `stop_gradient`, as a solution with derivatives."""
+    (x, y, sides), ok, layout = found.point, found.ok, problem.layout
+    # Equal ends hold their row even where its multiplier is zero.
+    sides = only(ok, jnp.where(problem.is_equality & (sides == 0), 1, sides))
+    sets, solution = Sets(ok, sides, jnp.abs(sides) == 1, method), as_solution(layout, found, value)
     if smoothing is None or not layout.inequalities:
-        optimum = _implicit(optimum, ok, (problem, f), sets)
+        x, y, value = _implicit(Optimum(x, y, value), ok, (problem, f), sets)
+        duals = duals_of(layout, y, jnp.where(ok, sides, found.point.sides))
     else:
-        weight = jnp.where(ok[..., None], jnp.asarray(smoothing, solution.x.dtype), 0)
-        optimum = _smoothed(optimum, ok, (problem, f), (sets, weight))
-    duals = stacked.split(layout, optimum.multipliers)
-    return dataclasses.replace(solution, x=optimum.x, duals=duals, value=optimum.value)
+        facts = sets, y, jnp.where(ok, jnp.asarray(smoothing, x.dtype), 0)
+        x, duals, value = _smoothed((x, solution.duals, value), ok, (problem, f), facts)
+    return dataclasses.replace(solution, x=x, duals=duals, value=value)

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxset._problem.data import Problem
 from jaxset._problem.tolerances import eps
 
 
@@ -90,7 +89,7 @@ def normal_space(axes: Array) -> Array:
     return jnp.stack(rows)
 
 
-def as_polyhedron(corners: Array) -> Problem:
+def as_rows(corners: Array) -> dict[str, Array]:
     """One simplex as rows. A box along its own axes keeps a sliver's sharp ends in place."""
     longest = jnp.argmax(
         dot(corners - jnp.roll(corners, -1, 0), corners - jnp.roll(corners, -1, 0))
@@ -98,4 +97,4 @@ def as_polyhedron(corners: Array) -> Problem:
     axes = frame(jnp.roll(corners, -longest, 0)).axes
     G, A = jnp.concatenate([-walls(corners)[0], axes, -axes]), normal_space(axes)
     h = dot(G[:, None], corners[None]).max(1)
-    return Problem(corners[0], G=G, h=h, A=A, b=dot(A, corners[0]))
+    return dict(G=G, h=h, A=A, b=dot(A, corners[0]))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset._affine.line import size
+from jaxset._batch.algebra import size
 from jaxset._batch.staging import shaped
 from jaxset._problem.tolerances import eps
 from jaxset._solution import Active, Duals, Solution, Stats, Status, has_point

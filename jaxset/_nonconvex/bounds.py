@@ -12,24 +12,27 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset._affine.line import Sample, size
+from jaxset._affine.line import Sample
+from jaxset._batch.algebra import size
 from jaxset._batch.lanes import choose
 from jaxset._mesh import locate, simplex
 from jaxset._mesh.mesh import Mesh
 from jaxset._nonconvex.answers import Answer, is_fatal
 from jaxset._nonconvex.goals import Goal
+from jaxset._problem.form import problem_of
 from jaxset._problem.options import Options
+from jaxset._problem.outcome import Outcome
 from jaxset._problem.tolerances import default_tol, eps
-from jaxset._solution import Solution, Stats, Status, has_point
+from jaxset._solution import Stats, Status, has_point
 
 SPACE = -1  # in place of a facet: the whole space
 
 
 def solve_on(
     goal: Goal, mesh: Mesh, negated: bool, facet: Array, start: Array, options: Options
-) -> Solution:
+) -> Outcome:
     """Solve on a facet or on the whole space, with the same shapes so that it compiles once."""
-    rows = simplex.as_polyhedron(locate.corners_of(mesh, facet))
+    rows = simplex.as_rows(locate.corners_of(mesh, facet))
     rows = jax.tree.map(lambda a: jnp.where(facet == SPACE, 0, a), rows)
     if not negated:
         # A box well around the solid gives every function a minimiser.
@@ -38,8 +41,8 @@ def solve_on(
             jnp.where(facet == SPACE, end, endless)
             for end, endless in ((low - reach, -jnp.inf), (high + reach, jnp.inf))
         )
-        rows = rows._replace(lb=lb, ub=ub)
-    return goal.solve(rows, start, options)
+        rows |= dict(lb=lb, ub=ub)
+    return goal.solve(problem_of(start, **rows), start, options)
 
 
 def _tangent(sample: Sample, corners: Array) -> Array:

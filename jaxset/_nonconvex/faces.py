@@ -20,8 +20,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxset._affine.line import size
 from jaxset._affine.space import Space
+from jaxset._batch.algebra import size
 from jaxset._mesh import locate, simplex
 from jaxset._mesh.mesh import Mesh
 from jaxset._mesh.topology import subsets

@@ -14,21 +14,15 @@ from jax import Array
 from jaxset._affine.descent import minimiser
 from jaxset._affine.line import Sample
 from jaxset._affine.space import Space
-from jaxset._problem import stacked
-from jaxset._problem.arguments import Argument
-from jaxset._problem.data import Problem
-from jaxset._problem.options import Options
-from jaxset._quadratic import route as routes
-from jaxset._quadratic.dense import solve_dense
+from jaxset._batch.algebra import apply
+from jaxset._problem.form import Problem
+from jaxset._problem.options import Options, job_of
+from jaxset._problem.outcome import Outcome
+from jaxset._quadratic import pipeline
 from jaxset._smooth import route as smooth
 from jaxset._smooth.task import Task, flat_start
-from jaxset._solution import Solution
 
 Within = Callable[[Array], Array]
-
-
-def _flat(x: Array) -> Argument:
-    return Argument(x, "x0", True)
 
 
 class Distance(NamedTuple):
@@ -38,8 +32,8 @@ class Distance(NamedTuple):
         gap = x - self.start
         return (gap * gap).sum() / 2, gap
 
-    def solve(self, rows: Problem, start: Array, options: Options) -> Solution:
-        return routes.nearest(rows._replace(q=-self.start), options, _flat(start))
+    def solve(self, rows: Problem, start: Array, options: Options) -> Outcome:
+        return pipeline.solve(job_of(rows._replace(q=-self.start), options))
 
     def on(self, space: Space, start: Array, within: Within) -> Array:
         return space.nearest(self.start)
@@ -53,12 +47,12 @@ class Quadratic(NamedTuple):
     q: Array
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
-        bend = stacked.apply(self.P, x - self.start)
+        bend = apply(self.P, x - self.start)
         return ((x - self.start) * bend / 2 + self.q * x).sum(), bend + self.q
 
-    def solve(self, rows: Problem, start: Array, options: Options) -> Solution:
-        q = self.q - stacked.apply(self.P, self.start)
-        return solve_dense(rows._replace(P=self.P, q=q), options, _flat(start))
+    def solve(self, rows: Problem, start: Array, options: Options) -> Outcome:
+        q = self.q - apply(self.P, self.start)
+        return pipeline.solve(job_of(rows._replace(P=self.P, q=q), options))
 
     def on(self, space: Space, start: Array, within: Within) -> Array:
         return minimiser("newton", None, lambda x: Sample(x, *self(x)), space, start, within).x
@@ -76,9 +70,9 @@ class Function:
     def __call__(self, x: Array) -> tuple[Array, Array]:
         return self.task.f(x)
 
-    def solve(self, rows: Problem, start: Array, options: Options) -> Solution:
+    def solve(self, rows: Problem, start: Array, options: Options) -> Outcome:
         start = jnp.where(Sample(start, *self(start)).usable, start, self.start)
-        return smooth.solve(self.task, rows._replace(q=start), options)
+        return smooth.search(self.task, rows._replace(q=start), options)[0]
 
     def on(self, space: Space, start: Array, within: Within) -> Array:
         name, own = self.task.black_box, self.task.own

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxset._batch.algebra import apply
 from jaxset._batch.settings import standard_promotion
 from jaxset._batch.staging import shaped
 from jaxset._batch.tiles import each_problem
@@ -14,10 +15,9 @@ from jaxset._mesh.mesh import Mesh
 from jaxset._nonconvex import unions
 from jaxset._nonconvex.goals import Distance
 from jaxset._nonconvex.queries import Shape, match, over_batch
-from jaxset._problem import stacked
 from jaxset._problem.arguments import Argument
-from jaxset._problem.data import Problem
-from jaxset._problem.options import PLAIN
+from jaxset._problem.form import Problem
+from jaxset._problem.options import Options
 from jaxset._solution import Status
 
 
@@ -43,14 +43,14 @@ def contains(shape: Shape, negated: bool, point: Argument, tol: Array | None) ->
 
 
 def _from_pieces(pieces: Problem, y: Array) -> Array:
-    nearest = jax.tree.map(lambda a: a[0], unions.solve(Distance(y), pieces, False, PLAIN, None))
+    nearest = jax.tree.map(
+        lambda a: a[0], unions.solve(Distance(y), pieces, False, Options(), None)
+    )
     ok = nearest.status == Status.OPTIMAL
     C, h = unions.half_spaces(jax.tree.map(lambda a: a[nearest.face], pieces))
     y, x = jnp.where(ok, y, 0), jnp.where(ok, nearest.x, 0)
     # Inside a convex piece, and beside a facet, the distance is that from the nearest plane.
-    height = jnp.where(
-        h < jnp.inf, stacked.apply(C, y) - jnp.where(h < jnp.inf, h, 0), -jnp.inf
-    ).max()
+    height = jnp.where(h < jnp.inf, apply(C, y) - jnp.where(h < jnp.inf, h, 0), -jnp.inf).max()
     squared = jnp.square(y - x).sum()
     apart = (
         (height > 0) & (squared > (1 + 1e-6 * (y.dtype.itemsize < 8)) * height**2) & (squared > 0)

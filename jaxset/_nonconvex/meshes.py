@@ -1,12 +1,12 @@
 """Minimise over a mesh: choose the search, and give its answer derivatives."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxset._batch.algebra import size
 from jaxset._batch.staging import several
 from jaxset._batch.tiles import each_problem, lazily
 from jaxset._derivative.rule import attach
@@ -16,10 +16,11 @@ from jaxset._nonconvex import bounds, faces, minima
 from jaxset._nonconvex.answers import Answer, answer_like
 from jaxset._nonconvex.bounds import SPACE
 from jaxset._nonconvex.goals import Distance, Goal
-from jaxset._problem.data import Problem
+from jaxset._problem.form import Point, problem_of
 from jaxset._problem.options import Options
-from jaxset._problem.tolerances import eps
-from jaxset._solution import Active, Duals, Solution, Stats, Status
+from jaxset._problem.outcome import Method, Outcome
+from jaxset._problem.tolerances import default_tol, eps
+from jaxset._solution import Stats, Status
 
 
 def _by_hierarchy(goal: Distance, mesh: Mesh, negated: bool) -> tuple[Answer, Array]:
@@ -96,19 +97,30 @@ def _with_derivatives(goal: Goal, mesh: Mesh, answer: Answer, smoothing: Any) ->
     z = jnp.where(inside, 0, jnp.pad(weights[1:], (0, n + 1 - k)))
 
     real = (jnp.arange(n) < k - 1) & ~inside
-    simplex = Problem(
+    simplex = problem_of(
         z,
         G=real.astype(x.dtype)[None],
         h=jnp.where(inside, jnp.inf, 1).astype(x.dtype)[None],
         lb=jnp.where(real, 0, -jnp.inf).astype(x.dtype),
     )
-    active = Active(off[:1], jnp.pad(off[1:], (0, n + 1 - k)), off[:0])
+    off = jnp.pad(off, (0, n + 1 - k))
     slope = lax.stop_gradient(local(z)[1])
-    price = jnp.where(off[:1], -jnp.where(real & ~active.lb, slope, jnp.inf).min(), 0)
+    price = jnp.where(off[:1], -jnp.where(real & ~off[1:], slope, jnp.inf).min(), 0)
     price = jnp.where(jnp.isfinite(price), price, 0)
-    duals = Duals(price, z[:0], jnp.where(active.lb, slope + price, 0), z[:0])
-    known = Solution(z, answer.value, answer.status, duals, active, duals, z, answer.stats)
-    known = attach(simplex, known, smoothing, local)
+    multipliers = jnp.concatenate([price, jnp.where(off[1:], -slope - price, 0)])
+    # A ridge that exerts no force may be a seam in a flat side, across which x moves freely.
+    least = (
+        default_tol(x.dtype)
+        * size(lax.stop_gradient(goal(x)[1]))
+        * size(size(lax.stop_gradient(edges)))
+    )
+    sides = jnp.where(
+        off & (jnp.abs(multipliers) > least), jnp.where(jnp.arange(n + 1) == 0, 1, -1), 0
+    )
+    found = Outcome(
+        Point(z, multipliers * (sides != 0), sides), answer.status, answer.stats, multipliers, z
+    )
+    known = attach(simplex, found, answer.value, smoothing, Method("auto"), local)
     moved = local.place(known.x)
     # The facet's rows hold only to a tolerance that grows with their distance from the origin.
     x = jnp.where(ok & ~inside, lax.stop_gradient(nearest.foot(corners, weights, x)), x)
@@ -130,7 +142,7 @@ def _project(goal: Distance, mesh: Mesh, answer: Answer, weights: Array) -> Answ
 def solve(goal: Goal, mesh: Mesh, negated: bool, options: Options, count: int | None) -> Answer:
     """The global minimum, or the `count` best local ones, along a leading axis."""
     data, inner = lax.stop_gradient(
-        ((goal, mesh), dataclasses.replace(options.for_a_part(), method="greedy"))
+        ((goal, mesh), options.for_a_part()._replace(method=Method("greedy")))
     )
     entries = 4 * mesh.facets.size
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset._affine.line import size
+from jaxset._batch.algebra import size
 from jaxset._mesh import locate, simplex
 from jaxset._mesh.mesh import Mesh
 from jaxset._nonconvex import faces

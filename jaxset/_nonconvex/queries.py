@@ -1,5 +1,6 @@
 """Match a point to a solid, and map a function of one problem over a batch."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,38 +9,33 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxset._batch.sharding import keeping_shards
+from jaxset._batch.tiles import each
 from jaxset._mesh.mesh import Mesh
-from jaxset._problem.arguments import Argument, Blocks, assemble
+from jaxset._problem.arguments import Argument, Blocks, read_arrays
 from jaxset._problem.arrays import broadcast_batches, check_trailing, working_dtype
-from jaxset._problem.data import Problem
+from jaxset._problem.form import Problem, problem_of
 
 Shape = Mesh | tuple[Blocks, ...]  # a union is its pieces
-_PADDING = dict(G=0, h=jnp.inf, A=0, b=0, lb=-jnp.inf, ub=jnp.inf)
-
-
-def _rows(piece: Blocks, point: Argument) -> Problem:
-    problem = assemble(point, piece)
-    if problem.q.ndim > 1:
-        raise ValueError(
-            f"A piece of a union takes no batch axes, but got {piece.fields}. List the pieces one "
-            "by one, or batch the whole solid with jax.vmap."
-        )
-    return problem
+_PADDING = dict(G=0, h=jnp.inf, h_lower=-jnp.inf, A=0, b=0, lb=-jnp.inf, ub=jnp.inf)
 
 
 def _stack(pieces: tuple[Blocks, ...], point: Argument) -> Problem:
     """The pieces along a leading axis, padded with rows that always hold. `point` is one point."""
-    problems = [_rows(piece, point) for piece in pieces]
-    fields: dict[str, Any] = {}
-    for name, padding in _PADDING.items():
-        blocks = [getattr(problem, name) for problem in problems]
-        widest = max((block for block in blocks if block is not None), key=len, default=None)
-        if widest is not None:
-            spare = jnp.full_like(widest, padding)
-            fields[name] = jnp.stack(
-                [spare if a is None else jnp.concatenate([a, spare[len(a) :]]) for a in blocks]
+    read, fields = [read_arrays(point, piece) for piece in pieces], {}
+    for piece, arrays in zip(pieces, read, strict=True):
+        if arrays["q"].ndim > 1:
+            raise ValueError(
+                f"A piece of a union takes no batch axes, but got {piece.fields}. List the pieces "
+                "one by one, or batch the whole solid with jax.vmap."
             )
-    return Problem(jnp.zeros_like(problems[0].q, shape=(len(pieces), len(problems[0].q))), **fields)
+    for name, padding in _PADDING.items():
+        if given := [arrays[name] for arrays in read if name in arrays]:
+            rows = len(fields["G"][0]) if name.startswith("h") else max(map(len, given))
+            spare = jnp.full_like(given[0], padding, shape=(rows, *given[0].shape[1:]))
+            blocks = (arrays.get(name, spare) for arrays in read)
+            fields[name] = jnp.stack([jnp.concatenate([a, spare[len(a) :]]) for a in blocks])
+    problem = problem_of(jnp.zeros_like(read[0]["q"][None]), **fields)
+    return jax.tree.map(lambda a: jnp.broadcast_to(a, (len(pieces), *a.shape[1:])), problem)
 
 
 def typed_of(shape: Shape) -> list[Any]:
@@ -67,13 +63,8 @@ def over_batch(
     batch = broadcast_batches({name: a.shape[: a.ndim - own] for name, (a, own) in arrays.items()})
     rank = len(batch)
     ranked = [a.reshape((1,) * (rank + own - a.ndim) + a.shape) for a, own in arrays.values()]
-    for axis in reversed(range(rank)):
-        function = jax.vmap(
-            function, [None, *(0 if a.shape[axis] == batch[axis] else None for a in ranked)]
-        )
 
     def call(shared: Any, *ranked: Array) -> Any:
-        spare = ([i for i in range(rank) if a.shape[i] != batch[i]] for a in ranked)
-        return function(shared, *map(jnp.squeeze, ranked, spare))
+        return each(functools.partial(function, shared), rank, *ranked)
 
     return keeping_shards(call, ranked, rank, shared, *ranked)

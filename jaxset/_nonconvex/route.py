@@ -14,11 +14,10 @@ from jaxset._nonconvex import meshes, unions
 from jaxset._nonconvex.answers import as_solution
 from jaxset._nonconvex.goals import Distance, Function, Goal, Quadratic
 from jaxset._nonconvex.queries import Shape, match, over_batch
-from jaxset._problem.arguments import Argument
+from jaxset._problem.arguments import Argument, shaped_like
 from jaxset._problem.arrays import check_trailing
-from jaxset._problem.data import Problem
+from jaxset._problem.form import Problem
 from jaxset._problem.options import Options
-from jaxset._quadratic.route import shaped_like
 from jaxset._smooth.task import Task, choose_black_box
 from jaxset._solution import Solution
 

@@ -5,38 +5,35 @@ outside of a piece is the union of the half-spaces beyond its rows, so a complem
 group for each piece, and its points lie in some cell of every group.
 """
 
-import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset._affine.line import size
-from jaxset._affine.space import space_of
+from jaxset._affine.space import space_at
+from jaxset._batch.algebra import norm, size
 from jaxset._batch.staging import several, shaped
-from jaxset._batch.tiles import each_problem
+from jaxset._batch.tiles import each, each_problem
 from jaxset._derivative.rule import attach
 from jaxset._nonconvex.answers import Answer, best_distinct, is_fatal
 from jaxset._nonconvex.goals import Goal
-from jaxset._problem import stacked
-from jaxset._problem.data import Problem
+from jaxset._problem.form import Problem, problem_of
 from jaxset._problem.options import Options
-from jaxset._problem.rows import Layout
+from jaxset._problem.outcome import Method, Outcome, outcome_like
 from jaxset._problem.tolerances import default_tol, eps
-from jaxset._quadratic.dense import solution_like
-from jaxset._solution import Solution, Status, has_point
+from jaxset._solution import Status, has_point
 
 
 def half_spaces(piece: Problem) -> tuple[Array, Array]:
     """One piece as rows C x <= h of length 1. A row that says nothing has an infinite h."""
-    C, h = stacked.matrix(piece), stacked.sides(piece)
-    if piece.A is not None and piece.b is not None:
-        C, h = jnp.concatenate([C, -piece.A]), jnp.concatenate([h, -piece.b])
+    rows, count = piece.one_sided() if piece.layout.ends else piece, piece.layout.eq
+    C, h = rows.matrix(), rows.high
+    C, h = jnp.concatenate([C, -C[:count]]), jnp.concatenate([h, -h[:count]])
     real = (C != 0).any(1) & jnp.isfinite(h)
-    norms = stacked.norm(jnp.where(real[:, None], C, 1))
-    idle = jnp.where(h >= 0, jnp.inf, jnp.where(h < 0, -jnp.inf, jnp.nan))
-    return C / norms[:, None], jnp.where(real, jnp.where(real, h, 0) / norms, idle)
+    norms = norm(jnp.where(real[:, None], C, 1))
+    void = jnp.where(h >= 0, jnp.inf, jnp.where(h < 0, -jnp.inf, jnp.nan))
+    return C / norms[:, None], jnp.where(real, jnp.where(real, h, 0) / norms, void)
 
 
 def cells_of(pieces: Problem, negated: bool) -> Problem:
@@ -44,41 +41,54 @@ def cells_of(pieces: Problem, negated: bool) -> Problem:
     if not negated:
         return jax.tree.map(lambda a: a[None], pieces)
     C, h = jax.vmap(half_spaces)(pieces)
-    return Problem(jnp.zeros_like(C), G=-C[:, :, None], h=-h[:, :, None])
+    cells = problem_of(jnp.zeros_like(C), G=-C[:, :, None], h=-h[:, :, None])
+    return jax.tree.map(lambda a: jnp.broadcast_to(a, h.shape + a.shape[2:]), cells)
+
+
+def _measures(cells: Problem, x: Array) -> tuple[Array, Array, Array]:
+    """Each row's excess at a point, what that is measured against, and the row's norm."""
+
+    def one(cell: Problem) -> tuple[Array, Array, Array]:
+        cell = cell.measured()
+        return cell.beyond(cell.times(x)), cell.scales(x), cell.norm
+
+    return each(one, cells.q.ndim - 1, cells)
 
 
 def _near(cells: Problem, x: Array) -> Array:
     """Which cells contain a point, to within the tolerance of a solve."""
-    x = jnp.broadcast_to(x, cells.q.shape)
-    excess = stacked.breach(cells, stacked.excess(cells, x), None)
-    allowed = 2 * default_tol(x.dtype) * stacked.row_scales(cells, x)
-    return (excess - allowed <= 0).all(-1) & jnp.isfinite(x).all(-1)
+    excess, scales, _ = _measures(cells, x)
+    return (excess - 2 * default_tol(x.dtype) * scales <= 0).all(-1) & jnp.isfinite(x).all()
 
 
 def holds(cells: Problem, x: Array, tol: Any = None) -> Array:
     """Which cells contain a point. The distance from the origin earns only its own rounding."""
-    x, norms = jnp.broadcast_to(x, cells.q.shape), stacked.norms(cells)
-    excess = stacked.breach(cells, stacked.excess(cells, x), None)
+    excess, scales, norms = _measures(cells, x)
     if tol is not None:
-        return (excess - tol * norms <= 0).all(-1) & jnp.isfinite(x).all(-1)
-    extent = jnp.where(jnp.isfinite(excess / norms), jnp.abs(excess / norms), 0).max(initial=1)
-    allowed = 2 * eps(x.dtype) * stacked.row_scales(cells, x)
+        return (excess - tol * norms <= 0).all(-1) & jnp.isfinite(x).all()
+    ends = jnp.abs(excess / norms)
+    extent = jnp.where(jnp.isfinite(ends), ends, 0).max(initial=1)
+    allowed = 2 * eps(x.dtype) * scales
     allowed += 2 * default_tol(x.dtype) * extent * jnp.where(norms > 0, norms, 1)
-    return (excess - allowed <= 0).all(-1) & _near(cells, x[0, 0])
+    return (excess - allowed <= 0).all(-1) & _near(cells, x)
 
 
-def _onto_active_rows(cell: Problem, found: Solution) -> Solution:
+def _onto_active_rows(cell: Problem, found: Outcome) -> Outcome:
     """Meet them, and any that x is just beyond, to rounding, which is more than the check asks."""
-    held = stacked.join_active(Layout.of(cell, -1), found.active)
-    held |= stacked.excess(cell, found.x) > 0
-    x = stacked.clip(cell, space_of(cell, held).nearest(found.x)) if len(held) else found.x
-    return dataclasses.replace(found, x=jnp.where(found.ok & _near(cell, x), x, found.x))
+    height, sides = cell.times(found.x), found.point.sides
+    x = cell.clip(
+        space_at(cell, jnp.where(cell.beyond(height) > 0, cell.facing(height), sides)).nearest(
+            found.x
+        )
+    )
+    x = jnp.where(found.ok & _near(cell, x), x, found.x)
+    return found._replace(point=found.point._replace(x=x))
 
 
 def _search(
     goal: Goal, cells: Problem, options: Options, count: int | None
-) -> tuple[Solution, Array]:
-    """The convex solutions of the best cells, with the status of the whole, and their places."""
+) -> tuple[Outcome, Array, Array]:
+    """The convex outcomes of the best cells, with the whole's status, values and places."""
     groups = cells.q.shape[0]
     flat = jax.tree.map(lambda a: lax.collapse(a, 0, 2), cells)
     found = jax.vmap(lambda cell: goal.solve(cell, goal.start, options))(flat)
@@ -120,7 +130,7 @@ def _search(
         lambda a: jnp.broadcast_to(a.sum(dtype=a.dtype), places.shape), found.stats
     )
     status = jnp.where(overall > 0, overall, status).astype(found.status.dtype)
-    return dataclasses.replace(chosen, value=values[places], status=status, stats=totals), places
+    return chosen._replace(status=status, stats=totals), values[places], places
 
 
 def solve(
@@ -130,16 +140,15 @@ def solve(
     cells = cells_of(pieces, negated)
     entries = 16 * sum(leaf.size for leaf in jax.tree.leaves(cells))
     inputs = lax.stop_gradient((goal, cells, options.for_a_part()))
-    like = several((solution_like(cells), shaped(jnp.int32)), count or 1)
-    found, places = each_problem(lambda inputs: _search(*inputs, count), inputs, like, entries)
+    like = several((outcome_like(cells), shaped(cells.q.dtype), shaped(jnp.int32)), count or 1)
+    found = each_problem(lambda inputs: _search(*inputs, count), inputs, like, entries)
 
-    def with_derivatives(found: Solution, place: Array) -> Answer:
+    def with_derivatives(found: Outcome, value: Array, place: Array) -> Answer:
         group, index = jnp.divmod(place, cells.q.shape[1])
         cell = jax.tree.map(lambda a: a[group, index], cells)
-        face = jnp.where(found.active.ineq.any(), group, -1) if negated else index
-        found = attach(
-            cell, _onto_active_rows(lax.stop_gradient(cell), found), options.smoothing, goal
-        )
-        return Answer(found.x, found.value, found.status, face, found.ray, found.stats)
+        face = jnp.where(found.point.held.any(), group, -1) if negated else index
+        found = _onto_active_rows(lax.stop_gradient(cell), found)
+        known = attach(cell, found, value, options.smoothing, Method("auto"), goal)
+        return Answer(known.x, known.value, found.status, face, found.ray, found.stats)
 
-    return jax.vmap(with_derivatives)(found, places)
+    return jax.vmap(with_derivatives)(*found)

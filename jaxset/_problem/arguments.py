@@ -2,15 +2,13 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxset._batch.sharding import pieces
-from jaxset._problem import stacked
+from jaxset._batch.sharding import gathered, pieces
 from jaxset._problem.arrays import (
     as_tree,
     broadcast_batches,
@@ -18,8 +16,8 @@ from jaxset._problem.arrays import (
     is_typed,
     working_dtype,
 )
-from jaxset._problem.data import Mirrored, Problem
 from jaxset._problem.foreign import acts_as_array
+from jaxset._problem.form import Problem, problem_of
 from jaxset._solution import Solution
 
 FIELDS = ("G", "h", "A", "b", "lb", "ub", "penalty", "h_lower")
@@ -58,7 +56,8 @@ class Argument:
 
     def flat(self, dtype: Any) -> Array:
         if self.is_tree:
-            return jnp.concatenate([a.astype(dtype).ravel() for a in jax.tree.leaves(self.value)])
+            leaves = jax.tree.leaves(self.value)
+            return jnp.concatenate([gathered(a).astype(dtype).ravel() for a in leaves])
         return self.value.astype(dtype)
 
     def unflatten(self, flat: Array) -> Any:
@@ -110,7 +109,7 @@ def _flatten(name: str, tree: Any, point: Argument, dtype: Any) -> Array:
                 f"{name}{jax.tree_util.keystr(path)} has shape {leaf.shape}, but needs shape "
                 f"{rows + like.shape} to match {point.name}. Only vmap batches pytree points."
             )
-        leaf = jnp.broadcast_to(leaf.astype(dtype), rows + like.shape)
+        leaf = jnp.broadcast_to(gathered(leaf).astype(dtype), rows + like.shape)
         parts.append(leaf.reshape(*rows, math.prod(like.shape)))
     return jnp.concatenate(parts, -1)
 
@@ -138,8 +137,8 @@ def _match(blocks: Blocks, point: Argument, n: int, dtype: Any) -> dict[str, Arr
     return arrays
 
 
-def assemble(point: Argument, blocks: Blocks, P: Argument | None = None) -> Problem:
-    """The problem with the point as its `q`."""
+def read_arrays(point: Argument, blocks: Blocks, P: Argument | None = None) -> dict[str, Array]:
+    """The arguments of `problem_of`, with the point as q."""
     dtype = working_dtype(point.typed() + blocks.typed() + (P.typed() if P else []))
     arrays = {"q": point.flat(dtype)}
     n = arrays["q"].shape[-1]
@@ -147,7 +146,7 @@ def assemble(point: Argument, blocks: Blocks, P: Argument | None = None) -> Prob
         if P.value.ndim >= 2 and P.value.shape[-1] == P.value.shape[-2]:
             check_trailing(point.name, arrays["q"], P.value.shape[-1:], f"to match {P.name}")
         check_trailing(P.name, P.value, (n, n), f"to match {point.name}")
-        arrays["P"] = P.flat(dtype)
+        arrays["P"] = P.flat(dtype) / 2 + P.flat(dtype).mT / 2
     arrays |= _match(blocks, point, n, dtype)
     batches = {name: a.shape[: -2 if name in ("P", "G", "A") else -1] for name, a in arrays.items()}
     rank = len(broadcast_batches({point.name if k == "q" else k: v for k, v in batches.items()}))
@@ -156,52 +155,24 @@ def assemble(point: Argument, blocks: Blocks, P: Argument | None = None) -> Prob
         raise ValueError(
             f"Pytree points are batched only by vmap, but got the batch axes {shapes}."
         )
-    arrays = {k: a.reshape((1,) * (rank - len(batches[k])) + a.shape) for k, a in arrays.items()}
-    return problem_of(arrays)
+    return {k: a.reshape((1,) * (rank - len(batches[k])) + a.shape) for k, a in arrays.items()}
 
 
-def problem_of(arrays: dict[str, Any]) -> Problem:
-    """Write the lower side of each row as a row of its own, after all the upper sides."""
-    if "h_lower" not in arrays:
-        return Problem(**arrays)
-    G, lower, penalty = arrays["G"], arrays["h_lower"], arrays.get("penalty")
-    upper = arrays.get("h", jnp.full_like(lower, jnp.inf))
-    both = dict(G=stacked.join([G, -G], -2), h=stacked.join([upper, -lower]))
-    if penalty is not None:
-        both["penalty"] = stacked.join([penalty, penalty])
-    arrays = {name: a for name, a in arrays.items() if name != "h_lower"}
-    return Problem(**(arrays | both), mirrored=Mirrored())
+def assemble(point: Argument, blocks: Blocks, P: Argument | None = None) -> Problem:
+    return problem_of(**read_arrays(point, blocks, P))
 
 
-def with_signed_rows(problem: Problem, solution: Solution) -> Solution:
-    """Undo `problem_of` in a solution, so that a two-sided row is one row again."""
-    if not problem.mirrored:
-        return solution
+def shaped_like(point: Argument, solution: Solution) -> Solution:
+    """Give the point's structure to the fields that have an entry for each coordinate."""
 
-    def halves(a: Array) -> Sequence[Array]:
-        return pieces(a, [a.shape[-1] // 2] * 2)
+    def bounds(blocks: Any) -> Any:
+        return blocks._replace(lb=point.unflatten(blocks.lb), ub=point.unflatten(blocks.ub))
 
-    duals, active = solution.duals, solution.active
-    upper, lower = halves(solution.certificate.ineq)
-    # The sides of a crossed row cancel, so it keeps the weight of one.
-    weights = jnp.where(jnp.abs(upper - lower) > upper / 64, upper - lower, upper)
     return dataclasses.replace(
         solution,
-        duals=duals._replace(ineq=jnp.subtract(*halves(duals.ineq))),
-        active=active._replace(ineq=jnp.logical_or(*halves(active.ineq))),
-        certificate=solution.certificate._replace(ineq=weights),
-    )
-
-
-def with_mirrored_rows(problem: Problem, solution: Solution) -> Solution:
-    """The reverse, for the duals and the active set of a caller's solution."""
-    if not problem.mirrored:
-        return solution
-    duals, active = jnp.asarray(solution.duals.ineq), jnp.asarray(solution.active.ineq)
-    both = stacked.join([jnp.maximum(duals, 0), jnp.maximum(-duals, 0)])
-    held = stacked.join([active & (duals >= 0), active & (duals < 0)])
-    return dataclasses.replace(
-        solution,
-        duals=solution.duals._replace(ineq=both),
-        active=solution.active._replace(ineq=held),
+        x=point.unflatten(solution.x),
+        ray=point.unflatten(solution.ray),
+        duals=bounds(solution.duals),
+        active=bounds(solution.active),
+        certificate=bounds(solution.certificate),
     )

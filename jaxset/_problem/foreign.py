@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxset._problem.data import MOST_ENTRIES, MOST_VARIABLES, too_large
+from jaxset._problem.plan import MOST_ENTRIES, MOST_VARIABLES, too_large
 
 _MOST_SPARSE_ENTRIES = 2**27
 
@@ -62,6 +62,8 @@ def plain(name: str, value: Any) -> Array | np.ndarray:
     """The value as a JAX or NumPy array, in its own dtype."""
     if isinstance(value, Array):
         return value
+    if np.ma.is_masked(value) and value.dtype.kind in "biuf":  # a masked entry is missing
+        return value.astype(value.dtype if value.dtype.kind == "f" else float).filled(np.nan)
     if is_sparse(value):
         return plain(name, _dense(name, value))
     if hasattr(type(value), "__jax_array__") and not isinstance(value, np.ndarray):

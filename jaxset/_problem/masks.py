@@ -11,24 +11,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxset._batch import lanes
-from jaxset._problem.conditions import Point, Residual
-from jaxset._problem.data import Problem
-from jaxset._problem.rows import Layout, Rows
+from jaxset._problem.check import Residual
+from jaxset._problem.form import Point, Problem
 
 _GAP = 256  # a cost is a mask if it is this many times those below it
 _CAP = 4
 
 
-class Caps(NamedTuple):
-    ordinary: Array  # costs up to this are not capped
-    q: Array  # the capped costs
-    rows: Array  # for each variable, a tight row among its limits, or -1
-
-
-def ordinary_force(rows: Rows, curvature: Array | float) -> Array:
-    """About the force that this curvature exerts on the way from the origin into the region."""
-    distance = rows.breach(-rows.h, None) * rows.weight
-    return curvature * lanes.largest(jnp.where((distance > 0) & (distance < jnp.inf), distance, 0))
+def distance(problem: Problem) -> Array:
+    """How far from the origin some row puts every point of the region."""
+    far = problem.beyond(jnp.zeros_like(problem.low)) * problem.weight
+    return lanes.largest(jnp.where((far > 0) & (far < jnp.inf), far, 0))
 
 
 def capped(q: Array, limited: Array, ordinary: Array) -> Array:
@@ -46,31 +39,41 @@ def capped(q: Array, limited: Array, ordinary: Array) -> Array:
     return jnp.where((size > _GAP * level) & (size < jnp.inf), jnp.sign(q) * _CAP * level, q)
 
 
-def limited_by_bounds(problem: Problem, q: Array) -> Array:
-    """Which variables have a finite bound on the side that their cost pushes them to."""
-    limited = jnp.zeros_like(q, bool)
-    for sign, bound in ((1, problem.lb), (-1, problem.ub)):
-        limited = limited if bound is None else limited | ((sign * q > 0) & jnp.isfinite(bound))
-    return limited
+def capped_at_bounds(problem: Problem) -> Array:
+    """The costs for an order whose failures the rescue will mend. It looks only at bounds."""
+    if not problem.layout.bounds:
+        return problem.q
+    q, curvature = problem.q, 1.0 if problem.P is None else lanes.diagonal_of(problem.P)
+    ordinary = distance(problem) * (1 if problem.P is None else lanes.largest(curvature))
+    # A mask is also far above the force that takes its variable to its bound.
+    reach = jnp.abs(jnp.where(q > 0, *problem.bounds())) * curvature
+    limited = jnp.abs(q) > _GAP * reach
+    return capped(q, limited, jnp.maximum(ordinary, lanes.largest(jnp.where(limited, reach, 0))))
 
 
-def limits(rows: Rows, q: Array) -> Array:
-    """For each row and variable, whether the row is such a bound, be it written as a row of G."""
-    entries = rows.unit != 0
-    single = (lanes.total(entries.astype(q.dtype), 1) == 1) & jnp.isfinite(rows.h)
-    if rows.penalty is not None:
-        single &= rows.penalty == jnp.inf
-    opposes = (rows.unit * jnp.sign(q)[None] < 0) | rows.equality[:, None]
-    return entries & single[:, None] & opposes
+class Caps(NamedTuple):
+    """For the rescue, which finds limits among the rows of G too, and raises caps that fail."""
+
+    ordinary: Array  # costs up to this are not capped
+    q: Array  # the capped costs
+    rows: Array  # for each variable, a tight row among its limits, or -1
 
 
-def apply(q: Array, limits: Array, ordinary: Array, excess: Residual) -> Caps:
-    dtype, tight = lanes.index_dtype(q), excess.value + excess.allowed >= 0
-    limited = lanes.last_true(limits, dtype) >= 0
-    tight &= excess.allowed < jnp.inf
-    return Caps(
-        ordinary, capped(q, limited, ordinary), lanes.last_true(limits & tight[:, None], dtype)
-    )
+def limits(problem: Problem, unit_rows: Array) -> Array:
+    """The side of each row that alone stops each variable from following its cost, or 0."""
+    single = lanes.total((unit_rows != 0).astype(unit_rows.dtype), 1) == 1
+    sides = -jnp.sign(unit_rows) * jnp.sign(problem.q)[None]
+    ends = jnp.where(sides < 0, problem.low[:, None], problem.high[:, None])
+    return jnp.where((single & problem.is_hard)[:, None] & jnp.isfinite(ends), sides, 0)
+
+
+def apply(problem: Problem, limits: Array, ordinary: Array, excess: Residual) -> Caps:
+    q, dtype = problem.q, lanes.index_dtype(problem.q)
+    tight = (excess.value + excess.allowed >= 0) & (excess.allowed < jnp.inf)
+    on_it = (limits == excess.facing[:, None]) | ((limits != 0) & problem.is_equality[:, None])
+    limited = lanes.last_true(limits != 0, dtype) >= 0
+    rows = lanes.last_true(on_it & tight[:, None], dtype)
+    return Caps(ordinary, capped(q, limited, ordinary), rows)
 
 
 def raised(caps: Caps, q: Array, left: Array, gently: Array) -> Caps:
@@ -80,29 +83,17 @@ def raised(caps: Caps, q: Array, left: Array, gently: Array) -> Caps:
     return caps._replace(ordinary=jnp.where(cost < jnp.inf, level, caps.ordinary))
 
 
-def undo(caps: Caps, q: Array, rows: Rows, point: Point) -> Point:
-    """The point under the true costs."""
-    takes = (lanes.positions(rows.h)[:, None] == caps.rows[None]) & (q != caps.q)[None]
-    extra = lanes.total(jnp.where(takes, (caps.q - q)[None] * rows.unit, 0), 1) * rows.weight
-    return point._replace(multipliers=point.multipliers + extra, active=point.active | (extra != 0))
+def taken_by_rows(caps: Caps, problem: Problem, unit_rows: Array) -> Array:
+    """What each row's multiplier gains under the true costs."""
+    takes = (lanes.positions(problem.high)[:, None] == caps.rows[None]) & (problem.q != caps.q)[
+        None
+    ]
+    shares = jnp.where(takes, (caps.q - problem.q)[None] * unit_rows, 0)
+    return lanes.total(shares, 1) * problem.weight
 
 
-def capped_at_bounds(problem: Problem, rows: Rows) -> Problem:
-    """A cheaper form, for a search whose failures another will mend. It looks only at bounds."""
-    if problem.lb is None and problem.ub is None:
-        return problem
-    q, diagonal = problem.q, None if problem.P is None else lanes.diagonal_of(problem.P)
-    ordinary = ordinary_force(rows, 1.0 if diagonal is None else lanes.largest(diagonal))
-    # A mask is also far above the force that takes its variable to its bound.
-    low, high = (jnp.inf if end is None else jnp.abs(end) for end in (problem.lb, problem.ub))
-    reach = jnp.where(q > 0, low, high) * (1 if diagonal is None else diagonal)
-    limited = jnp.abs(q) > _GAP * reach
-    ordinary = jnp.maximum(ordinary, lanes.largest(jnp.where(limited, reach, 0)))
-    return problem._replace(q=capped(q, limited, ordinary))
-
-
-def extra_on_bounds(q: Array, capped: Array, layout: Layout) -> Array:
-    """What each row's multiplier gains under the true costs. It must be held if that is not 0."""
-    general = jnp.zeros((layout.ineq + layout.eq, 1), q.dtype)
-    sides = ((1, layout.lb), (-1, layout.ub))
-    return lanes.concatenate([general, *(jnp.maximum(s * (q - capped), 0) for s, n in sides if n)])
+def undone(point: Point, extra: Array) -> Point:
+    """The point under the true costs, which add `extra` to the multipliers of some tight rows."""
+    multipliers = point.multipliers + extra
+    sides = jnp.where(extra != 0, jnp.sign(multipliers).astype(point.sides.dtype), point.sides)
+    return Point(point.x, multipliers, sides)

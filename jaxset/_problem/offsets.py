@@ -7,44 +7,43 @@ large, as in a row that is wholly masked, its rounding would drown the differenc
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset._problem import stacked
-from jaxset._problem.data import Problem
+from jaxset._batch import lanes
+from jaxset._problem.form import Problem
+
+_LARGE = 64  # a common cost above this takes six bits from a score of ordinary size
 
 
 def _is_offset(problem: Problem, A: Array, b: Array) -> Array:
     """Which rows are plain sums whose costs are all large, or stand out on one side."""
     q, signs, sizes = problem.q, jnp.sign(A), jnp.abs(A)
-    count, entry = jnp.abs(signs).sum(-1), sizes.max(-1)
+    count, entry = lanes.total(jnp.abs(signs), 1), lanes.largest(A, 1)
     # An offset no larger than the force at x's own scale does no harm.
-    curvature = 1 if problem.P is None else jnp.diagonal(problem.P, 0, -2, -1).min(-1)
-    harmless = curvature * jnp.where(entry > 0, jnp.abs(b) / entry, jnp.inf).min(-1)
-    standing = jnp.where(jnp.abs(q) > harmless[..., None], jnp.sign(q), 0)
-    one_sided = jnp.abs(stacked.apply(signs, standing)) == count
-    large = stacked.apply(jnp.abs(signs), (jnp.abs(q) > 64).astype(q.dtype)) == count
+    curvature = 1 if problem.P is None else lanes.least(lanes.diagonal_of(problem.P))
+    harmless = curvature * lanes.least(jnp.where(entry > 0, b / entry, jnp.inf))
+    standing = jnp.where(jnp.abs(q) > harmless, jnp.sign(q), 0)
+    one_sided = jnp.abs(lanes.matvec(signs, standing)) == count
+    large = lanes.matvec(jnp.abs(signs), (jnp.abs(q) > _LARGE).astype(q.dtype)) == count
     # With unequal entries the subtraction would only round the costs.
-    return (one_sided | large) & ((sizes == entry[..., None]) | (sizes == 0)).all(-1)
+    return (one_sided | large) & (lanes.largest(jnp.where(sizes < entry[:, None], A, 0), 1) == 0)
 
 
 def without_offsets(problem: Problem) -> tuple[Array, Array]:
-    """The costs `q - A'w`, and w. The batch axes are in front.
+    """A tile's costs `q - A'w`, and w.
 
     As in the Hungarian method, each row in turn takes away its least cost. So no cost more than
     doubles, and with entries of 1 the difference of two like costs is exact.
     """
-    assert problem.A is not None and problem.b is not None
-    A, common = problem.A, _is_offset(problem, problem.A, problem.b)
-    q = jnp.broadcast_to(problem.q, (*common.shape[:-1], A.shape[-1]))
+    count = problem.layout.eq
+    A = (problem.normals or problem.C)[0][:count]
+    common = _is_offset(problem, A, jnp.abs(problem.high[:count]))
 
     def reduce(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        q, taken = state
-        row = lax.dynamic_index_in_dim(A, i, A.ndim - 2, keepdims=False)
+        (q, taken), row = state, A[i]
         ratios = jnp.where(row != 0, q / row, jnp.inf)
-        above, below = (jnp.where(a >= 0, a, jnp.inf).min(-1) for a in (ratios, -ratios))
+        above, below = (lanes.least(jnp.where(a >= 0, a, jnp.inf)) for a in (ratios, -ratios))
         share = jnp.where(above <= below, above, -below)
-        reduced = q - share[..., None] * row
-        usable = common[..., i] & jnp.isfinite(reduced).all(-1)
-        taken = taken.at[..., i].set(jnp.where(usable, share, 0))
-        return jnp.where(usable[..., None], reduced, q), taken
+        usable = common[i] & lanes.every(jnp.isfinite(q - share * row))
+        return jnp.where(usable, q - share * row, q), taken.at[i].set(jnp.where(usable, share, 0))
 
-    rows = jnp.where(common.any(), A.shape[-2], 0).astype(jnp.int32)
-    return lax.fori_loop(jnp.int32(0), rows, reduce, (q, jnp.zeros_like(common, q.dtype)))
+    rows = jnp.where(lanes.some(common), count, 0).astype(jnp.int32)
+    return lax.fori_loop(jnp.int32(0), rows, reduce, (problem.q, jnp.zeros_like(common, A.dtype)))

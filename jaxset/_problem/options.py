@@ -2,6 +2,7 @@
 
 import dataclasses
 import numbers
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -9,38 +10,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxset._problem.arguments import Argument, with_mirrored_rows
-from jaxset._problem.data import Limits, Problem
+from jaxset._batch.algebra import join
+from jaxset._batch.sharding import gathered
+from jaxset._batch.tiles import batch_shape
 from jaxset._problem.foreign import acts_as_array, plain
-from jaxset._problem.rows import Layout
+from jaxset._problem.form import Point, Problem
+from jaxset._problem.outcome import Job, Method
 from jaxset._problem.tolerances import default_tol
-from jaxset._solution import Active, Solution
+from jaxset._solution import Solution
 
 METHODS = ("auto", "block", "greedy", "layers")
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Options:
-    tol: Any
-    max_steps: Any
-    smoothing: Any  # None for none
-    warm_start: Solution | None
-    method: str = dataclasses.field(metadata={"static": True})
+class Options(NamedTuple):
+    tol: Any = None
+    max_steps: Any = None
+    smoothing: Any = None  # None for none
+    warm_start: Solution | None = None
+    method: Method = Method("auto")
 
     def for_a_part(self) -> "Options":
         """For the convex problems that a search over a solid poses."""
-        return dataclasses.replace(self, smoothing=None, warm_start=None)
-
-
-PLAIN = Options(None, None, None, None, "auto")
-
-
-class Warm(NamedTuple):
-    """What is kept of an earlier solution."""
-
-    active: Active
-    saturated: Array  # rows of G
+        return self._replace(smoothing=None, warm_start=None)
 
 
 def _check_number(name: str, value: Any, kind: Any, needs: str, least: float) -> None:
@@ -85,51 +76,52 @@ def read_options(method: str, tol: Any, max_steps: Any, warm_start: Any, smoothi
         raise TypeError(
             f"warm_start must be an earlier Solution or None, but got {type(warm_start).__name__}."
         )
-    return Options(
-        tol, max_steps, smoothing, warm_start and _with_absent_blocks(warm_start), method
-    )
+    warm_start = warm_start and _with_absent_blocks(warm_start)
+    return Options(tol, max_steps, smoothing, warm_start, Method(method))
 
 
-def limits_for(options: Options, problem: Problem) -> Limits:
-    q = problem.q
-    tol = default_tol(q.dtype) if options.tol is None else options.tol
-    steps = options.max_steps
-    if steps is None:
-        steps = 200 + 50 * q.shape[-1] + 10 * sum(Layout.of(problem, -1))
-    shape = (1,) * (q.ndim - 1)
-    return Limits(jnp.full(shape, tol, q.dtype), jnp.full(shape, steps, jnp.int32))
-
-
-def warm_for(options: Options, problem: Problem, point: Argument) -> Warm | None:
-    """The sets of an earlier solution, checked against this problem's shapes."""
-    earlier = options.warm_start
-    if earlier is None:
-        return None
-    earlier = with_mirrored_rows(problem, earlier)
-    layout, rank = Layout.of(problem, -1), problem.q.ndim - 1
-    batch = jnp.broadcast_shapes(*(a.shape[:rank] for a in jax.tree.leaves(problem)))
-    own = np.shape(earlier.status)
+def point_of(earlier: Solution, problem: Problem, role: str, is_tree: bool = False) -> Point:
+    """An earlier solution in the terms of the rows, checked against this problem's shapes."""
+    layout, rank, own = problem.layout, problem.q.ndim - 1, np.shape(earlier.status)
+    batch, n = batch_shape(problem, rank), problem.q.shape[-1]
     if len(own) > rank or any(
         a not in (1, b) for a, b in zip(own[::-1], batch[::-1], strict=False)
     ):
         raise ValueError(
-            f"warm_start has the batch shape {own}, but needs one that broadcasts to {batch}."
+            f"{role} has the batch shape {own}, but needs one that broadcasts to {batch}."
         )
 
-    def block(name: str, tree: Any, length: int) -> Array:
-        leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(tree)]
-        if point.is_tree:
-            leaves = [leaf.ravel() for leaf in leaves]
-        flat = jnp.concatenate(leaves, -1)
-        if flat.shape != (*own, length):
+    def block(name: str, length: int, is_given: Any = True) -> Array:
+        leaves = map(jnp.asarray, jax.tree.leaves(operator.attrgetter(name)(earlier)))
+        flat = jnp.concatenate([gathered(a).ravel() if is_tree else a for a in leaves], -1)
+        wanted = (*own, length if is_given else 0)
+        if flat.shape != wanted:
             raise ValueError(
-                f"warm_start.{name} has shape {flat.shape}, but needs {(*own, length)}: it must "
-                "come from a problem of the same shape."
+                f"{role}.{name} has shape {flat.shape}, but needs {wanted}: it must come from "
+                "a problem of the same shape."
             )
-        return flat.reshape((1,) * (rank - len(own)) + flat.shape)
+        flat = flat if is_given else jnp.zeros((*own, length))
+        return flat.reshape((1,) * (rank - len(own)) + flat.shape).astype(problem.q.dtype)
 
-    block("x", earlier.x, problem.q.shape[-1])
-    active = Active(
-        *(block(f"active.{k}", v, getattr(layout, k)) for k, v in earlier.active._asdict().items())
-    )
-    return Warm(active, (block("duals.ineq", earlier.duals.ineq, layout.ineq) > 0) & ~active.ineq)
+    def bounds(group: str) -> Array:
+        lb, ub = (block(f"{group}.{k}", layout.bounds, k in layout.ends) for k in ("lb", "ub"))
+        return ub - lb
+
+    x, has_rows = block("x", n), layout.ends & {"h", "h_lower"}
+    held, ineq = (block(f"{k}.ineq", layout.ineq, has_rows) for k in ("active", "duals"))
+    eq = block("duals.eq", layout.eq)
+    sides = jnp.where(held > 0, jnp.where(ineq < 0, -held, held), 2 * jnp.sign(ineq))
+    sides = join([jnp.ones_like(eq), sides, bounds("active")])
+    return Point(x, join([eq, ineq, bounds("duals")]), sides.astype(jnp.int8))
+
+
+def job_of(problem: Problem, options: Options, is_tree: bool = False) -> Job:
+    """`is_tree` says that the caller's points are pytrees."""
+    q, layout, steps = problem.q, problem.layout, options.max_steps
+    tol = default_tol(q.dtype) if options.tol is None else options.tol
+    if steps is None:
+        steps = 200 + 50 * q.shape[-1] + 10 * (layout.eq + layout.inequalities)
+    shape = (1,) * (q.ndim - 1)
+    start = options.warm_start and point_of(options.warm_start, problem, "warm_start", is_tree)
+    limits = jnp.full(shape, tol, q.dtype), jnp.full(shape, steps, jnp.int32)
+    return Job(problem, *limits, options.method, start)

@@ -36,5 +36,14 @@ def near_underflow(dtype: Any) -> float:
 
 
 def resolution(largest_x: Array, length: Array | float = 1.0) -> Array:
-    """The least size that a coordinate of x counts as having, where rounding has to be forgiven."""
-    return jnp.maximum(2.0**-8 * largest_x, 2.0**-12 * jnp.minimum(length, 1))
+    """The least size that a coordinate of x counts as having, where rounding has to be forgiven.
+
+    Times the default tolerance, it is at least one rounding of the largest coordinate.
+    """
+    share = max(2.0**-8, eps(largest_x.dtype) / default_tol(largest_x.dtype))
+    return jnp.maximum(share * largest_x, 2.0**-12 * jnp.minimum(length, 1))
+
+
+def ordinary_size(dtype: Any) -> float:
+    """The most that a variable counts for in a conflict that no tight row links it to."""
+    return eps(dtype) ** -0.25

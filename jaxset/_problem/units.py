@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxset._batch import lanes
-from jaxset._problem.data import Problem
-from jaxset._problem.rows import Layout
+from jaxset._problem.form import Layout, Point, Problem
+from jaxset._problem.outcome import Outcome
 
 _EVEN = 4  # units within this many powers of two of each other are left alone
 
@@ -37,10 +37,10 @@ def _geometric(sizes: Array, start: Array) -> Array:
     return jnp.where(last < first / 2, units, start)
 
 
-def variable_units(curvature: Array | None, C: Array | None) -> Array:
+def variable_units(curvature: Array | None, C: tuple[Array, ...]) -> Array:
     """Units of at most 1, given the diagonal of P and the rows. The diagonal counts as one row."""
     root = None if curvature is None else jnp.sqrt(jnp.maximum(curvature, 0))[None]
-    sizes = jnp.abs(lanes.concatenate([root, C]))
+    sizes = jnp.abs(lanes.concatenate([root, *C]))
     sizes = jnp.where(sizes < jnp.inf, sizes, 0)
     # A row with one entry is as even in one unit as in another.
     sizes = jnp.where(lanes.total((sizes > 0).astype(sizes.dtype), 1)[:, None] > 1, sizes, 0)
@@ -56,18 +56,32 @@ def variable_units(curvature: Array | None, C: Array | None) -> Array:
     units = jnp.where(present, jnp.clip(jnp.round(units - mean), -span, span), 0)
     below = lanes.largest(units + span) - span - units
     below = jnp.where(lanes.largest(below) > _EVEN, below, 0)
-    return lanes.power_of_two(-below)
-
-
-def in_units(problem: Problem, units: Array) -> Problem:
-    """The problem in the variables x / units."""
-    P, G, A = (None if M is None else M * units[None] for M in (problem.P, problem.G, problem.A))
-    lb, ub = (None if bound is None else bound / units for bound in (problem.lb, problem.ub))
-    P = None if P is None else P * units[:, None]
-    return problem._replace(q=problem.q * units, P=P, G=G, A=A, lb=lb, ub=ub)
+    return lanes.inverse_power_of_two(below)
 
 
 def row_factors(layout: Layout, units: Array) -> Array:
     """What `in_units` multiplies each row by. Only the rows of the bounds change."""
-    general = jnp.ones((layout.ineq + layout.eq, 1), units.dtype)
-    return lanes.concatenate([general, *(1 / units for count in layout[2:] if count)])
+    general = jnp.ones((layout.general, 1), units.dtype)
+    return lanes.concatenate([general, 1 / units[: layout.bounds]])
+
+
+def in_units(problem: Problem, units: Array) -> Problem:
+    """A tile in the variables x / units."""
+    by_row = row_factors(problem.layout, units)
+    return problem._replace(
+        q=problem.q * units,
+        P=None if problem.P is None else problem.P * units[None] * units[:, None],
+        C=tuple(block * units[None] for block in problem.C),
+        low=problem.low * by_row,
+        high=problem.high * by_row,
+    )
+
+
+def out_of_units(outcome: Outcome, layout: Layout, units: Array) -> Outcome:
+    """The reverse, for what a search has found."""
+    (x, multipliers, sides), by_row = outcome.point, row_factors(layout, units)
+    return outcome._replace(
+        point=Point(x * units, multipliers * by_row, sides),
+        certificate=outcome.certificate * by_row,
+        ray=outcome.ray * units,
+    )

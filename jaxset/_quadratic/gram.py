@@ -4,61 +4,103 @@ The multiplier of an inequality lies between 0 and its penalty. That of an equal
 """
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxset._batch import algebra
+from jaxset._batch.lanes import matmul
 from jaxset._batch.settings import standard_promotion
-from jaxset._batch.sharding import keeping_shards
+from jaxset._derivative import rule
 from jaxset._problem.arguments import Argument, Blocks, assemble
-from jaxset._problem.data import Problem
-from jaxset._problem.options import Options
-from jaxset._quadratic.dense import solve_dense
+from jaxset._problem.form import Point, Problem, problem_of
+from jaxset._problem.options import Options, job_of
+from jaxset._problem.outcome import Job, Method, Outcome, as_solution
 from jaxset._solution import Active, Duals, Solution, Status, has_point
 
 
-def dual_problem(
-    gram: Array, excess: Array, lb: Array, ub: Array | None = None
-) -> tuple[Problem, Array]:
+def _dual(gram: Array, excess: Array, lb: Array, ub: Array | None = None) -> tuple[Problem, Array]:
     """The dual for rows scaled to length 1, and the factor that takes its solution to w."""
     squares = lax.stop_gradient(jnp.diagonal(gram, axis1=-2, axis2=-1))
     weight = lax.rsqrt(jnp.where((squares != 0) & jnp.isfinite(squares), jnp.abs(squares), 1))
     # A row that can never be violated is stood in for by one that is not.
-    q = jnp.where(excess == -jnp.inf, 0, -excess * weight)
-    weight_of_w = jnp.where(excess == -jnp.inf, 0, weight)
-    P = gram * weight[..., :, None] * weight[..., None, :]
-    ub = jnp.where(excess == -jnp.inf, 0, jnp.inf if ub is None else ub / weight)
-    return Problem(q, P, lb=lb / weight, ub=ub.astype(q.dtype)), weight_of_w
+    off = excess == -jnp.inf
+    q, P = jnp.where(off, 0, -excess * weight), gram * weight[..., :, None] * weight[..., None, :]
+    ub = jnp.where(off, 0, jnp.inf if ub is None else ub / weight).astype(q.dtype)
+    return problem_of(q, P, lb=lb / weight, ub=ub), jnp.where(off, 0, weight)
 
 
 @jax.jit
 @standard_promotion
-def project(gram: Argument, excess: Argument, options: Options) -> Solution:
+def read(gram: Argument, excess: Argument, options: Options) -> tuple[Job, Array]:
     given = assemble(excess, Blocks({}, frozenset(), frozenset()), gram)
     assert given.P is not None
-    problem, weight = dual_problem(given.P, given.q, jnp.zeros_like(given.q))
-    earlier = options.warm_start
-    if earlier is not None:
-        idle, none = ~earlier.active.ineq, earlier.active.lb
-        as_bounds = (
-            Active(none, idle, jnp.zeros_like(idle)),
-            earlier.duals._replace(ineq=earlier.duals.eq),
+    problem, weight = _dual(given.P, given.q, jnp.zeros_like(given.q))
+    if earlier := options.warm_start:
+        slack, none, w = ~earlier.active.ineq, earlier.active.lb, earlier.duals.ineq
+        active, duals = Active(none, slack, jnp.zeros_like(slack)), Duals(none, none, w, w)
+        options = options._replace(
+            warm_start=dataclasses.replace(earlier, active=active, duals=duals)
         )
-        earlier = dataclasses.replace(earlier, active=as_bounds[0], duals=as_bounds[1])
-    options = dataclasses.replace(options, warm_start=earlier)
-    dual = keeping_shards(solve_dense, problem, problem.q.ndim - 1, problem, options, excess)
+    return job_of(problem, options), weight
 
-    # The dual is unbounded exactly when the region is empty, and its ray is the certificate.
+
+@jax.jit
+@standard_promotion
+def as_projection(dual: Solution, weight: Array) -> Solution:
+    """The dual is unbounded exactly when the region is empty, and its ray is the certificate."""
     status = jnp.where(dual.status == Status.UNBOUNDED, Status.INFEASIBLE, dual.status)
     exists, w, none = has_point(status)[..., None], dual.x * weight, dual.duals.eq
+    weights = jnp.maximum(dual.ray, 0) * lax.stop_gradient(weight)
+    largest = algebra.size(weights)[..., None]
     return Solution(
         x=w,
         value=-dual.value,
         status=status,
         duals=Duals(jnp.where(exists, w, 0), none, none, none),
         active=Active(exists & (w > 0), none > 0, none > 0),
-        certificate=Duals(jnp.maximum(dual.ray, 0) * weight, none, none, none),
+        certificate=Duals(weights / jnp.where(largest > 0, largest, 1), none, none, none),
         ray=jnp.zeros_like(dual.ray),
         stats=dual.stats,
     )
+
+
+def _stand_ins(given: Problem, problem: Problem, found: Outcome, *options: Any) -> Any:
+    """Stand-ins for x, the duals and the value, which have their derivatives.
+
+    The rule differentiates w in the dual program, and the rest is linear in w. `problem` is `given`
+    with zeros for its non-finite entries.
+    """
+    ends, rows, y = given.one_sided(), problem.one_sided(), -problem.q
+    w = jnp.where(found.ok, rule.one_sided(given, found.point).multipliers, 0)
+    gram = matmul(jnp.concatenate(rows.C), jnp.concatenate(rows.normals or rows.C).T)
+    excess = jnp.where(ends.high == jnp.inf, -jnp.inf, rows.times(y) - rows.high)
+    least = jnp.where(jnp.arange(len(w)) < rows.layout.eq, -jnp.inf, 0).astype(w.dtype)
+    most = None if rows.cap is None else jnp.where(ends.is_hard, jnp.inf, rows.cap)
+    dual, weight = _dual(gram / 2 + gram.T / 2, excess, least, most)
+
+    scaled = jnp.where(weight > 0, w / weight, 0)
+    slope = lax.stop_gradient(dual.curved(scaled) + dual.q)
+    at_most = False if most is None else (w == most) & ((w > 0) | (slope < 0))
+    sides = jnp.where(at_most, 1, jnp.where(w == least, -1, 0))
+    known = found._replace(point=Point(scaled, -slope * (sides != 0), sides), certificate=w, ray=w)
+    known = rule.attach(dual, known, w[0], *options)
+    w = known.x * weight
+    duals = rule.duals_of_one_sided(given.layout, w)
+    return y - rows.force(w), duals, (0 if rows.constant is None else rows.constant) - known.value
+
+
+@rule.differentiable
+def _with_derivatives(_: Any, problem: Problem, facts: Any, dproblem: Problem) -> Any:
+    given = lax.stop_gradient(problem)
+    return rule.along(lambda data: _stand_ins(given, rule.finite(data), *facts), problem, dproblem)
+
+
+def attach(problem: Problem, found: Outcome, value: Array, smoothing: Any, _: Method) -> Solution:
+    """As the rule's own, for a long projection without bounds."""
+    solution = as_solution(problem.layout, found, value)
+    known, facts = (solution.x, solution.duals, value), (found, smoothing, Method("auto"))
+    x, duals, value = _with_derivatives(known, found.ok, problem, facts)
+    return dataclasses.replace(solution, x=x, duals=duals, value=value)

@@ -11,11 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxset._batch.settings import standard_promotion
+from jaxset._batch import algebra
 from jaxset._derivative.rule import finite
-from jaxset._problem import stacked
 from jaxset._problem.arguments import Argument
-from jaxset._problem.data import Problem
+from jaxset._problem.form import Problem
 
 Inner = Callable[[Any, Any], Array]
 
@@ -39,22 +38,20 @@ def matrix_of(inner: Inner, point: Argument, like: Array) -> Array:
     return _lower(inner, point, jnp.eye(like.shape[-1], dtype=like.dtype))
 
 
-def lower_rows(inner: Inner, point: Argument, problem: Problem) -> Problem:
-    """The same region, with rows that act by the ordinary dot product."""
-    G, A = (None if C is None else _lower(inner, point, C) for C in (problem.G, problem.A))
-    return problem._replace(G=G, A=A)
+def lowered(inner: Inner, point: Argument, C: tuple[Array, ...]) -> tuple[Array, ...]:
+    """The same rows, acting by the ordinary dot product."""
+    return tuple(_lower(inner, point, block) for block in C)
 
 
-@standard_promotion
 def with_inner(inner: Inner, point: Argument, problem: Problem) -> Problem:
-    """The projection of `problem.q` as a quadratic program, less a constant."""
-    y = problem.q
-    M = matrix_of(inner, point, y)
-    M = M.reshape((1,) * (y.ndim - 1) + M.shape)
-    clean = finite(problem)
-    lowered = lower_rows(inner, point, clean)._replace(q=-stacked.apply(M, clean.q))
+    """A projection as a quadratic program, less a constant."""
+    M = matrix_of(inner, point, problem.q)
+    M = (M / 2 + M.T / 2).reshape((1,) * (problem.q.ndim - 1) + M.shape)
+    q, C = finite((problem.q, problem.C))
     # A failed problem's NaN goes in after the products, so that it stays out of M's derivative.
-    marked = jax.tree.map(
-        lambda a, given: jnp.where(jnp.isfinite(given), a, given), lowered, problem
+    q, C = jax.tree.map(
+        lambda a, given: jnp.where(jnp.isfinite(given), a, given),
+        (algebra.apply(M, q), lowered(inner, point, C)),
+        (problem.q, problem.C),
     )
-    return marked._replace(P=M)
+    return problem._replace(P=M, q=q, C=C)

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxset._batch.settings import standard_promotion
-from jaxset._problem import stacked
+from jaxset._batch.sharding import keeping_shards
+from jaxset._batch.tiles import each
 from jaxset._problem.arguments import FIELDS, Argument, Blocks, assemble, read_point
 from jaxset._problem.arrays import (
     as_array,
@@ -17,6 +18,7 @@ from jaxset._problem.arrays import (
     is_typed,
     working_dtype,
 )
+from jaxset._problem.form import Problem
 from jaxset._problem.tolerances import default_tol
 
 
@@ -182,11 +184,15 @@ def blocks_of(region: Polyhedron | None) -> Blocks:
 def _measure(point: Argument, blocks: Blocks) -> tuple[Array, Array]:
     """A point's violation, and whether rounding explains it."""
     problem = assemble(point, blocks)
-    x = problem.q
-    excess = stacked.breach(problem, stacked.excess(problem, x), None)
-    excess = jnp.where(stacked.penalties(problem) < jnp.inf, 0, excess)
+    dtype, rank = problem.q.dtype, problem.q.ndim - 1
     # Twice the solver's own allowance, in the coarser dtype, covers summing in another order.
-    tol = 2 * max(default_tol(x.dtype), default_tol(working_dtype(point.typed() or [x])))
-    inside = (excess - tol * stacked.row_scales(problem, x) <= 0).all(-1) & jnp.isfinite(x).all(-1)
-    worst = jnp.where(excess > 0, excess, 0).max(-1, initial=0)
-    return jnp.where(jnp.isnan(excess).any(-1) | jnp.isnan(x).any(-1), jnp.nan, worst), inside
+    tol = 2 * max(default_tol(dtype), default_tol(working_dtype(point.typed() or [problem.q])))
+
+    def one(problem: Problem) -> tuple[Array, Array]:
+        x, excess = problem.q, problem.beyond(problem.times(problem.q))
+        excess = excess if problem.cap is None else jnp.where(problem.cap < jnp.inf, 0, excess)
+        inside = (excess - tol * problem.measured().scales(x) <= 0).all() & jnp.isfinite(x).all()
+        worst = jnp.where(excess > 0, excess, 0).max()
+        return jnp.where(jnp.isnan(excess).any() | jnp.isnan(x).any(), jnp.nan, worst), inside
+
+    return keeping_shards(lambda problem: each(one, rank, problem), problem, rank, problem)

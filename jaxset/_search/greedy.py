@@ -6,25 +6,30 @@ method of Goldfarb and Idnani (1983). Rows have unit length here, and multiplier
 match.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxset._affine import table as tables
-from jaxset._affine.metric import Metric, from_distance
+from jaxset._affine.metric import Metric, from_distance, proximal_force, to_distance
 from jaxset._affine.table import Table
 from jaxset._batch import lanes
-from jaxset._problem.rows import Rows
+from jaxset._problem import check
+from jaxset._problem.form import Point, Problem
+from jaxset._problem.outcome import Candidate, Job, after
 from jaxset._problem.tolerances import eps
 
 
-class Targets(NamedTuple):
+class Search(NamedTuple):
     """What stays fixed during a search."""
 
-    target: Array  # the rows' right-hand sides
-    margin: Array | None  # a row enters only when it is breached by more than this
+    metric: Metric | None
+    rows: Array
+    low: Array | None  # None if no row has a low end
+    high: Array
     cap: Array | None  # the largest multipliers
+    margin: Array | None  # a row enters only when it is breached by more than this
     last_step: Array  # the search stops when its step count reaches this
 
 
@@ -34,12 +39,17 @@ class Iterate(NamedTuple):
     x: Array
     table: Table
     multipliers: Array  # by slot
-    saturated: Array | None  # by row
+    signs: Any  # by slot: the side, and 0 for an equality; None if no row has a low end
+    paying: Any  # by row: the end that a soft row pays beyond, or 0; None if all are hard
     noise: Array  # the rounding error to expect in x
     steps: Array
     entering: Array  # the row on its way in, or -1
-    moved: Array  # how far its multiplier has come
+    moved: Array  # how far its multiplier has come; or the side of the blocker
     blocker: Array  # a violated row that no step can satisfy, or -1
+
+    def outward(self, by_slot: Array) -> Array:
+        """With the sign that makes a multiplier in range positive."""
+        return by_slot if self.signs is None else self.signs * by_slot
 
 
 def rounding_of(metric: Metric | None, length: Array) -> Array:
@@ -56,58 +66,105 @@ def noise_in(metric: Metric | None, iterate: Iterate) -> tuple[Array, Array]:
     return iterate.noise * (metric.stretch / most), iterate.noise / most / most
 
 
-def step_limit(n: int) -> int:
+def step_limit(problem: Problem) -> int:
     """A search this long is cycling, which fresh factors will cure."""
-    return 10 * n + 20
+    return 10 * len(problem.q) + 20 + (0 if problem.cap is None else 4 * problem.layout.count)
 
 
-def begin(
-    x: Array, table: Table, multipliers: Array, saturated: Array | None, noise: Array, steps: Array
+def search_of(job: Job, margin: Array | None = None, scale: Array | float = 1.0) -> Search:
+    """`scale` is the factor on the objective that makes it the metric's own."""
+    problem, weight = job.problem, job.problem.weight
+    # A zero row that holds to within the tolerance is no constraint.
+    void = (problem.norm == 0) & (problem.beyond(jnp.zeros_like(weight)) <= job.tol)
+    low, high = (jnp.where(void, 0, end * weight) for end in (problem.low, problem.high))
+    return Search(
+        job.factors.metric,
+        problem.unit_rows(),
+        low if problem.layout.has_low_ends else None,
+        high,
+        None if problem.cap is None else problem.cap / weight * scale,
+        None if margin is None else jnp.where(margin < jnp.inf, margin * weight, 0),
+        jnp.minimum(job.max_steps, step_limit(problem)),
+    )
+
+
+def loaded(job: Job, search: Search, wanted: Array) -> Table:
+    """The table of the equalities and of the `wanted` rows, less any that depend on others."""
+    problem, table = job.problem, job.factors.table(job.problem.q)
+    equality = lanes.positions(problem.high) < problem.layout.eq
+    wanted = wanted | equality if job.factors.base is None else wanted & ~equality
+    most = len(problem.q) + (problem.layout.eq if job.factors.base is None else 0)
+    return tables.load(table, search.metric, search.rows, wanted, most)
+
+
+def on_its_space(
+    problem: Problem,
+    metric: Metric | None,
+    table: Table,
+    point: Point,
+    slope: Array,
+    scale: Array | float = 1.0,
 ) -> Iterate:
-    none = jnp.full_like(noise, -1, table.rows.dtype)
+    """Go from a point to the minimiser of its set, given the Lagrangian's gradient there."""
+    down, change = tables.descend(table, metric, scale * slope)
+    x, longest = point.x + from_distance(metric, down), lanes.largest(down)
+    x, pull, longest = tables.tighten(
+        table, metric, problem, point.sides, x, jnp.zeros_like(x), longest
+    )
+    if metric is not None:
+        pull = check.without_noise(pull, 0, proximal_force(metric, x))
+    change = check.without_noise(change + pull, 0, rounding_of(None, lanes.largest(change)))
+    held = tables.gather(table, point.multipliers / problem.weight) * scale + change
+    signs = tables.gather(table, jnp.where(problem.is_equality, 0, jnp.sign(point.sides)))
+    paying = jnp.where(point.paying, jnp.sign(point.sides), 0)
+    return _begin(problem, x, table, held, signs, paying, rounding_of(metric, longest))
+
+
+def _begin(
+    problem: Problem, x: Array, table: Table, held: Array, signs: Any, paying: Any, noise: Array
+) -> Iterate:
+    signs = signs if problem.layout.has_low_ends else None
+    paying = None if problem.cap is None else paying
+    none, steps = jnp.full_like(noise, -1, table.rows.dtype), jnp.zeros_like(noise, jnp.int32)
     iterate = Iterate(
-        x, table, multipliers, saturated, noise, steps, none, jnp.zeros_like(noise), none
+        x, table, held, signs, paying, noise, steps, none, jnp.zeros_like(noise), none
     )
     return lanes.widen(iterate, x.shape[-1])
 
 
-def _toggle(saturated: Array, row: Array, value: Array) -> Array:
-    return jnp.where(lax.broadcasted_iota(row.dtype, saturated.shape, 0) == row, value, saturated)
+def _toggle(paying: Array, row: Array, side: Array) -> Array:
+    return jnp.where(lax.broadcasted_iota(row.dtype, paying.shape, 0) == row, side, paying)
 
 
-def _row_at(table: Table, at: tables.Pivot) -> Array:
-    return lanes.total(jnp.where(at.here, table.rows + 1, 0)) - 1
+def _at(at: tables.Pivot, by_slot: Array) -> Array:
+    return lanes.total(jnp.where(at.here, by_slot, 0))
 
 
-def restore_dual_feasibility(
-    rows: Rows, metric: Metric | None, targets: Targets, iterate: Iterate, live: Array
-) -> Iterate:
+def restore_dual_feasibility(search: Search, iterate: Iterate, live: Array) -> Iterate:
     """Drop rows whose multipliers are out of range, until the set survives."""
 
     def overshoot(iterate: Iterate) -> Array:
-        cap = None if targets.cap is None else tables.gather(iterate.table, targets.cap)
-        beyond = iterate.multipliers - jnp.clip(iterate.multipliers, 0, cap)
-        fixed = iterate.table.free | rows.layout.is_equality(iterate.table.rows)
-        return jnp.where(live & ~fixed, beyond, 0)
+        cap = None if search.cap is None else tables.gather(iterate.table, search.cap)
+        size = iterate.outward(iterate.multipliers)
+        return jnp.where(live & ~iterate.table.free, size - jnp.clip(size, 0, cap), 0)
 
     def drop_worst(iterate: Iterate) -> Iterate:
         beyond = overshoot(iterate)
         slot = lanes.best(jnp.abs(beyond))
         at = tables.pivot(iterate.table, slot)
         at = at._replace(length2=jnp.where(slot < 0, 0, at.length2))
-        amount = lanes.total(jnp.where(at.here, beyond, 0))
+        amount, paying = _at(at, iterate.outward(beyond)), iterate.paying
         t = jnp.where(slot < 0, 0, amount / at.length2)
-        saturated = iterate.saturated
-        if saturated is not None:
-            saturated = _toggle(saturated, _row_at(iterate.table, at), amount > 0)
+        if paying is not None:
+            side = jnp.where(_at(at, beyond) > 0, jnp.sign(amount), 0)
+            paying = _toggle(paying, _at(at, iterate.table.rows + 1) - 1, side)
+        noise = rounding_of(search.metric, jnp.abs(t) * jnp.sqrt(at.length2))
         return iterate._replace(
-            x=iterate.x + t * from_distance(metric, at.vector),
+            x=iterate.x + t * from_distance(search.metric, at.vector),
             table=tables.release(iterate.table, at),
             multipliers=jnp.where(at.here, 0, iterate.multipliers - t * at.overlaps),
-            saturated=saturated,
-            noise=jnp.maximum(
-                iterate.noise, rounding_of(metric, jnp.abs(t) * jnp.sqrt(at.length2))
-            ),
+            paying=paying,
+            noise=jnp.maximum(iterate.noise, noise),
             steps=iterate.steps + (slot >= 0),
         )
 
@@ -117,52 +174,49 @@ def restore_dual_feasibility(
 
 
 def _first_to_leave(
-    rows: Rows, targets: Targets, iterate: Iterate, rate: Array, least: Array
+    search: Search, iterate: Iterate, rate: Array, least: Array
 ) -> tuple[Array, Array]:
-    """The slot whose multiplier, falling at `rate`, first ends its range, and how soon."""
-    room = iterate.multipliers
-    if targets.cap is not None:
-        room = jnp.where(rate > 0, room, tables.gather(iterate.table, targets.cap) - room)
+    """The slot whose multiplier, shrinking at `rate`, first ends its range, and how soon."""
+    room = iterate.outward(iterate.multipliers)
+    if search.cap is not None:
+        room = jnp.where(rate > 0, room, tables.gather(iterate.table, search.cap) - room)
         rate = jnp.abs(rate)
     moving = ~iterate.table.free & (rate > least)
-    if rows.layout.eq:
-        moving &= ~rows.layout.is_equality(iterate.table.rows)
     urgency = jnp.where(moving, rate / jnp.where(room > 0, room, 0), 0)
     slot = lanes.best(urgency)
     return slot, 1 / lanes.stored(lanes.total(jnp.where(lanes.positions(rate) == slot, urgency, 0)))
 
 
-def _direction(rows: Rows, iterate: Iterate, excess: Array) -> Array | int:
-    """1 if the entering row's multiplier rises, and -1 if it falls."""
-    sign: Array | int = 1
-    if rows.layout.eq:
-        sign = jnp.where(rows.layout.is_equality(iterate.entering) & (excess < 0), -1, sign)
-    if iterate.saturated is not None:
-        sign = jnp.where(lanes.take(iterate.saturated, iterate.entering), -1, sign)
-    return sign
-
-
-def step(rows: Rows, metric: Metric | None, targets: Targets, iterate: Iterate) -> Iterate:
+def step(search: Search, iterate: Iterate) -> Iterate:
     """Add the entering row, or drop one that is in its way."""
-    table, row = iterate.table, iterate.entering
-    running = (row >= 0) & (iterate.steps < targets.last_step)
-    normal = lanes.take(rows.unit, row)
-    excess = lanes.dot(normal, iterate.x) - lanes.take(targets.target, row)
-    entering = tables.probe(table, metric, normal)
+    table, row, metric, paying = iterate.table, iterate.entering, search.metric, iterate.paying
+    running, normal = is_running(search, iterate), lanes.take(search.rows, row)
+    entering, height = tables.probe(table, metric, normal), lanes.dot(normal, iterate.x)
 
-    sign = _direction(rows, iterate, excess)
+    # The row comes to rest on `side`, and on the way its multiplier moves by `sign`.
+    end, side, signs = lanes.take(search.high, row), jnp.ones_like(height), iterate.signs
+    cap = jnp.inf if search.cap is None else lanes.take(search.cap, row)
+    pays = None if paying is None else lanes.take(paying, row)
+    if search.low is not None:
+        low = lanes.take(search.low, row)
+        below = jnp.where(iterate.moved == 0, low - height > height - end, iterate.moved < 0)
+        below = below if pays is None else jnp.where(pays == 0, below, pays < 0)
+        side, is_equality = jnp.where(below, -side, side), (low == end) & (cap == jnp.inf)
+        # A held row is beyond its other end only by rounding, which no step can mend.
+        again = ~lanes.every((table.rows != row) | (signs == side))
+        end, row, running = jnp.where(below, low, end), jnp.where(again, -1, row), running & ~again
+    sign = side if pays is None else jnp.where(pays == 0, side, -side)
     rate = sign * entering.coordinates
 
     # A dependent row moves only multipliers, and rates within rounding of zero must not stop it.
     independent = entering.independent
     least = jnp.where(independent, 0, entering.rounding)
-    if table.sizes is not None:
-        least = least / table.sizes
-    leaving, to_drop = _first_to_leave(rows, targets, iterate, rate, least)
-    to_add = jnp.where(independent, jnp.maximum(sign * excess, 0) / entering.remainder2, jnp.inf)
+    least = least if table.sizes is None else least / table.sizes
+    leaving, to_drop = _first_to_leave(search, iterate, iterate.outward(rate), least)
+    to_add = jnp.maximum(sign * (height - end), 0) / entering.remainder2
+    to_add = jnp.where(independent, to_add, jnp.inf)
     t = jnp.minimum(to_add, to_drop)
-    if targets.cap is not None:
-        cap = lanes.take(targets.cap, row)
+    if paying is not None:
         t = jnp.minimum(t, jnp.maximum(cap - jnp.abs(iterate.moved), 0))
 
     blocked = running & ~(t < jnp.inf)
@@ -175,54 +229,100 @@ def step(rows: Rows, metric: Metric | None, targets: Targets, iterate: Iterate) 
     at = tables.pivot(table, lanes.stored(slot))
 
     moved = arrived = iterate.moved + sign * t
-    saturated = iterate.saturated
-    if saturated is not None:
-        arrived = moved + jnp.where(lanes.take(saturated, row), cap, 0)
-        rose = lanes.total(jnp.where(at.here, rate, 0)) < 0
-        changed = jnp.where(drop, _row_at(table, at), jnp.where(running, row, -1))
-        saturated = _toggle(saturated, changed, jnp.where(drop, rose, ~add & (sign > 0)))
+    if pays is not None:
+        arrived = moved + jnp.where(pays == 0, 0, side * cap)
+        full = jnp.where(_at(at, iterate.outward(rate)) < 0, -jnp.sign(_at(at, rate)), 0)
+        changed = jnp.where(drop, _at(at, table.rows + 1) - 1, jnp.where(running, row, -1))
+        paying = _toggle(paying, changed, jnp.where(drop, full, (~add & (pays == 0)) * side))
+    if signs is not None:
+        signs = jnp.where(at.here, jnp.where(is_equality, 0, side), signs)
+    noise = rounding_of(metric, primal_t * jnp.sqrt(entering.remainder2))
     iterate = Iterate(
         x=iterate.x - (sign * primal_t) * from_distance(metric, entering.remainder),
         table=tables.exchange(table, at, entering, row, add, drop),
         multipliers=jnp.where(at.here, arrived, iterate.multipliers - t * rate),
-        saturated=saturated,
-        noise=jnp.maximum(
-            iterate.noise, rounding_of(metric, primal_t * jnp.sqrt(entering.remainder2))
-        ),
+        signs=signs,
+        paying=paying,
+        noise=jnp.maximum(iterate.noise, noise),
         steps=iterate.steps + running,
         entering=jnp.where(blocked, -1, row),
-        moved=jnp.where(drop, moved, 0),
+        moved=jnp.where(drop, moved, jnp.where(blocked, side, iterate.moved * (row < 0))),
         blocker=jnp.where(blocked, row, iterate.blocker),
     )
-    return choose_row(rows, targets, iterate, running & ~drop)
+    return choose_row(search, iterate, running & ~drop)
 
 
-def choose_row(rows: Rows, targets: Targets, iterate: Iterate, where: Array) -> Iterate:
+def choose_row(search: Search, iterate: Iterate, where: Array) -> Iterate:
     """Make the most breached row the entering one, in the marked lanes."""
-    height = lanes.matvec(rows.unit, iterate.x)
-    breach = rows.breach(height - targets.target, iterate.saturated)
-    if targets.margin is not None:
-        breach -= targets.margin
+    height, paying = lanes.matvec(search.rows, iterate.x), iterate.paying
+    breach = above = height - search.high
+    if search.low is not None:
+        below = search.low - height
+        breach = jnp.maximum(above, below)
+        breach = breach if paying is None else jnp.where(paying < 0, -below, breach)
+    breach = breach if paying is None else jnp.where(paying > 0, -above, breach)
+    breach = breach if search.margin is None else breach - search.margin
     return iterate._replace(
         entering=jnp.where(where, lanes.best(breach - iterate.noise), iterate.entering)
     )
 
 
-def is_running(targets: Targets, iterate: Iterate) -> Array:
-    return (iterate.entering >= 0) & (iterate.steps < targets.last_step)
+def is_running(search: Search, iterate: Iterate) -> Array:
+    return (iterate.entering >= 0) & (iterate.steps < search.last_step)
 
 
-def advance(rows: Rows, metric: Metric | None, targets: Targets, iterate: Iterate) -> Iterate:
-    """The steps between two tests of the loop. A lane that has stopped stands still."""
-    return lanes.between_tests(lambda iterate: step(rows, metric, targets, iterate), iterate)
-
-
-def search(
-    rows: Rows, metric: Metric | None, targets: Targets, iterate: Iterate, live: Array
-) -> Iterate:
+def run(search: Search, iterate: Iterate, live: Array) -> Iterate:
     """Step until every live lane has no breached row, is blocked, or is out of steps."""
     return lax.while_loop(
-        lambda iterate: lanes.some(is_running(targets, iterate)),
-        lambda iterate: advance(rows, metric, targets, iterate),
-        choose_row(rows, targets, iterate, live),
+        lambda iterate: lanes.some(is_running(search, iterate)),
+        lambda iterate: lanes.between_tests(lambda iterate: step(search, iterate), iterate),
+        choose_row(search, iterate, live),
     )
+
+
+def point_of(problem: Problem, iterate: Iterate, scale: Array | float = 1.0) -> Point:
+    """The iterate by row, with its multipliers in the caller's units."""
+    # The least positive number marks a held row whose multiplier is zero.
+    mark, held = jnp.finfo(iterate.x.dtype).tiny, iterate.multipliers
+    signs = jnp.where(held < 0, -1, 1).astype(held.dtype)
+    signs = 1 if iterate.signs is None else jnp.where(iterate.signs == 0, signs, iterate.signs)
+    held = tables.scatter(iterate.table, signs * jnp.maximum(signs * held, mark), len(problem.high))
+    multipliers = jnp.where(jnp.abs(held) == mark, 0, held * (problem.weight / scale))
+    sides = jnp.sign(held) if iterate.paying is None else jnp.sign(held) + 2 * iterate.paying
+    return Point(iterate.x, multipliers, sides)
+
+
+def first_iterate(job: Job, search: Search) -> Iterate:
+    """At the minimiser of the job's first set, or else of the equalities' space."""
+    problem, metric, start = job.problem, search.metric, job.start
+    if start is None:
+        table, down = job.factors.table(problem.q), -to_distance(metric, problem.q)
+        x, held, longest = from_distance(metric, down), jnp.zeros_like(down), lanes.largest(down)
+        none = jnp.zeros_like(problem.high)
+        if problem.layout.eq:
+            x, held, longest = tables.tighten(table, metric, problem, none + 1, x, held, longest)
+        signs, noise = jnp.zeros_like(x), rounding_of(metric, longest)
+        return _begin(problem, x, table, held, signs, none, noise)
+    table = loaded(job, search, start.held)
+    kept = tables.scatter(table, jnp.ones_like(problem.q), len(problem.high)) > 0
+    weights = jnp.where(kept, start.multipliers, problem.paid(start.sides))
+    origin = Point(jnp.zeros_like(problem.q), weights, start.sides)
+    return on_its_space(problem, metric, table, origin, problem.q + problem.force(weights))
+
+
+def candidate_of(job: Job, iterate: Iterate) -> Candidate:
+    x = check.without_noise(iterate.x, 0, noise_in(job.factors.metric, iterate)[0])
+    return Candidate(point_of(job.problem, iterate._replace(x=x)), after(iterate.steps))
+
+
+def searched(job: Job, live: Array, margin: Array | None = None) -> Iterate:
+    search = search_of(job, margin)
+    iterate = first_iterate(job, search)
+    if job.start is not None:
+        iterate = restore_dual_feasibility(search, iterate, live)
+    return run(search, iterate, live)
+
+
+def propose(job: Job, _: Candidate, live: Array) -> Candidate:
+    """One search, without the state that the rescue keeps between its rounds."""
+    return candidate_of(job, searched(job, live))

@@ -1,301 +1,74 @@
-"""The paper's Algorithm 1: test every set of rows, one layer of codimension at a time.
+"""The paper's Algorithm 1: test every set of inequalities, one layer of codimension at a time.
 
-Only survivors are stored, each with a bit mask of the rows that its minimiser violates. Two facts
-make that enough. Every survivor is a surviving parent plus a row that the parent violates, so those
-are the only candidates. And the minimiser that a parent inherits by failing fast is that of one of
-its surviving subsets, so a candidate fails fast exactly when some surviving subset violates none of
-the candidate's rows. The black box sees only what is left.
-
-A layer is worked through in chunks, whose lanes are sets. A set is a column of ascending row
-indices, padded with the number of rows.
+Each layer is one batch, for every problem of a tile, and nothing loops. Where layers are too large
+to be held whole, `survivors` finds the same sets.
 """
 
-import math
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxset._batch import lanes
-from jaxset._batch.tuning import platform
 from jaxset._solution import Stats
 
-MOST_SETS = 20_000_000
-MOST_ROWS = 1024
-_CPU_CHUNK = 256
-_PADDED_MATRIX = 8 * 128
-_SUBSETS_AT_ONCE = 16
-_NOT_A_SURVIVOR = np.uint32(0xFFFFFFFF)
+BlackBox = Callable[[Array], Array]  # the minimiser with these rows as equalities; NaN if dependent
+Satisfies = Callable[[Array, Array], Array]  # whether a point satisfies a row; never for NaN
 
-# Takes a chunk of sets and their size. Gives the rows that each minimiser violates, whether the
-# set's rows are independent, without which it names no new affine space, and the minimisers.
-BlackBox = Callable[[Array, Array], tuple[Array, Array, Array]]
+
+class Layer(NamedTuple):
+    sets: np.ndarray  # each is a row of ascending indices
+    x: Array  # the minimiser subject to each set alone
+    survives: Array
+    passes: Array
+
+
+def layers(black_box: BlackBox, satisfies: Satisfies, rows: int, depth: int) -> Iterator[Layer]:
+    """Each layer in turn, from the whole space to the sets of `depth` rows."""
+    satisfy, places, last = jax.vmap(satisfies), {}, None
+    for size in range(depth + 1):
+        combinations = list(itertools.combinations(range(rows), size))
+        sets = np.array(combinations, np.int32).reshape(len(combinations), size)
+        x = jax.vmap(black_box)(sets)
+        survives = jnp.ones_like(x[:, 0], bool)
+
+        # A set fails fast if a parent's minimiser satisfies the missing row, and inherits it.
+        for k in range(size):
+            parents = last[np.array([places[s[:k] + s[k + 1 :]] for s in combinations])]
+            fails_fast = satisfy(parents, sets[:, k])
+            x, survives = jnp.where(fails_fast[:, None], parents, x), survives & ~fails_fast
+
+        # A survivor passes if its minimiser satisfies all the other rows too.
+        met = jax.vmap(jax.vmap(satisfies, (0, None)), (None, 0))(
+            x, np.arange(rows, dtype=np.int32)
+        )
+        own = (sets[None] == np.arange(rows)[:, None, None]).any(-1)[..., None]
+        passes = survives & jnp.isfinite(x[:, 0]) & (met | own).all(0)
+
+        yield Layer(sets, x, survives, passes)
+        places, last = {s: place for place, s in enumerate(combinations)}, x
 
 
 class Verdict(NamedTuple):
     members: Array  # a mask of the set that passed; empty if none did
-    layers: Array  # the last layer reached
-    solves: Array
-    sets: Array  # in the layers reached
-    x: Array  # the minimiser of the set that passed, or NaN
+    stats: Stats
 
 
-def stats_after(verdict: Verdict | None, steps: Array, solves: Array) -> Stats:
-    """The work of the layers, if they ran, and of the greedy steps that followed."""
-    if verdict is None:
-        return Stats(steps, 1 + steps, jnp.zeros_like(steps))
-    solves = verdict.solves + solves
-    return Stats(verdict.layers + steps, solves, jnp.maximum(verdict.sets - solves, 0))
-
-
-class _Lattice(NamedTuple):
-    rows: int
-    depth: int
-    chunk: int  # candidates screened at once
-    solves: int  # survivors solved at once
-    capacity: int
-    binomials: Array  # C(i, k + 1) at [k, i], and 0 for the padding
-    offsets: Array  # how many sets are smaller than each size
-
-
-class _Survivors(NamedTuple):
-    """Every survivor so far, layer after layer."""
-
-    sets: Array
-    violated: Array  # 32 rows to a word
-    by_rank: Array  # the same masks, filed under each set's rank among all sets
-    end: Array  # how many there are
-    winner: Array  # the place of one whose minimiser is feasible, or -1
-    x: Array  # that minimiser
-
-
-def count_sets(n: int, rows: int) -> int:
-    return sum(math.comb(rows, size) for size in range(min(n, rows) + 1))
-
-
-def check_size(n: int, rows: int) -> None:
-    if rows > MOST_ROWS or count_sets(n, rows) > MOST_SETS:
-        raise ValueError(
-            f'method="layers" takes at most {MOST_ROWS} inequalities and bounds, which form at '
-            f"most {MOST_SETS:,} sets of up to n rows (50 rows in 6 dimensions, say), but "
-            f'got {rows} in {n} dimensions. Use method="greedy".'
-        )
-
-
-def capacity(sets: int) -> int:
-    """How many survivors there is room for."""
-    return min(sets, max(sets // 16, 2**15), 2**18)
-
-
-def _chunks(n: int, rows: int, cpu_chunk: int) -> tuple[int, int]:
-    """An accelerator takes a whole layer at once, if it fits."""
-    sets = count_sets(n, rows)
-    if platform().is_cpu:
-        return (min(max(math.isqrt(sets) // 16 * 8, 8), cpu_chunk),) * 2
-    layers = [(size, math.comb(rows, size)) for size in range(min(n, rows) + 1)]
-    candidates, survivors = max(size * count for size, count in layers), max(c for _, c in layers)
-    fitting = platform().width(max(rows, n * n))
-    return min(candidates, fitting, 2**19), min(survivors, fitting, max(capacity(sets) // 4, 2**15))
-
-
-def problems_at_once(n: int, rows: int) -> int:
-    if platform().is_cpu:
-        return 1
-    # A TPU pads each set's small matrices, and its compiler all but hangs when they fill it.
-    each = max(rows, n * n, _PADDED_MATRIX)
-    return platform().width(max(_chunks(n, rows, 0)[0] * each, count_sets(n, rows)))
-
-
-def _lattice(n: int, rows: int, cpu_chunk: int) -> _Lattice:
-    depth, sets = min(n, rows), count_sets(n, rows)
-    binomials = [[math.comb(i, k + 1) for i in range(rows)] + [0] for k in range(depth)]
-    offsets = np.cumsum([0] + [math.comb(rows, size) for size in range(depth + 1)])
-    tables = (jnp.asarray(table, jnp.int32) for table in (binomials, offsets))
-    return _Lattice(rows, depth, *_chunks(n, rows, cpu_chunk), capacity(sets), *tables)
-
-
-def members_of(sets: Array, rows: int) -> Array:
-    return (sets[:, None] == jnp.arange(rows, dtype=jnp.int32)[None, :, None]).any(0)
-
-
-def _pack(mask: Array) -> Array:
-    bits = jnp.pad(mask, ((0, -mask.shape[0] % 32), (0, 0))).reshape(-1, 32, mask.shape[1])
-    return lanes.total(
-        bits.astype(jnp.uint32) << jnp.arange(32, dtype=jnp.uint32)[None, :, None], 1
-    )
-
-
-def _bits_of(sets: Array, rows: int) -> Array:
-    """The packed mask of each set's rows."""
-    words = jnp.arange(-(-rows // 32), dtype=jnp.int32)[None, :, None]
-    mine = (sets[:, None] >> 5 == words) & (sets[:, None] < rows)
-    bit = np.uint32(1) << (sets[:, None] & 31).astype(jnp.uint32)
-    return lanes.total(jnp.where(mine, bit, np.uint32(0)))
-
-
-def _ones(words: Array) -> Array:
-    return lax.population_count(words).astype(jnp.int32)
-
-
-def _nth_bit(words: Array, nth: Array) -> Array:
-    ends = jnp.cumsum(_ones(words), 0, dtype=jnp.int32)
-    before = ends <= nth[None]
-    nth -= lanes.total(jnp.where(before, _ones(words), 0))
-    index = lanes.total(before.astype(jnp.int32))
-    word, position = lanes.take(words, index), 32 * index
-    for half in (16, 8, 4, 2, 1):
-        low = _ones(word & np.uint32((1 << half) - 1))
-        above = nth >= low
-        word, nth = (
-            jnp.where(above, word >> np.uint32(half), word),
-            jnp.where(above, nth - low, nth),
-        )
-        position += jnp.where(above, np.int32(half), np.int32(0))
-    return position
-
-
-def _fails_fast(lattice: _Lattice, by_rank: Array, sets: Array, size: Array, added: Array) -> Array:
-    """Whether each candidate fails fast, or is left to another of its surviving parents."""
-    depth, bits = lattice.depth, _bits_of(sets, lattice.rows)
-    terms = lanes.stored(lattice.binomials[:, sets].reshape(depth * depth, -1))  # of subsets' ranks
-    at_once = min(2**depth, _SUBSETS_AT_ONCE)
-    one_block = at_once == 2**depth
-    places, whole = jnp.arange(depth, dtype=jnp.int32), (1 << size) - 1
-    added_at = lanes.total((sets < added[None]).astype(jnp.int32))
-
-    def test(block: Array, failed: Array) -> Array:
-        subsets = block * at_once + jnp.arange(at_once, dtype=jnp.int32)
-        kept = (subsets[:, None] >> places[None]) & 1 == 1
-        order = _ones(subsets[:, None] & ((1 << places[None]) - 1))
-        picks = (kept[:, None] & (order[:, None] == places[None, :, None])).reshape(at_once, -1)
-        if one_block:
-            rank = lanes.total(jnp.where(picks[:, :, None], terms[None], 0), 1)
-        else:  # ranks are below 2**24, so float32 adds them exactly
-            rank = lanes.matmul(picks.astype(jnp.float32), terms.astype(jnp.float32))
-        rank = rank.astype(jnp.int32) + lattice.offsets[_ones(subsets)][:, None]
-        violated = by_rank.at[:, rank].get(mode="clip", wrap_negative_indices=False)
-        satisfies = (violated & bits[:, None] == 0).all(0)
-        # All surviving parents of a survivor propose it. The one that lacks the last row prevails.
-        lacks = (whole - subsets)[:, None]
-        rival = (_ones(lacks) == 1) & (lacks > (1 << added_at)[None])
-        rival &= (violated != _NOT_A_SURVIVOR).any(0)
-        return failed | ~lanes.every(~((subsets < whole)[:, None] & (satisfies | rival)))
-
-    first, none = jnp.int32(0), jnp.zeros_like(added, bool)
-    return (
-        test(first, none) if one_block else lax.fori_loop(first, whole // at_once + 1, test, none)
-    )
-
-
-def _screen(lattice: _Lattice, found: _Survivors, first: Array, size: Array) -> _Survivors:
-    """Append the children of the survivors from `first` on that do not fail fast."""
-    end, lane = found.end, jnp.arange(lattice.chunk, dtype=jnp.int32)
-
-    def chunk(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        first, skip, stored, count = state
-        violated = lax.dynamic_slice_in_dim(found.violated, first, lattice.chunk, 1)
-        children = jnp.where(first + lane < end, lanes.total(_ones(violated)), 0)
-        ends = jnp.cumsum(children, dtype=jnp.int32)
-        starts, child = ends - children, skip + lane
-        parent = jnp.searchsorted(ends, child, side="right", method="scan_unrolled")
-        parent = lanes.stored(parent.astype(jnp.int32))
-        added = lanes.stored(_nth_bit(violated[:, parent], child - starts[parent]))
-        old = lanes.stored(stored[:, first + parent])
-        below = jnp.concatenate([jnp.zeros_like(old[:1]), old[:-1]])
-        sets = lanes.stored(jnp.minimum(old, jnp.maximum(added[None], below)))
-
-        survives = (child < ends[-1]) & ~_fails_fast(lattice, found.by_rank, sets, size, added)
-        place = count + jnp.cumsum(survives, dtype=jnp.int32)
-        stored = stored.at[:, jnp.where(survives, place - 1, stored.shape[1])].set(
-            sets, mode="drop"
-        )
-        taken = jnp.minimum(skip + lattice.chunk, ends[-1])
-        finished = ends <= taken
-        skip = taken - jnp.where(finished, children, 0).sum(dtype=jnp.int32)
-        return first + finished.sum(dtype=jnp.int32), skip, stored, place[-1]
-
-    _, _, stored, count = lax.while_loop(
-        lambda state: (state[0] < end) & (state[3] <= lattice.capacity),
-        chunk,
-        (first, jnp.zeros_like(first), found.sets, found.end),
-    )
-    return found._replace(sets=stored, end=count)
-
-
-def _solve(
-    lattice: _Lattice, black_box: BlackBox, found: _Survivors, first: Array, size: Array
-) -> _Survivors:
-    """Call the black box on the survivors from `first` on, and record what they violate."""
-    lane = jnp.arange(lattice.solves, dtype=jnp.int32)
-
-    def chunk(state: tuple[Array, _Survivors]) -> tuple[Array, _Survivors]:
-        first, found = state
-        sets = lax.dynamic_slice_in_dim(found.sets, first, lattice.solves, 1)
-        violated, real, x = black_box(sets, size)
-        real &= first + lane < found.end
-        violated = jnp.where(
-            real[None], _pack(violated) & ~_bits_of(sets, lattice.rows), np.uint32(0)
-        )
-        feasible = real & (violated == 0).all(0)
-        winner = jnp.where(feasible, first + lane, -1).max()
-        rank = lattice.offsets[size] + lanes.total(jnp.take_along_axis(lattice.binomials, sets, 1))
-        rank = jnp.where(
-            real, rank, found.by_rank.shape[1]
-        )  # the last layer's fall off the end too
-        return first + lattice.solves, found._replace(
-            violated=lax.dynamic_update_slice_in_dim(found.violated, violated, first, 1),
-            by_rank=found.by_rank.at[:, rank].set(violated, mode="drop"),
-            winner=jnp.maximum(found.winner, winner),
-            x=jnp.where(winner >= 0, x[:, winner - first], found.x),
-        )
-
-    return lax.while_loop(lambda state: state[0] < state[1].end, chunk, (first, found))[1]
-
-
-def explore(
-    black_box: BlackBox, like: Array, rows: int, last_layer: Array, cpu_chunk: int = _CPU_CHUNK
-) -> tuple[_Survivors, Array]:
-    """Every survivor, and the last layer reached, for points shaped `like` this."""
-    lattice = _lattice(len(like), rows, cpu_chunk)
-    words, room = -(-rows // 32), lattice.capacity + lattice.chunk
-    State = tuple[_Survivors, Array, Array, Array]
-
-    def layer(state: State) -> State:
-        found, first, size, _ = state
-        found = _solve(lattice, black_box, found, first, size)
-        deeper = (found.winner < 0) & (size < jnp.minimum(lattice.depth, last_layer))
-        grown = _screen(lattice, found, jnp.where(deeper, first, found.end), size + 1)
-        fits = grown.end <= lattice.capacity
-        grown = grown._replace(end=jnp.where(fits, grown.end, found.end))
-        return grown, found.end, size + (deeper & fits), grown.end > found.end
-
-    zero = jnp.zeros_like(last_layer, jnp.int32)
-    whole_space = _Survivors(
-        sets=jnp.full((lattice.depth, room), rows, jnp.int32),
-        violated=jnp.zeros((words, room), jnp.uint32),
-        by_rank=jnp.full((words, count_sets(lattice.depth - 1, rows)), _NOT_A_SURVIVOR),
-        end=zero + 1,
-        winner=zero - 1,
-        x=jnp.full_like(like, jnp.nan),
-    )
-    found, _, size, _ = lax.while_loop(
-        lambda state: state[3], layer, (whole_space, zero, zero, zero == 0)
-    )
-    return found, size
-
-
-def search(
-    black_box: BlackBox, like: Array, rows: int, last_layer: Array, cpu_chunk: int = _CPU_CHUNK
-) -> Verdict:
-    """Find the set of `rows` inequalities that passes the test.
-
-    None is found if the polyhedron is empty, if the survivors outgrow their room, or if the set
-    lies beyond `last_layer`.
-    """
-    found, size = explore(black_box, like, rows, last_layer, cpu_chunk)
-    members = members_of(found.sets[:, jnp.maximum(found.winner, 0), None], rows)[:, 0]
-    return Verdict(
-        members, size, found.end, _lattice(len(like), rows, cpu_chunk).offsets[size + 1], found.x
-    )
+def search(tested: Iterator[Layer], rows: int, last_layer: Array) -> Verdict:
+    """Stop in each lane at the first layer in which a set passes, or at `last_layer`."""
+    zero = jnp.zeros_like(last_layer)
+    members, stats, going = jnp.zeros((rows, 1), bool), Stats(zero, zero, zero), zero == 0
+    for size, (sets, _, survives, passes) in enumerate(tested):
+        winner = lanes.last_true(passes & going, jnp.int32)
+        for column in sets.T:
+            row = jnp.where(winner < 0, -1, jnp.asarray(column)[winner])
+            members |= jnp.arange(rows, dtype=jnp.int32)[:, None] == row
+        solves = lanes.total(survives.astype(jnp.int32))
+        reached = Stats(zero + size, stats.solves + solves, stats.fast_fails + len(sets) - solves)
+        stats = lanes.choose(going, reached, stats)
+        going &= (winner < 0) & (size < last_layer)
+    return Verdict(members, stats)

@@ -12,80 +12,83 @@ from jax import Array, lax
 
 from jaxset._affine import line
 from jaxset._affine.descent import minimiser
-from jaxset._affine.line import Evaluate, Line, Sample, Secant, size
-from jaxset._affine.space import space_of
+from jaxset._affine.line import Evaluate, Line, Sample, Secant
+from jaxset._affine.space import space_at
+from jaxset._batch.algebra import apply, size
+from jaxset._batch.lanes import alone
 from jaxset._batch.tiles import lazily
-from jaxset._problem import conditions, masks, stacked
-from jaxset._problem.conditions import Point
-from jaxset._problem.data import Limits, Problem
+from jaxset._problem import check, masks
+from jaxset._problem.form import Point, Problem
 from jaxset._problem.objective import hessian
-from jaxset._problem.rows import Layout
+from jaxset._problem.outcome import Job, Method
 from jaxset._problem.tolerances import default_tol, eps
 from jaxset._smooth import edges as edges_
-from jaxset._smooth import evidence
-from jaxset._smooth.model import Model, propose
-from jaxset._smooth.state import Record, State, arrived, excess_at, on_bounds, row_force
+from jaxset._smooth import model
+from jaxset._smooth.state import (
+    Record,
+    State,
+    arrived,
+    excess_at,
+    on_bounds,
+    row_force,
+    with_force_on_bounds,
+)
 from jaxset._smooth.task import Task
 from jaxset._smooth.verdict import judge
-from jaxset._solution import OPEN, Active, Status
+from jaxset._solution import OPEN, Status
 
 
 def evaluator(task: Task, problem: Problem) -> Evaluate:
     def evaluate(x: Array) -> Sample:
-        x = stacked.clip(problem, x)
+        x = problem.clip(x)
         value, gradient = task.f(x)
-        none = jnp.zeros((), bool)
-        return Sample(
-            x, value + stacked.penalty_paid(problem, x, Active(none, none, none)), gradient
-        )
+        return Sample(x, value + problem.penalties(x), gradient)
 
     return evaluate
 
 
-def _room(problem: Problem, x: Array, point: Point, d: Array, record: Record) -> Array:
-    """How far x can go along d before it crosses each row."""
-    excess, allowed, _ = excess_at(problem, x, record)
-    rise = stacked.breach(problem, stacked.rise(problem, d), point.saturated)
-    noise = default_tol(x.dtype) / 8 * stacked.norms(problem) * size(d)
-    gap = jnp.maximum(-stacked.breach(problem, excess, point.saturated), 0)
-    tight = point.active & (gap <= allowed) & (rise <= allowed + noise)
-    return jnp.where((rise > noise) & ~tight, gap / rise, jnp.inf)
+def _room(
+    problem: Problem, x: Array, point: Point, d: Array, record: Record
+) -> tuple[Array, Array]:
+    """How far x can go along d before it crosses each row, and on which side."""
+    side, rise, gap = problem.approach(x, d, point.sides)
+    allowed, noise = (
+        excess_at(problem, x, record).allowed,
+        default_tol(x.dtype) / 8 * problem.norm * size(d),
+    )
+    tight = point.held & (gap <= allowed) & (rise <= allowed + noise)
+    return jnp.where((rise > noise) & ~tight, jnp.maximum(gap, 0) / rise, jnp.inf), side
 
 
 def _on_its_space(task: Task, problem: Problem, state: State) -> tuple[State, Array]:
     """Go towards the black box's minimiser for the set. A row in the way joins the set."""
     here, point, length = state.here, state.point, size(state.record.farthest)
-    soft_force: Array | float = 0.0
-    if point.saturated is not None:
-        soft_force = stacked.force(problem, jnp.where(point.saturated, point.multipliers, 0))
+    soft_force = 0.0 if problem.cap is None else problem.force(problem.paid(point.sides))
 
     def with_soft_rows(x: Array) -> Sample:
         value, gradient = task.f(x)
         return Sample(x, value + (soft_force * (x - here.x)).sum(), gradient + soft_force)
 
     def within(x: Array) -> Array:
-        excess, allowed = (
-            stacked.excess(problem, x),
-            default_tol(x.dtype) * stacked.row_scales(problem, x),
-        )
-        inside = (stacked.breach(problem, excess, point.saturated) - allowed <= 0) | point.active
+        beyond = problem.beyond(problem.times(x))
+        beyond = jnp.where(point.paying, -problem.approach(x, x, point.sides)[2], beyond)
+        inside = (beyond - default_tol(x.dtype) * problem.scales(x) <= 0) | point.held
         return state.live & inside.all() & (size(x - here.x) < 8 * jnp.maximum(length, 1))
 
-    held = point.active | stacked.is_equality(Layout.of(problem, -1), point.active)
-    space = space_of(problem, held)
+    space = space_at(problem, point.sides)
     end, concave_step, _ = minimiser(
         task.black_box, task.own, with_soft_rows, space, here.x, within
     )
     end = jnp.where(state.live & jnp.isfinite(end).all(), end, here.x)
     d = end - here.x
-    room = jnp.where(held, jnp.inf, _room(problem, here.x, point, d, state.record))
+    room, side = _room(problem, here.x, point, d, state.record)
+    room = jnp.where(point.held | problem.is_equality, jnp.inf, room)
     longest = room.min(initial=1)
-    path = Line(end, d, here.gradient + stacked.force(problem, point.multipliers), longest)
+    path = Line(end, d, here.gradient + problem.force(point.multipliers), longest)
     taken = line.search(evaluator(task, problem), here, path)
     blocked = (longest < 1) & (taken.t == longest) & (path.fall > 0)
     joins = blocked & (jnp.arange(len(room)) == jnp.argmin(room))
-    saturated = None if point.saturated is None else point.saturated & ~joins
-    point = point._replace(active=point.active | joins, saturated=saturated)
+    point = point._replace(sides=jnp.where(joins, side, point.sides))
     return state._replace(here=taken.sample, point=point, concave_step=concave_step), blocked
 
 
@@ -109,57 +112,49 @@ def _damping(state: State, g: Array, residual: Array, H: Array | None) -> Array:
     )
 
 
-def _model(problem: Problem, limits: Limits, state: State, H: Array | None) -> Model:
-    here, point = state.here, state.point
-    excess, allowed, _ = excess_at(problem, here.x, state.record)
-    # In the step's own terms a row's rounding is large, and must not make it look infeasible.
-    near_edge = state.edges.gap > 0
-    at_edge = on_bounds(problem, jnp.where(near_edge, -state.edges.side, 0)) > 0
-    tight = state.relaxed & ~at_edge & (jnp.abs(excess) <= allowed) & (allowed < jnp.inf)
-    excess = jnp.where(tight, 0, excess)
-    slack = stacked.split(Layout.of(problem, -1), -excess)
-    sides = dict(h=slack.ineq, b=slack.eq, lb=-slack.lb, ub=slack.ub)
-    sides = {name: side for name, side in sides.items() if getattr(problem, name) is not None}
+def _by_quadratic(job: Job, state: State, H: Array | None) -> tuple[Point, Array, Array, Array]:
+    """The model's step, whether it is solved, whether H is suspect, and the damping."""
+    problem, here, point, near_edge = job.problem, state.here, state.point, state.edges.gap > 0
+    at_edge = jnp.sign(on_bounds(problem, jnp.where(near_edge, -state.edges.side, 0)))
+
+    def end(side: int) -> Array:
+        """In the step's own terms a row's rounding is large, and must not look like a conflict."""
+        excess, allowed, *_ = excess_at(problem, here.x, state.record, jnp.full_like(at_edge, side))
+        tight = (
+            state.relaxed & (at_edge != side) & (jnp.abs(excess) <= allowed) & (allowed < jnp.inf)
+        )
+        return jnp.where(tight, 0, -side * excess)
 
     force = row_force(problem, point)
-    limited = masks.limited_by_bounds(problem, here.gradient) | near_edge
+    limited = near_edge | jnp.isfinite(jnp.where(here.gradient > 0, *problem.bounds()))
     ordinary = jnp.maximum(
-        size(force), 0 if H is None else size(stacked.apply(jnp.abs(H), jnp.abs(here.x)))
+        size(force), 0 if H is None else size(apply(jnp.abs(H), jnp.abs(here.x)))
     )
-    g = masks.capped(here.gradient[:, None], limited[:, None], ordinary[None])[:, 0]
+    g = alone(masks.capped, here.gradient, limited, ordinary)
     # A bound at an edge is never reached, and one that holds a mask has the true cost in it.
-    at_mask = on_bounds(problem, here.gradient - g) > 0
-    point = point._replace(
-        x=jnp.zeros_like(here.x),
-        multipliers=jnp.where(
-            at_edge,
-            0,
-            jnp.where(at_mask & point.active, on_bounds(problem, g + force), point.multipliers),
-        ),
-        active=point.active & ~at_edge,
+    at_mask, lets_go = (
+        on_bounds(problem, here.gradient - g) * point.sides > 0,
+        at_edge * point.sides > 0,
     )
-    damping = _damping(state, g, g + stacked.force(problem, point.multipliers), H)
-    return Model(
-        problem._replace(q=g, P=H, **sides),
-        jnp.where(damping > jnp.finfo(g.dtype).tiny, damping, 1),
-        jnp.where(allowed < jnp.inf, allowed / 8, 0),
-        point,
-        limits._replace(max_steps=jnp.full_like(limits.max_steps, 2**30)),
+    multipliers = jnp.where(at_mask, problem.on_bounds(-g - force), point.multipliers)
+    guess = Point(
+        jnp.zeros_like(g), *(jnp.where(lets_go, 0, a) for a in (multipliers, point.sides))
     )
+    damping = _damping(state, g, g + problem.force(guess.multipliers), H)
+    damping = jnp.where(damping > jnp.finfo(g.dtype).tiny, damping, 1)
+
+    low = end(-1) if problem.layout.has_low_ends else problem.low
+    quadratic = problem._replace(q=g, P=H, low=low, high=end(1), norm=None)
+    margin = excess_at(problem, here.x, state.record, point.sides).allowed / 8
+    inner = Job(quadratic, job.tol, jnp.full_like(job.max_steps, 2**30), Method("auto"), guess)
+    point, solved, suspect, _ = model.propose(inner, damping, margin)
+    point = with_force_on_bounds(quadratic, point, here.gradient - g, margin)
+    return point, solved, suspect, damping
 
 
-def _with_true_costs(model: Model, gradient: Array, point: Point) -> Point:
-    """Give what the caps took off to the bounds that the masked variables end on."""
-    on_it = point.active | (stacked.excess(model.problem, point.x) >= -model.margin)
-    extra = jnp.where(on_it, on_bounds(model.problem, gradient - model.problem.q), 0)
-    return point._replace(multipliers=point.multipliers + extra, active=point.active | (extra > 0))
-
-
-def _by_model(
-    task: Task, problem: Problem, limits: Limits, state: State
-) -> tuple[State, Array, Array]:
+def _by_model(task: Task, job: Job, state: State) -> tuple[State, Array, Array]:
     """Take the model's step. Also gives the Hessian's terms, and whether it is suspect."""
-    here, H = state.here, None
+    problem, here, H = job.problem, state.here, None
     if task.black_box == "newton":
         H, push = hessian(task.f, here.x), -(here.gradient + row_force(problem, state.point))
         found = lazily(
@@ -168,25 +163,18 @@ def _by_model(
             state.edges,
         )
         state = state._replace(edges=found)
-    model = _model(problem, limits, state, H)
-    point, solved, suspect = propose(model)
-    point = _with_true_costs(model, here.gradient, point)
+    point, solved, suspect, damping = _by_quadratic(job, state, H)
     d = jnp.where(state.live & solved & jnp.isfinite(point.x).all(), point.x, 0)
-    end = jnp.where(
-        state.met_edge,
-        here.x + d,
-        conditions.without_noise(here.x + d, 0, default_tol(d.dtype) * jnp.abs(d)),
-    )
-    tight = stacked.split(Layout.of(problem, -1), point.active)
-    for bound, where in ((problem.lb, tight.lb), (problem.ub, tight.ub)):
-        end = end if bound is None else jnp.where(where & (d != 0), bound, end)
-    residual = here.gradient + stacked.force(problem, point.multipliers)
-    excess = excess_at(problem, here.x, state.record)
+    noise = jnp.where(state.met_edge, 0, default_tol(d.dtype) * jnp.abs(d))
+    end = check.without_noise(here.x + d, 0, noise)
+    end = jnp.where(d != 0, problem.onto_bounds(end, point.sides), end)
+    residual = here.gradient + problem.force(point.multipliers)
     # Neither values nor slopes can judge a step onto the active rows that is as short as rounding.
     short = (jnp.abs(d) <= 4 * eps(d.dtype) * state.record.farthest).all()
-    forced = short & ~evidence.is_complementary(problem, point, excess)
-    forced |= ~evidence.is_feasible(problem, excess)
-    longest = jnp.maximum(_room(problem, here.x, point, d, state.record).min(initial=jnp.inf), 1)
+    excess = excess_at(problem, here.x, state.record, point.sides)
+    forced = short & ~alone(check.is_complementary, point, excess)
+    forced |= ~alone(check.is_feasible, problem, excess_at(problem, here.x, state.record))
+    longest = jnp.maximum(_room(problem, here.x, point, d, state.record)[0].min(), 1)
     # Slopes are too coarse to show what a longer step does to the coordinates near an edge.
     longest = jnp.where((state.edges.gap > 0).any(), 1, longest)
     taken = line.search(evaluator(task, problem), here, Line(end, d, residual, longest, forced))
@@ -206,17 +194,16 @@ def _by_model(
         met_edge=state.met_edge | taken.at_edge,
     )
     x = jnp.abs(taken.sample.x)
-    return state, model.damping * x if H is None else stacked.apply(jnp.abs(H), x), suspect
+    return state, damping * x if H is None else apply(jnp.abs(H), x), suspect
 
 
-def descend(
-    task: Task, problem: Problem, limits: Limits, here: Sample, guess: Point, status: Array
-) -> State:
-    """Go on from a usable point and a set, if `status` is open."""
+def descend(task: Task, job: Job, here: Sample, guess: Point, status: Array) -> State:
+    """Go on from a usable point and a set, if `status` is open. The problem's q is x0."""
+    problem = job.problem
 
     def step(old: State) -> State:
         def advance(state: State) -> State:
-            return judge(task, problem, limits, old, *_by_model(task, problem, limits, state))
+            return judge(task, job, old, *_by_model(task, job, state))
 
         if task.black_box == "newton":
             state = advance(old)
@@ -225,11 +212,10 @@ def descend(
             state = lazily(
                 ~blocked | (size(moved.concave_step.move) > 0), lambda: advance(moved), moved
             )
-        changed = ((state.point.active != old.point.active) & ~equality).any()
-        live = (state.status == OPEN) & (old.steps + 1 < limits.max_steps)
+        changed = ((state.point.sides != old.point.sides) & ~problem.is_equality).any()
+        live = (state.status == OPEN) & (old.steps + 1 < job.max_steps)
         return state._replace(steps=old.steps + 1, changes=old.changes + changed, live=live)
 
-    equality = stacked.is_equality(Layout.of(problem, -1), guess.active)
     count, length = jnp.zeros_like(status), jnp.maximum(jnp.abs(here.x), jnp.abs(problem.q))
     endless = jnp.full_like(here.value, jnp.inf)
     first = State(
@@ -246,7 +232,7 @@ def descend(
         changes=count,
         ray=jnp.zeros_like(here.x),
         concave_step=Secant(jnp.zeros_like(here.x), jnp.zeros_like(here.x)),
-        live=(status == OPEN) & (limits.max_steps > 0),
+        live=(status == OPEN) & (job.max_steps > 0),
     )
     last = lax.while_loop(lambda state: state.live, step, first)
     return last._replace(status=jnp.where(last.status == OPEN, Status.MAX_STEPS, last.status))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxset._problem.data import Problem
+from jaxset._problem.form import Problem
 from jaxset._problem.objective import Objective
 
 
@@ -26,9 +26,7 @@ def no_edges(x: Array) -> Edges:
 
 def find(f: Objective, problem: Problem, x: Array, push: Array) -> Edges:
     """Try each coordinate at the bound or the zero ahead of it, and see whose gradient fails."""
-    tiny, endless = jnp.finfo(x.dtype).tiny, jnp.full_like(x, jnp.inf)
-    lb = -endless if problem.lb is None else problem.lb
-    ub = endless if problem.ub is None else problem.ub
+    tiny, (lb, ub) = jnp.finfo(x.dtype).tiny, problem.bounds()
     down = jnp.where(x > 0, jnp.maximum(lb, -tiny), lb)
     ahead = jnp.where(push < 0, down, jnp.where(x < 0, jnp.minimum(ub, tiny), ub))
     tried = (push != 0) & jnp.isfinite(ahead)

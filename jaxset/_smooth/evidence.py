@@ -6,18 +6,18 @@ domain. So the gradient is sampled a short way from x on either side, and the le
 how much of it is owed to moving each coordinate by the tolerance of its own size.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxset._affine.line import Sample, Secant, size
-from jaxset._problem import conditions
-from jaxset._problem.conditions import Gradient, Point, Residual
-from jaxset._problem.data import Problem
+from jaxset._affine.line import Sample, Secant
+from jaxset._batch.algebra import size
+from jaxset._batch.lanes import alone
+from jaxset._problem import check
+from jaxset._problem.form import Problem
 from jaxset._problem.objective import Objective, hessian
-from jaxset._problem.rows import Rows, rows_of
 from jaxset._problem.tolerances import default_tol, eps
 
 _PATTERNS = (0.6180339887, 0.4142135624, 0.2360679775)  # irrational, so no two coordinates agree
@@ -28,44 +28,6 @@ class Surroundings(NamedTuple):
     concave: Array
 
 
-def _as_tile(tree: Any) -> Any:
-    return jax.tree.map(lambda a: a[..., None], tree)
-
-
-def _from_tile(tree: Any) -> Any:
-    return jax.tree.map(lambda a: a[..., 0], tree)
-
-
-def _rows(problem: Problem) -> Rows:
-    return rows_of(_as_tile(problem))
-
-
-def excess_at(problem: Problem, x: Array, least: Array, tol: Array | float) -> Residual:
-    """Each row's excess, where no coordinate counts as smaller than its entry of `least`."""
-    rows = _rows(problem)
-    excess = conditions.primal(rows, x[:, None], tol)
-    return _from_tile(excess._replace(allowed=excess.allowed + tol * rows.terms(least[:, None])))
-
-
-def is_feasible(problem: Problem, excess: Residual) -> Array:
-    return conditions.is_feasible(_rows(problem), _as_tile(excess))[0]
-
-
-def is_complementary(problem: Problem, point: Point, excess: Residual) -> Array:
-    return conditions.is_complementary(_rows(problem), *_as_tile((point, excess)))[0]
-
-
-def balance(problem: Problem, here: Sample, point: Point, tol: Array) -> Residual:
-    """The gradient of the Lagrangian, without an allowance for the objective's hidden terms."""
-    gradient = Gradient(here.gradient, jnp.abs(here.gradient), jnp.zeros_like(here.x))
-    return _from_tile(conditions.dual(_rows(problem), *_as_tile((gradient, point, tol))))
-
-
-def is_stationary(residual: Residual, hidden: Array) -> Array:
-    widened = residual._replace(allowed=residual.allowed + hidden)
-    return conditions.is_stationary(_as_tile(widened))[0]
-
-
 def _reach(dtype: jnp.dtype) -> float:
     """How many tolerances away the gradient is sampled: enough to stand clear of its noise."""
     return eps(dtype) ** (-1 / 3)
@@ -73,8 +35,7 @@ def _reach(dtype: jnp.dtype) -> float:
 
 def _inside(problem: Problem, x: Array, points: Array) -> Array:
     """Keep points off the bounds, where the domain often ends."""
-    lb, ub = (None if bound is None else (x + bound) / 2 for bound in (problem.lb, problem.ub))
-    return jnp.clip(points, lb, ub)
+    return jnp.clip(points, *((x + bound) / 2 for bound in problem.bounds()))
 
 
 def _doubt(drift: Array, steepest: Array) -> Array:
@@ -122,10 +83,8 @@ def bends_down(f: Objective, problem: Problem, x: Array, drift: Array, steepest:
 
 def ray_along(f: Objective, problem: Problem, here: Sample, step: Array) -> tuple[Array, Array]:
     """The step as a ray, and whether the slope along it holds up for as far as numbers go."""
-    rows, ray = _rows(problem), conditions.as_ray(step[:, None])
+    ray = alone(check.as_ray, step)
     distance = jnp.finfo(step.dtype).max ** 0.5 / 2**16 * jnp.maximum(size(here.x), 1) ** 0.5
-    far = f(here.x + distance * ray[:, 0])[1]
-    (falls, slope), (_, last) = (
-        conditions.falls_along(rows, g[:, None], ray) for g in (here.gradient, far)
-    )
-    return _from_tile((ray, falls & (last <= slope / 2)))
+    gradients = here.gradient, f(here.x + distance * ray)[1]
+    (falls, slope), (_, last) = (alone(check.falls_along, problem, g, ray) for g in gradients)
+    return ray, falls & (last <= slope / 2)

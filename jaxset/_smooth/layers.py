@@ -2,28 +2,25 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxset._affine.descent import minimiser
-from jaxset._affine.line import Sample, size
-from jaxset._affine.space import space_of
-from jaxset._problem import stacked
-from jaxset._problem.data import Problem
-from jaxset._problem.rows import Layout
+from jaxset._affine.line import Sample
+from jaxset._affine.space import space_at
+from jaxset._batch.algebra import size
+from jaxset._problem.form import Problem
 from jaxset._problem.tolerances import default_tol, eps
-from jaxset._search import layers
+from jaxset._search import survivors
+from jaxset._search.layers import Verdict
 from jaxset._smooth.task import Task
 
 _CHUNK = 32  # on a CPU, each chunk waits for its slowest black box
 
 
-def search(task: Task, problem: Problem, here: Sample, last_layer: Array) -> layers.Verdict:
-    """The verdict, with its members among the stacked rows."""
-    layout, dtype = Layout.of(problem, -1), here.x.dtype
-    equality = layout.is_equality(np.arange(sum(layout)))
-    chosen = np.flatnonzero(~equality)
-    base = space_of(problem, jnp.asarray(equality)).codimension
+def search(task: Task, problem: Problem, here: Sample, last_layer: Array) -> tuple[Verdict, Array]:
+    """The verdict, and the minimiser of its set."""
+    layout, dtype, (rows, sides) = problem.layout, here.x.dtype, problem.layout.half_spaces()
+    base = space_at(problem, jnp.zeros_like(problem.high)).codimension
     # A slight pull towards the start gives every space a minimiser. The driver then removes it.
     pull = eps(dtype) ** 0.5 * size(here.gradient) / jnp.maximum(size(here.x), 1)
 
@@ -31,18 +28,16 @@ def search(task: Task, problem: Problem, here: Sample, last_layer: Array) -> lay
         (value, gradient), gap = task.f(x), x - here.x
         return Sample(x, value + pull * (gap * gap).sum() / 2, gradient + pull * gap)
 
-    def solve(members: Array) -> tuple[Array, Array, Array]:
-        space = space_of(problem, jnp.asarray(equality).at[chosen].set(members))
+    def solve(members: Array) -> tuple[Array, Array]:
+        space = space_at(problem, layout.sides_of(members))
         x, _, suspect = minimiser(task.black_box, task.own, proximal, space, here.x)
         # The driver, which starts afresh if no set passes, is the judge of negative curvature.
-        x = jnp.where(suspect, jnp.nan, x)
-        allowed = default_tol(dtype) * stacked.row_scales(problem, x)
-        real = jnp.isfinite(x).all() & (space.codimension == base + members.sum())
-        return (stacked.excess(problem, x) > allowed)[chosen], real, x
+        x = jnp.where(suspect | (space.codimension != base + members.sum()), jnp.nan, x)
+        height = problem.times(x)
+        violated = problem.beyond(height) > default_tol(dtype) * problem.scales(x)
+        return violated[rows] & (problem.facing(height)[rows] == sides), x
 
-    def black_box(sets: Array, _: Array) -> tuple[Array, Array, Array]:
-        return jax.vmap(solve, 1, -1)(layers.members_of(sets, len(chosen)))
+    def black_box(sets: Array, _: Array) -> tuple[Array, Array]:
+        return jax.vmap(solve, 1, -1)(survivors.members_of(sets, len(rows)))
 
-    verdict = layers.search(black_box, here.x, len(chosen), last_layer, _CHUNK)
-    members = jnp.zeros(sum(layout), bool).at[chosen].set(verdict.members)
-    return verdict._replace(members=members)
+    return survivors.search(black_box, here.x, len(rows), last_layer, _CHUNK)

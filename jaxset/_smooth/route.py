@@ -9,47 +9,46 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxset._affine import descent
-from jaxset._affine.line import Sample, size
-from jaxset._batch.lanes import choose
+from jaxset._affine.line import Sample
+from jaxset._batch.algebra import size
+from jaxset._batch.lanes import alone, as_tile, choose, only_lane
 from jaxset._batch.settings import standard_promotion
 from jaxset._batch.sharding import keeping_shards
 from jaxset._batch.staging import staged
 from jaxset._batch.tiles import lane_by_lane, lazily, map_tiles
 from jaxset._batch.tuning import platform
 from jaxset._derivative.rule import attach
-from jaxset._problem import stacked
-from jaxset._problem.arguments import Blocks, assemble
-from jaxset._problem.conditions import Point
-from jaxset._problem.data import Limits, Problem, with_any_row
+from jaxset._problem import check
+from jaxset._problem.arguments import Blocks, assemble, shaped_like
+from jaxset._problem.form import Point, Problem
 from jaxset._problem.objective import Objective, entries_read
-from jaxset._problem.options import PLAIN, Options, limits_for, warm_for
-from jaxset._problem.rows import Layout, general_rows
+from jaxset._problem.options import Options, job_of
+from jaxset._problem.outcome import Job, Method, Outcome, after, outcome_like, then
+from jaxset._problem.plan import is_long, layers_chunk, require_a_table
+from jaxset._problem.presolve import as_found, uncrossed
 from jaxset._problem.tolerances import eps
-from jaxset._problem.units import in_units, variable_units
-from jaxset._quadratic import few_rows
-from jaxset._quadratic import route as routes
-from jaxset._quadratic.dense import check_size, solution_like, without_rows
-from jaxset._search import layers
+from jaxset._problem.units import in_units, out_of_units, variable_units
+from jaxset._quadratic import pipeline
+from jaxset._search import survivors
+from jaxset._search.layers import Verdict
 from jaxset._smooth import driver
 from jaxset._smooth import layers as smooth_layers
 from jaxset._smooth.task import Task, choose_black_box
-from jaxset._solution import OPEN, Active, Duals, Solution, Status, has_point
+from jaxset._solution import OPEN, Solution, Status, has_point
 
 
-class _Job(NamedTuple):
+class _Search(NamedTuple):
     task: Task
-    problem: Problem  # its q is x0
-    limits: Limits
+    job: Job  # its q is x0
     start: Array  # feasible, unless the status says that nothing is
     status: Array
-    guess: Point
-    verdict: layers.Verdict | None = None
+    layers: tuple[Verdict, Array] | None = None
 
 
-def _first_sample(job: _Job) -> Sample:
+def _first_sample(job: _Search, problem: Problem) -> Sample:
     """The start, or else x0, or else a point just beside a kink or an edge at one of them."""
-    evaluate = driver.evaluator(job.task, job.problem)
-    starts = jnp.stack([job.start, job.problem.q])
+    evaluate = driver.evaluator(job.task, problem)
+    starts = jnp.stack([job.start, problem.q])
     first = evaluate(job.start)
 
     def fallback() -> Sample:
@@ -62,67 +61,41 @@ def _first_sample(job: _Job) -> Sample:
     return lazily(~first.usable & (job.status == OPEN), fallback, first)
 
 
-def _run_layers(job: _Job) -> layers.Verdict:
-    here = _first_sample(job)
-    last_layer = jnp.where((job.status == OPEN) & here.usable, job.limits.max_steps, 0)
-    return smooth_layers.search(job.task, job.problem, here, last_layer)
+def _run_layers(search: _Search) -> tuple[Verdict, Array]:
+    problem = uncrossed(search.job.problem).measured()
+    here = _first_sample(search, problem)
+    last_layer = jnp.where((search.status == OPEN) & here.usable, search.job.max_steps, 0)
+    return smooth_layers.search(search.task, problem, here, last_layer)
 
 
-def _finish(job: _Job) -> Solution:
-    task, problem, limits, _, status, guess, verdict = job
-    here = _first_sample(job)
-    status = jnp.where((status == OPEN) & ~here.usable, Status.INVALID_INPUT, status)
-    if verdict is not None:
-        found = driver.evaluator(task, problem)(verdict.x)
-        here = choose(found.usable, found, here)
-        guess = guess._replace(active=verdict.members)
-        limits = limits._replace(max_steps=limits.max_steps - verdict.layers)
-    end = driver.descend(task, problem, limits, here, guess, status)
-
-    layout, exists = Layout.of(problem, -1), has_point(end.status)
-    duals = stacked.split(layout, jnp.where(exists, end.point.multipliers, 0)[: sum(layout)])
-    tight = stacked.split(layout, (end.point.active & exists)[: sum(layout)])
-    return Solution(
-        x=jnp.where(exists, end.here.x, jnp.nan),
-        value=jnp.where(exists, end.here.value, jnp.nan),
-        status=end.status,
-        duals=duals,
-        active=Active(tight.ineq, tight.lb, tight.ub),
-        certificate=jax.tree.map(jnp.zeros_like, duals),
-        ray=jnp.where(end.status == Status.UNBOUNDED, end.ray, 0),
-        stats=layers.stats_after(verdict, end.steps, end.changes),
-    )
+def _finish(search: _Search) -> tuple[Outcome, Array]:
+    (task, job, _, status, layers), problem = search, uncrossed(search.job.problem).measured()
+    here, job = _first_sample(search, problem), job._replace(problem=problem)
+    status = check.status_of(status, {Status.INVALID_INPUT: ~here.usable})
+    none, spent = jnp.zeros_like(problem.high), after(jnp.zeros_like(status))
+    sides = none if job.start is None else jnp.where(job.start.held, job.start.sides, 0)
+    if layers is not None:
+        (members, spent), found = layers[0], driver.evaluator(task, problem)(layers[1])
+        here, sides = choose(found.usable, found, here), problem.layout.sides_of(members)
+        job = job._replace(max_steps=job.max_steps - spent.steps)
+    end = driver.descend(task, job, here, Point(here.x, none, problem.usable(sides)), status)
+    point = alone(check.in_range, problem, end.point)._replace(x=end.here.x)
+    outcome = Outcome(point, end.status, then(spent, end.steps, end.changes), none, end.ray)
+    return outcome, jnp.where(has_point(end.status), end.here.value, jnp.nan)
 
 
-def _search(by_layers: bool, job: _Job, rank: int) -> Solution:
-    n, layout = job.start.shape[-1], Layout.of(job.problem, -1)
+def _in_tiles(by_layers: bool, search: _Search, rank: int) -> tuple[Outcome, Array]:
+    n, problem = search.start.shape[-1], search.job.problem
     if by_layers:
-        at_once = layers.problems_at_once(n, layout.inequalities)
-        job = job._replace(verdict=map_tiles(lane_by_lane(_run_layers), job, rank, at_once))
-    width = platform().table_width(n, sum(layout))
-    if job.task.black_box == "lbfgs" and few_rows.suits(job.problem, PLAIN, has_inner=False):
-        width = platform().vector_width(n * (2 * descent.MEMORY + layout.ineq + layout.eq))
+        at_once = layers_chunk(n, problem.layout.inequalities, whole=False)
+        search = search._replace(layers=map_tiles(lane_by_lane(_run_layers), search, rank, at_once))
+    width = platform().table_width(n, problem.layout.count)
+    if search.task.black_box == "lbfgs" and is_long(problem, "auto"):
+        entries = n * (2 * descent.MEMORY + problem.layout.general)
+        width = 1 if platform().is_cpu else platform().width(entries)
     # The function may read much data, and its Hessian takes n passes over that.
-    width = min(width, platform().width(entries_read(job.task.f, rank)))
-    return map_tiles(lane_by_lane(_finish), job, rank, width)
-
-
-def _job(task: Task, problem: Problem, options: Options, units: Array) -> tuple[_Job, Solution]:
-    """The job, and the projection that shows whether the region is empty."""
-    x, warm, earlier = problem.q, warm_for(options, problem, task.start), options.warm_start
-    problem = with_any_row(problem)
-    layout = Layout.of(problem, -1)
-    multipliers = jnp.zeros_like(x, shape=(sum(layout),))
-    active = multipliers != 0
-    if warm is not None and earlier is not None:
-        before = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(earlier.x)])
-        x = jnp.where(earlier.ok & jnp.isfinite(x), before.astype(x.dtype) / units, x)
-        if layout.inequalities == sum(map(len, warm.active)):
-            active = stacked.join_active(layout, warm.active) & (stacked.sides(problem) < jnp.inf)
-    start = routes.nearest(problem._replace(q=-x), PLAIN, task.start)
-    guess = Point(x, multipliers, active, None if problem.penalty is None else active & False)
-    status = jnp.where(has_point(start.status), OPEN, start.status)
-    return _Job(task, problem, limits_for(options, problem), start.x, status, guess), start
+    width = min(width, platform().width(entries_read(search.task.f, rank)))
+    return map_tiles(lane_by_lane(_finish), search, rank, width)
 
 
 class _InUnits(NamedTuple):
@@ -136,51 +109,39 @@ class _InUnits(NamedTuple):
         return value, gradient * self.units
 
 
-def _units(task: Task, problem: Problem) -> Array:
-    """Units that suit the rows. Only Newton's method, which finds the objective's own, gains."""
-    C = general_rows(jax.tree.map(lambda a: a[..., None], problem))
-    if C is None or task.black_box != "newton":
-        return jnp.ones_like(problem.q)
-    return variable_units(None, C)[:, 0]
-
-
-def _solve_in(
-    units: Array, task: Task, problem: Problem, options: Options, by_layers: bool
-) -> Solution:
-    """Search in these units, and give the solution in the caller's."""
-    scaled = in_units(jax.tree.map(lambda a: a[..., None], problem), units[:, None])
-    scaled = jax.tree.map(lambda a: a[..., 0], scaled)._replace(q=problem.q / units)
-    f: Any = _InUnits(task.f, units)
-    job, start = _job(dataclasses.replace(task, f=f), scaled, options, units)
-    found = staged(functools.partial(_search, by_layers), job, 0, solution_like(job.problem))
-
-    def bounds(blocks: Duals) -> Duals:
-        return blocks._replace(
-            lb=blocks.lb / units[: len(blocks.lb)], ub=blocks.ub / units[: len(blocks.ub)]
-        )
-
-    def with_largest_one(tree: Any) -> Any:
-        largest = size(jnp.concatenate(jax.tree.leaves(tree)))
-        return jax.tree.map(lambda a: a / jnp.where(largest > 0, largest, 1), tree)
-
-    certificate, ray = map(with_largest_one, (bounds(start.certificate), found.ray * units))
-    return dataclasses.replace(
-        found, x=found.x * units, duals=bounds(found.duals), certificate=certificate, ray=ray
-    )
-
-
-def solve(task: Task, problem: Problem, options: Options) -> Solution:
-    """Minimise from `problem.q`, in flat arrays."""
-    layout = Layout.of(problem, -1)
+def search(task: Task, problem: Problem, options: Options) -> tuple[Outcome, Array]:
+    """The outcome and the value of minimising from `problem.q`, without derivatives."""
+    layout, is_warm = problem.layout, options.warm_start is not None
     if task.black_box == "newton" or options.smoothing is not None:
-        check_size(problem)
+        require_a_table(problem)
     if options.method == "layers":
-        layers.check_size(len(problem.q), layout.inequalities)
-    by_layers = options.method == "layers" and options.warm_start is None
-    data = lax.stop_gradient((task, problem, options))
-    solution = _solve_in(_units(*data[:2]), *data, by_layers and layout.inequalities > 0)
-    solution = attach(with_any_row(problem), solution, options.smoothing, task.f)
-    return solution if sum(layout) else without_rows(solution)
+        survivors.check_size(len(problem.q), layout.inequalities)
+    task, problem, options = lax.stop_gradient((task, problem, options))
+    # Units that suit the rows. Only Newton's method, which finds the objective's own, gains.
+    units = jnp.ones_like(problem.q)
+    if problem.C and task.black_box == "newton":
+        units = alone(variable_units, None, problem.C)
+    scaled = alone(in_units, problem, units)._replace(q=problem.q / units)
+    job, x = job_of(scaled, options, task.start.is_tree), scaled.q
+    if job.start is not None and options.warm_start is not None:
+        x = jnp.where(options.warm_start.ok & jnp.isfinite(x), job.start.x / units, x)
+
+    # This projection also shows whether the region is empty.
+    start = pipeline.solve(job_of(scaled._replace(q=-x), Options()))
+    f: Any = _InUnits(task.f, units)
+    status = jnp.where(has_point(start.status), OPEN, start.status)
+    inputs = _Search(dataclasses.replace(task, f=f), job, start.x, status)
+    by_layers = options.method == "layers" and not is_warm and layout.inequalities > 0
+    like = outcome_like(problem), jax.ShapeDtypeStruct((), x.dtype)
+    found, value = staged(functools.partial(_in_tiles, by_layers), inputs, 0, like)
+    found = choose(status == OPEN, found, start._replace(stats=found.stats))
+    return only_lane(as_found(out_of_units(as_tile(found), layout, units[:, None]))), value
+
+
+def _solve(task: Task, problem: Problem, options: Options) -> Solution:
+    return attach(
+        problem, *search(task, problem, options), options.smoothing, Method("auto"), task.f
+    )
 
 
 @jax.jit
@@ -193,7 +154,5 @@ def minimize(task: Task, blocks: Blocks, options: Options) -> Solution:
             f"region has batch axes (its shapes are {shapes}), but minimize takes one problem. "
             "Batch it with jax.vmap."
         )
-    solution = keeping_shards(
-        solve, problem, 0, choose_black_box(task, problem.q), problem, options
-    )
-    return routes.as_written(task.start, problem, solution)
+    task = choose_black_box(task, problem.q)
+    return shaped_like(task.start, keeping_shards(_solve, problem, 0, task, problem, options))

@@ -6,13 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxset._affine.line import Sample, Secant
-from jaxset._problem import stacked
-from jaxset._problem.conditions import Point, Residual
-from jaxset._problem.data import Problem
-from jaxset._problem.rows import Layout
+from jaxset._batch.lanes import alone
+from jaxset._problem import check, masks
+from jaxset._problem.form import Point, Problem
 from jaxset._problem.tolerances import default_tol, eps
 from jaxset._smooth import edges as edges_
-from jaxset._smooth import evidence
 from jaxset._smooth.edges import Edges
 
 
@@ -49,21 +47,34 @@ def least_sizes(record: Record) -> Array:
     return jnp.minimum(eps(record.farthest.dtype) ** 0.5 * record.farthest, 2.0**-12)
 
 
-def excess_at(problem: Problem, x: Array, record: Record) -> Residual:
-    return evidence.excess_at(problem, x, least_sizes(record), default_tol(x.dtype))
+def excess_at(
+    problem: Problem, x: Array, record: Record, sides: Array | None = None
+) -> check.Residual:
+    """Each row's excess, where no coordinate counts as smaller than its least size."""
+    tol = default_tol(x.dtype)
+    excess = alone(
+        lambda problem, x, sides: check.primal(problem, x, tol, sides), problem, x, sides
+    )
+    return excess.widened(tol * problem.terms(least_sizes(record)))
 
 
 def row_force(problem: Problem, point: Point) -> Array:
     """The force of the rows of G and A."""
-    general = problem._replace(lb=None, ub=None)
-    return stacked.force(general, point.multipliers[: sum(Layout.of(general, -1))])
+    general = jnp.arange(problem.layout.count) < problem.layout.general
+    return problem.force(jnp.where(general, point.multipliers, 0))
 
 
 def on_bounds(problem: Problem, force: Array) -> Array:
-    """The multipliers by which the bounds would take a force, over the stacked rows."""
-    layout = Layout.of(problem, -1)
-    general = jnp.zeros_like(force, shape=layout.ineq + layout.eq)
-    return jnp.maximum(jnp.concatenate([general, force[: layout.lb], -force[: layout.ub]]), 0)
+    """The multipliers by which the finite bounds would take a force."""
+    weights = problem.on_bounds(-force)
+    return jnp.where(jnp.isfinite(jnp.where(weights < 0, problem.low, problem.high)), weights, 0)
+
+
+def with_force_on_bounds(problem: Problem, point: Point, force: Array, near: Array) -> Point:
+    """Let the bounds take a force, where they are held or x is as `near` them as they allow."""
+    extra = on_bounds(problem, force)
+    gap = jnp.abs(problem.times(point.x) - problem.ends(extra))
+    return masks.undone(point, jnp.where((extra * point.sides > 0) | (gap <= near), extra, 0))
 
 
 def arrived(state: State, residual: Array) -> Array:

@@ -11,9 +11,9 @@ from jax import Array
 from jaxset._batch.sharding import marker_of
 from jaxset._problem.arguments import Argument, read_point
 from jaxset._problem.arrays import is_typed, working_dtype
-from jaxset._problem.data import MOST_VARIABLES
 from jaxset._problem.foreign import acts_as_array, plain
 from jaxset._problem.objective import Traced, has_hessian, trace_black_box, trace_objective
+from jaxset._problem.plan import MOST_VARIABLES
 
 BLACK_BOXES = ("auto", "newton", "lbfgs")
 _ARRAYS = Array | np.ndarray | np.generic

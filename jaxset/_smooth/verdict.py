@@ -3,16 +3,24 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxset._affine.line import Sample, Secant, size
-from jaxset._batch.lanes import choose
+from jaxset._affine.line import Sample, Secant
+from jaxset._batch.algebra import size
+from jaxset._batch.lanes import alone, choose
 from jaxset._batch.tiles import lazily
-from jaxset._problem import stacked
-from jaxset._problem.conditions import Point, Residual
-from jaxset._problem.data import Limits, Problem
-from jaxset._problem.rows import Layout
+from jaxset._problem import check
+from jaxset._problem.check import Gradient, Residual
+from jaxset._problem.form import Point, Problem
+from jaxset._problem.outcome import Job
 from jaxset._problem.tolerances import default_tol, eps
 from jaxset._smooth import evidence
-from jaxset._smooth.state import Record, State, arrived, excess_at, least_sizes, on_bounds
+from jaxset._smooth.state import (
+    Record,
+    State,
+    arrived,
+    excess_at,
+    least_sizes,
+    with_force_on_bounds,
+)
 from jaxset._smooth.task import Task
 from jaxset._solution import OPEN, Status
 
@@ -28,22 +36,14 @@ def _claim(problem: Problem, state: State) -> tuple[Point, Array]:
     """The multipliers to check, and the coordinates that the edge of the domain holds."""
     point, gradient = state.point, state.here.gradient
     # If progress has stopped, multipliers that should be zero may be in the way.
-    norms, stalls = stacked.norms(problem), state.record.stalls
-    largest = size((point.multipliers * norms)[: sum(Layout.of(problem, -1)[:2])])
-    noise = jnp.where(stalls % 2 == 1, default_tol(gradient.dtype) / 4 * largest, 0)
-    kept = jnp.abs(point.multipliers) * norms >= noise
-    kept = kept if point.saturated is None else kept | point.saturated
-    point = point._replace(multipliers=jnp.where(kept, point.multipliers, 0))
-    residual = gradient + stacked.force(problem, point.multipliers)
+    forces, stalls = jnp.abs(point.multipliers) * problem.norm, state.record.stalls
+    noise = default_tol(gradient.dtype) / 4 * size(forces[: problem.layout.general])
+    kept = (stalls % 2 == 0) | (forces >= noise) | point.paying
+    point = Point(state.here.x, jnp.where(kept, point.multipliers, 0), point.sides)
+    residual = gradient + problem.force(point.multipliers)
     held = state.edges.sure & arrived(state, residual) & (residual * state.edges.side < 0)
-    excess = excess_at(problem, state.here.x, state.record)
-    extra = on_bounds(problem, jnp.where(held, residual, 0))
-    extra = jnp.where(
-        (jnp.abs(excess.value) <= excess.allowed) & (excess.allowed < jnp.inf), extra, 0
-    )
-    return point._replace(
-        multipliers=point.multipliers + extra, active=point.active | (extra > 0)
-    ), held
+    near = excess_at(problem, point.x, state.record).allowed
+    return with_force_on_bounds(problem, point, jnp.where(held, residual, 0), near), held
 
 
 def _affordable(state: State, point: Point, excess: Residual) -> Array:
@@ -84,7 +84,7 @@ def _examine(
             suspect,
         )
     # Far along a slope, the gradient's rounding grows until it would hide that slope.
-    fall = -((old.here.gradient + stacked.force(problem, state.point.multipliers)) * step).sum()
+    fall = -((old.here.gradient + problem.force(state.point.multipliers)) * step).sum()
     gain = jnp.maximum(jnp.abs(here.x) - jnp.abs(old.here.x), 0)
     ray, endless = evidence.ray_along(task.f, problem, here, step)
     return drift, concave, (drift * gain).sum() > jnp.abs(fall) / 8, endless, ray
@@ -105,46 +105,39 @@ def _recorded(old: State, here: Sample, error: Array, settled: Array, feasible: 
     )
 
 
-def judge(
-    task: Task,
-    problem: Problem,
-    limits: Limits,
-    old: State,
-    state: State,
-    terms: Array,
-    suspect: Array,
-) -> State:
+def judge(task: Task, job: Job, old: State, state: State, terms: Array, suspect: Array) -> State:
     """Close the problem if a status can be shown, or if it has stopped making progress."""
-    here, (point, at_edge) = state.here, _claim(problem, state)
+    problem, here, (point, at_edge) = job.problem, state.here, _claim(job.problem, state)
     tol, step = default_tol(here.x.dtype), here.x - old.here.x
-    balance = evidence.balance(problem, here, point, limits.tol)
+    # The objective's terms are hidden, and are allowed for below.
+    gradient = Gradient(here.gradient, jnp.abs(here.gradient), jnp.zeros_like(here.x))
+    balance = alone(check.dual, problem, gradient, point, job.tol)
     balance = balance._replace(value=jnp.where(at_edge, 0, balance.value))
-    excess = excess_at(problem, here.x, state.record)
-    asked = excess._replace(allowed=_affordable(state, point, excess) * (limits.tol / tol))
-    settled, feasible = (
-        evidence.is_complementary(problem, point, asked),
-        evidence.is_feasible(problem, excess),
-    )
+    excess = excess_at(problem, here.x, state.record, point.sides)
+    asked = excess._replace(allowed=_affordable(state, point, excess) * (job.tol / tol))
+    settled = alone(check.is_complementary, point, asked)
+    feasible = alone(check.is_feasible, problem, excess_at(problem, here.x, state.record))
     reach = jnp.maximum(1.1 * size(old.record.farthest), 8 * jnp.maximum(size(problem.q), 1))
     outward = size(here.x) > reach
     state = state._replace(
         record=_recorded(old, here, size(balance.significant), settled, feasible)
     )
     still = (jnp.abs(step) <= tol * (jnp.abs(here.x) + least_sizes(state.record))).all()
-    close = evidence.is_stationary(balance, limits.tol * terms / 4)
+    close = alone(check.is_stationary, balance.widened(job.tol * terms / 4))
     ready = settled & (close | (state.record.stalls > 0) | still)
     doubt = eps(step.dtype) ** 0.5 * size(state.record.steepest)
     doubtful = Secant.between(old.here, here).dips(doubt) | state.concave_step.dips(doubt)
 
     def decide() -> tuple[Array, Array]:
         drift, concave, lost, endless, ray = _examine(task, problem, old, state, suspect)
-        verdicts = {
+        stationary = alone(check.is_stationary, balance.widened(drift * (job.tol / tol)))
+        proofs = {
             Status.NONCONVEX: concave,
             Status.UNBOUNDED: outward & feasible & endless,
             Status.INACCURATE: outward & lost,
-            Status.OPTIMAL: ready & evidence.is_stationary(balance, drift * (limits.tol / tol)),
+            Status.OPTIMAL: ready & stationary,
         }
-        return jnp.select(list(verdicts.values()), list(verdicts), OPEN).astype(jnp.int32), ray
+        return check.status_of(jnp.int32(OPEN), proofs), ray
 
     needed = state.live & (ready | outward | doubtful | suspect)
     status, ray = lazily(needed, decide, (state.status, state.ray))

@@ -1,26 +1,24 @@
-"""A way to see what a quick search leaves to the rounds, which would hide its failures."""
+"""A way to see what an order leaves to the rescue, which would hide its failures."""
 
 import jax
 import pytest
 
+from jaxset._quadratic import pipeline
+
 
 @pytest.fixture
-def left_by(monkeypatch):
-    """Given a module, returns a list that gets the number left by each call of its `run`."""
+def left(monkeypatch):
+    """A list that gets the number of problems that each call's order has not solved."""
+    counts, propose = [], pipeline.propose
 
-    def watch(module):
-        counts, run = [], module.run
+    @jax.jit
+    def record(count):
+        jax.debug.callback(lambda count: counts.append(int(count)), count)
 
-        @jax.jit
-        def record(count):
-            jax.debug.callback(lambda count: counts.append(int(count)), count)
+    def counted(*arguments):
+        outcome = propose(*arguments)
+        record((~outcome.ok).sum())
+        return outcome
 
-        def counted(*arguments, **options):
-            solution, rest = run(*arguments, **options)
-            record((~solution.ok).sum())
-            return solution, rest
-
-        monkeypatch.setattr(module, "run", counted)
-        return counts
-
-    return watch
+    monkeypatch.setattr(pipeline, "propose", counted)
+    return counts

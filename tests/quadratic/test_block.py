@@ -6,7 +6,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxset import Status
-from jaxset._quadratic.block import route
 from problems import planted, workloads
 
 slow = pytest.mark.slow
@@ -18,11 +17,6 @@ def solve(problem, **options):
     return planted.solve(problem, "P" not in problem, **options)
 
 
-@pytest.fixture
-def left_to_greedy(left_by):
-    return left_by(route)
-
-
 @pytest.mark.parametrize(
     ("name", "dtype"),
     [
@@ -32,13 +26,11 @@ def left_to_greedy(left_by):
         pytest.param("dense_layer", "float64", marks=slow),
     ],
 )
-def test_it_solves_a_workload_by_itself_and_ignores_bad_neighbours(
-    rng, name, dtype, left_to_greedy
-):
+def test_it_solves_a_workload_by_itself_and_ignores_bad_neighbours(rng, name, dtype, left):
     problem = planted.cast(workloads.ALL[name](rng, 70, REDUCED[name]), dtype)
     solution = solve(problem, method="block")
     assert solution.ok.all() and not planted.unjustified(problem, solution).any()
-    assert left_to_greedy[0] <= 2
+    assert left[0] <= 2
     problem["q"][::9, 0] = np.nan
     disturbed, same = solve(problem, method="block"), np.arange(70) % 9 > 0
     assert (disturbed.status[::9] == Status.INVALID_INPUT).all()
@@ -47,12 +39,12 @@ def test_it_solves_a_workload_by_itself_and_ignores_bad_neighbours(
 
 @slow
 @pytest.mark.parametrize(("name", "dtype"), [("control", "float64"), ("portfolio_each", "float32")])
-def test_it_leaves_nothing_at_full_size(rng, name, dtype, left_to_greedy):
+def test_it_leaves_nothing_at_full_size(rng, name, dtype, left):
     """`control` starts from a Cholesky factor. In float32, rounding alone can make swaps cycle."""
     problem = planted.cast(workloads.ALL[name](rng), dtype)
     solution = solve(problem)
     assert solution.ok.all() and not planted.unjustified(problem, solution).any()
-    assert left_to_greedy == [0]
+    assert left == [0]
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,6 @@ from scipy.optimize import nnls
 
 import jaxset
 from jaxset import Polyhedron, Status
-from jaxset._quadratic import first_pass
 from problems import planted
 
 slow = pytest.mark.slow
@@ -117,10 +116,10 @@ def test_masked_scores(mask, signs):
 
 
 @slow
-def test_the_first_pass_tells_a_mask_from_an_ordinary_cost_beside_a_tiny_one(rng, left_by):
-    left, y = left_by(first_pass), rng.normal(size=(257, 3))
+def test_the_greedy_order_tells_a_mask_from_an_ordinary_cost_beside_a_tiny_one(rng, left):
+    y = rng.normal(size=(257, 3))
     y[::3, 1] = -1e9
-    # Entries within the rounding of a step are taken for noise, and only the rounds restore them.
+    # Entries within the rounding of a step are taken for noise, and only the rescue restores them.
     clear, within_rounding = 1e-5 * (np.abs(y[:, 0]) + 1), 1e-5 * y[:, 0]
     for tiny in (clear, within_rounding):
         y[:, 0] = tiny

@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxset
 from jaxset import Polyhedron, Status
-from jaxset._search import layers
+from jaxset._problem.plan import count_sets
+from jaxset._search import survivors
 from problems import planted
 from problems.planted import sphere
 from tests.search import oracle
@@ -39,7 +40,7 @@ def test_empty_and_flat_polyhedra(method):
     assert_allclose(flat.x, [-1, 2])
 
 
-@pytest.mark.parametrize(("n", "r"), [(2, 40), (4, 12), (7, 6)])
+@pytest.mark.parametrize(("n", "r"), [(2, 40), (3, 10), (4, 12), (7, 6)])
 def test_against_the_recursion(rng, n, r):
     G, y = sphere(rng, 45, r, n), 10 * sphere(rng, 45, n)
     y[0] = 0  # inside already
@@ -58,11 +59,11 @@ def test_layers_covers_the_largest_cell_of_the_table(rng):
     assert solution.ok.all() and not planted.unjustified(problem, solution).any()
     # No greedy step followed the layers, and the fast fail left little to the black box.
     assert_array_equal(solution.stats.steps, solution.active.ineq.sum(-1))
-    assert (solution.stats.solves < 0.005 * layers.count_sets(6, 50)).all()
+    assert (solution.stats.solves < 0.005 * count_sets(6, 50)).all()
 
 
 def test_greedy_finishes_when_the_survivors_outgrow_their_room(rng, monkeypatch):
-    monkeypatch.setattr(layers, "capacity", lambda sets: 12)
+    monkeypatch.setattr(survivors, "capacity", lambda sets: 12)
     G, y = sphere(rng, 20, 13, 4), 10 * sphere(rng, 20, 4)
     solution = jaxset.project(y, Polyhedron(G=G, h=1), method="layers")
     answers = [oracle.project(y[i], G[i], np.ones(13)) for i in range(len(y))]

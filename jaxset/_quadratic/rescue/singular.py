@@ -15,10 +15,9 @@ from jaxset._affine import table as tables
 from jaxset._affine.metric import Metric, eliminate, from_distance, is_rounding
 from jaxset._batch import lanes
 from jaxset._batch.lanes import diagonal_of
-from jaxset._problem import conditions
-from jaxset._problem.conditions import Point, Residual
-from jaxset._problem.data import Problem
-from jaxset._problem.rows import Rows
+from jaxset._problem import check
+from jaxset._problem.check import Residual, Residuals
+from jaxset._problem.form import Point, Problem
 from jaxset._problem.tolerances import default_tol, eps, ray_tol
 
 
@@ -43,12 +42,7 @@ def _axes(P: Array, metric: Metric, table: tables.Table) -> tuple[Array, Array]:
 
 
 def _direction(
-    problem: Problem,
-    metric: Metric,
-    rows: Rows,
-    table: tables.Table,
-    point: Point,
-    residual: Residual,
+    problem: Problem, metric: Metric, table: tables.Table, point: Point, residual: Residual
 ) -> tuple[Array, Array, Array]:
     """The way down the flat directions, whether they slope, and the Newton step in the others."""
     P, gradient, dtype = problem.P, residual.significant, point.x.dtype
@@ -60,8 +54,8 @@ def _direction(
 
     # Along flat directions Px plays no part, and leaving it out keeps its rounding out too.
     linear = problem.q
-    if point.saturated is not None:
-        linear += rows.force(jnp.where(point.saturated, point.multipliers, 0))
+    if problem.cap is not None:
+        linear += problem.force(problem.paid(point.sides))
     steepest = -lanes.vecmat(jnp.where(flat, lanes.matvec(axes, linear), 0), axes)
     steepest /= lanes.largest(steepest)
     # The flat directions are known only to rounding, which lets some of the curved part in.
@@ -77,38 +71,37 @@ def _direction(
     linear_problem = metric.size == 0  # its residual holds small slopes that `linear` hides
     follows = (lanes.dot(linear, down) < -doubt * lanes.largest(down)) | (linear_problem & ~slopes)
     down = jnp.where(follows, down, steepest)
-    drift = tables.gather(table, lanes.matvec(rows.unit, down))
+    drift = tables.gather(table, problem.times(down) * problem.weight)
     down += from_distance(metric, tables.restore(table, drift)[0])
-    return conditions.as_ray(down), slopes, newton(gradient)
+    return check.as_ray(down), slopes, newton(gradient)
 
 
 def null_space_step(
     problem: Problem,
     metric: Metric,
-    rows: Rows,
     table: tables.Table,
     point: Point,
-    excess: Residual,
-    residual: Residual,
+    found: Residuals,
     live: Array,
 ) -> NullSpaceStep:
-    """Move the `live` lanes, given the gradient of their Lagrangian."""
-    P, x, gradient = problem.P, point.x, residual.significant
+    """Move the `live` lanes."""
+    P, x, residual, gradient = problem.P, point.x, found.balance, found.balance.significant
     assert P is not None
 
     def move() -> NullSpaceStep:
-        down, slopes, newton = _direction(problem, metric, rows, table, point, residual)
+        down, slopes, newton = _direction(problem, metric, table, point, residual)
         falls = lanes.dot(gradient, down) < -lanes.dot(residual.allowed, jnp.abs(down)) / 8
         is_ray = live & (slopes | (falls & (metric.size == 0)))
-        is_ray &= conditions.is_ray(P, problem.q, rows, down)
+        is_ray &= check.is_ray(problem, down)
         direction = jnp.where(slopes | falls, down, newton)
         direction /= lanes.largest(direction)
         curvature = lanes.dot(direction, lanes.matvec(P, direction))
-        straight = conditions.is_straight(P, direction)
+        straight = check.is_straight(P, direction)
         to_bottom = jnp.where(straight, jnp.inf, -lanes.dot(gradient, direction) / curvature)
-        rise = rows.breach(lanes.matvec(rows.unit, direction), point.saturated)
-        room = (excess.allowed / 2 - rows.breach(excess.value, point.saturated)) * rows.weight
-        ahead = (rise > ray_tol(x.dtype) / 4) & ~point.active & ~rows.equality
+        rise, gap = problem.approach(x, direction, point.sides)[1:]
+        rise, room = rise * problem.weight, (found.excess.allowed / 2 + gap) * problem.weight
+        ahead = (rise > ray_tol(x.dtype) / 4) & ~point.held
+        ahead &= lanes.positions(rise) >= problem.layout.eq
         to_row = 1 / lanes.largest(jnp.where(ahead, rise / jnp.where(room > 0, room, 0), 0))
         # Going a little past the row makes the search take it in.
         t = jnp.minimum(to_bottom, to_row)

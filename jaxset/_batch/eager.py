@@ -1,0 +1,63 @@
+"""Outside `jit`: run a kernel on chunks of one fixed size, so that no batch size compiles it again.
+
+Here the host knows which problems need a kernel, and one that none needs is never compiled. On a
+CPU the chunks are cut and joined in NumPy, which compiles nothing.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxset._batch.settings import standard_promotion
+from jaxset._batch.tuning import Platform, lowering_for, platform
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@standard_promotion
+def _chunk(
+    loop: Callable[..., Any], kernel: Any, target: Platform, width: int, inputs: Any, count: Array
+) -> Any:
+    with lowering_for(target):
+        return loop(functools.partial(*kernel), inputs, 1, width, count)
+
+
+def run(
+    loop: Callable[..., Any], kernel: Any, inputs: Any, batch: Any, places: np.ndarray, width: int
+) -> Any:
+    """The kernel's outputs for these places in the flattened batch, along one leading axis.
+
+    `loop` runs the tiles of a chunk. The kernel is a `functools.partial` of hashable arguments.
+    """
+    rank, target = len(batch), platform()._replace(eager=False)
+    own = [a for a in jax.tree.leaves(inputs) if math.prod(a.shape[:rank]) > 1]
+    size = target.chunk(sum(math.prod(a.shape[rank:]) for a in own), width) if own else 1
+
+    def cut(at: np.ndarray, leaf: Array) -> Array:
+        flat = leaf.reshape(math.prod(leaf.shape[:rank]), *leaf.shape[rank:])
+        if len(flat) > 1 and leaf.shape[:rank] != batch:
+            at = np.ravel_multi_index(np.unravel_index(at, batch), leaf.shape[:rank], mode="clip")
+        return flat if len(flat) == 1 else flat.take(at, 0)
+
+    def start(at: np.ndarray) -> Any:
+        filled = np.append(at, np.full(size - len(at), at[-1]))
+        chunk = jax.device_put((jax.tree.map(functools.partial(cut, filled), inputs), len(at)))
+        return _chunk(loop, (kernel.func, *kernel.args), target, min(width, size), *chunk)
+
+    parts = [start(places[i : i + size]) for i in range(0, len(places), size)]
+    parts = jax.device_get(parts) if target.is_cpu else parts
+    return jax.tree.map(lambda *a: platform().arrays.concatenate(a)[: len(places)], *parts)
+
+
+def put(whole: Any, places: np.ndarray, part: Any) -> Any:
+    """An array with the entries at these places of its flattened batch replaced."""
+    flat = whole.reshape(math.prod(whole.shape[: whole.ndim + 1 - part.ndim]), *part.shape[1:])
+    if isinstance(flat, Array):
+        return flat.at[places].set(part).reshape(whole.shape)
+    flat = flat.copy()
+    flat[places] = part
+    return flat.reshape(whole.shape)

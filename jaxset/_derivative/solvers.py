@@ -1,0 +1,124 @@
+"""Direct solvers for the linearised conditions, which any held rows and any P may be given to.
+
+Where the system is singular, the answer is a symmetric generalised inverse's: rows that depend on
+others get y = 0, and x does not move along flat directions.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxset._affine import table as tables
+from jaxset._affine.metric import eliminate
+from jaxset._affine.space import space_of
+from jaxset._batch import lanes
+from jaxset._batch.algebra import size
+from jaxset._batch.lanes import diagonal_of, matmul
+from jaxset._problem.form import Problem
+from jaxset._problem.objective import Objective
+from jaxset._problem.tolerances import eps
+from jaxset._problem.units import in_units, row_factors, variable_units
+
+Solve = Callable[[Array, Array], tuple[Array, Array]]  # from the right side's two parts to x and y
+
+
+def _table(problem: Problem, held: Array, D: Array | None) -> Solve:
+    """The table of the held rows gives a basis in which they are coordinates.
+
+    Their D, which may be zero or tiny, then only scales that basis and is never divided by.
+    """
+    rows, weight, P, n = problem.unit_rows(), problem.weight, problem.P, len(problem.q)
+    table = tables.load(tables.empty(problem.q, None), None, rows, held, n + problem.layout.eq)
+    scale, stiffness, W = table.free.astype(rows.dtype), None, None
+    if D is not None:
+        D = D * weight * weight
+        scale += jnp.sqrt(tables.gather(table, D))
+        loose = (D > 0) & (tables.scatter(table, jnp.ones_like(scale), len(rows)) == 0)
+        stiffness = jnp.where(loose, 1 / D, 0)
+    basis = table.slots * scale[:, None]
+    if P is not None or D is not None:
+        curved = basis if P is None else lanes.times_transposed(basis, P)
+        reduced = lanes.times_transposed(basis, curved)
+        terms = lanes.matvec(basis**2, jnp.ones_like(scale) if P is None else diagonal_of(P))
+        if stiffness is not None:
+            along = lanes.times_transposed(basis, rows * jnp.sqrt(stiffness)[:, None])
+            reduced += lanes.times_transposed(along, along)
+            terms = jnp.maximum(terms, diagonal_of(reduced))
+        reduced += jnp.where(jnp.eye(n, dtype=bool)[:, :, None] & ~table.free[None], 1, 0)
+        W = eliminate(reduced, 4 * (n + 4) * eps(rows.dtype) * jnp.abs(terms), jnp.inf).W
+
+    def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
+        def imbalance(x: Array) -> tuple[Array, Array | float]:
+            """What the held rows have to balance at x, and the other rows' multipliers."""
+            if stiffness is None:
+                return top - problem.curved(x), 0.0
+            y = stiffness * (lanes.matvec(rows, x) - bottom * weight)
+            return top - problem.curved(x) - lanes.vecmat(y, rows), y
+
+        x = lanes.vecmat(tables.gather(table, bottom * weight), table.slots)
+        weights = lanes.matvec(basis, imbalance(x)[0])
+        x += lanes.vecmat(
+            weights if W is None else lanes.vecmat(lanes.matvec(W, weights), W), basis
+        )
+        left, y = imbalance(x)
+        return x, (y + tables.scatter(table, lanes.matvec(table.slots, left), len(rows))) * weight
+
+    return solve
+
+
+def _units(problem: Problem, diagonal: Array) -> Array:
+    """Units in which the curved variables are equally stiff, and the flat ones suit the rows."""
+    units = jnp.ones_like(lanes.widen(diagonal, lanes.width_of((diagonal, problem.C))))
+    if problem.C:
+        flat = lanes.some(diagonal <= 0)
+        units = lax.cond(flat, lambda: variable_units(diagonal, problem.C), lambda: units)
+    stiffness = jnp.where(diagonal > 0, jnp.sqrt(diagonal) * units, jnp.inf)
+    softest = jnp.maximum(lanes.least(stiffness) / stiffness, jnp.finfo(units.dtype).tiny ** 0.4)
+    return jnp.where(diagonal > 0, units * softest, units)
+
+
+def by_table(problem: Problem, held: Array, D: Array | None) -> Solve:
+    """For a tile."""
+    if problem.P is None:
+        return _table(problem, held, D)
+    units = _units(problem, diagonal_of(problem.P))
+    by_row = row_factors(problem.layout, units)
+    in_them = _table(
+        in_units(problem, units).measured(), held, None if D is None else D * by_row * by_row
+    )
+
+    def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
+        x, y = in_them(top * units, bottom * by_row)
+        return x * units, y * by_row
+
+    return solve
+
+
+def by_products(
+    problem: Problem, held: Array, top: Array, bottom: Array, f: Objective | None, x: Array
+) -> tuple[Array, Array]:
+    """For one problem, with nothing n-by-n and no smoothing. Without `f` it is a projection."""
+    space = space_of(problem, held, bottom)
+    curve = (lambda v: v) if f is None else jax.linearize(lambda x: f(x)[1], x)[1]
+    dx = space.nearest(jnp.zeros_like(x))
+    force = space.tangent(space.tangent(top - curve(dx)))
+    if f is not None:
+        unit = jnp.where(size(force) > 0, size(force), 1)
+        with jax.default_matmul_precision("highest"):
+            # Giving the normal directions some curvature keeps rounding from growing along them.
+            stiffness = size(curve(force / unit))
+            along, _ = jax.scipy.sparse.linalg.cg(
+                lambda v: (
+                    space.tangent(curve(space.tangent(v))) + stiffness * (v - space.tangent(v))
+                ),
+                force / unit,
+                tol=16 * eps(force.dtype),
+            )
+        force = unit * space.tangent(along)
+    left = top - curve(dx + force)
+    weights = matmul(matmul(space.basis, left), space.mix)
+    general = jnp.zeros_like(bottom).at[space.picks].set(weights, mode="drop")
+    bounds = problem.on_bounds(left - matmul(weights, space.rows))
+    return dx + force, general + jnp.where(held, bounds, 0)

@@ -1,0 +1,106 @@
+"""What goes into a search and what comes out, and how that is written as a `Solution`."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxset._batch.sharding import pieces
+from jaxset._batch.staging import shaped
+from jaxset._problem.form import Layout, Point, Problem
+from jaxset._solution import Active, Duals, Solution, Stats, Status
+
+CROSSED = 3  # the side of a row whose own ends prove that the region is empty
+
+
+@jax.tree_util.register_static
+class Method(str):
+    """The caller's choice of order, as a static part of a pytree."""
+
+
+class Job(NamedTuple):
+    """A batch to solve, or one tile of it."""
+
+    problem: Problem
+    tol: Array
+    max_steps: Array
+    method: Method
+    start: Point | None = None
+    factors: Any = None  # the black box's
+
+
+class Candidate(NamedTuple):
+    """What an order of search returns. It has no status: only the check gives one."""
+
+    point: Point
+    stats: Stats
+    memory: Any = None  # what the order keeps for its next candidate
+    hopeful: Any = False  # whether it has a next one
+    certificate: Array | None = None  # weights on the rows that may prove the region empty
+
+
+class Outcome(NamedTuple):
+    point: Point  # its x is NaN unless the status has a point; its sides are int8
+    status: Array
+    stats: Stats
+    certificate: Any  # by row, and signed as multipliers are
+    ray: Any
+
+    @property
+    def x(self) -> Array:
+        return self.point.x
+
+    @property
+    def ok(self) -> Array:
+        return self.status == int(Status.OPTIMAL)
+
+
+def outcome_like(problem: Problem, axis: int = -1) -> Outcome:
+    """The shapes and dtypes of one problem's outcome. `axis` is that of q's entries."""
+    dtype, rows, count = problem.q.dtype, problem.layout.count, shaped(jnp.int32)
+    x, by_row = shaped(dtype, problem.q.shape[axis]), shaped(dtype, rows)
+    point = Point(x, by_row, shaped(jnp.int8, rows))
+    return Outcome(point, count, Stats(count, count, count), by_row, x)
+
+
+def after(steps: Array) -> Stats:
+    """The work of a search that solves on the whole space, and once more for each step."""
+    return Stats(steps, 1 + steps, jnp.zeros_like(steps))
+
+
+def then(before: Stats, steps: Array, solves: Array | None = None) -> Stats:
+    """The work of one search, and of the steps of another that went on from its set."""
+    solves = steps if solves is None else solves
+    return Stats(
+        before.steps + steps, before.solves + solves, jnp.maximum(before.fast_fails - solves, 0)
+    )
+
+
+def _by_block(layout: Layout, by_row: Array, at_lb: Array, at_ub: Array) -> Duals:
+    """An array over the rows in the caller's blocks. The other two give the bounds' entries."""
+    (eq, ineq, _), lb, ub = layout.split(by_row), layout.split(at_lb)[2], layout.split(at_ub)[2]
+    none = pieces(by_row, (0, layout.count))[0]
+    ineq = ineq if layout.ends & {"h", "h_lower"} else none
+    return Duals(ineq, eq, lb if "lb" in layout.ends else none, ub if "ub" in layout.ends else none)
+
+
+def duals_of(layout: Layout, multipliers: Array, sides: Array) -> Duals:
+    at_lb, at_ub = jnp.where(sides < 0, -multipliers, 0), jnp.where(sides > 0, multipliers, 0)
+    return _by_block(layout, multipliers, at_lb, at_ub)
+
+
+def as_solution(layout: Layout, outcome: Outcome, value: Array) -> Solution:
+    (x, multipliers, sides), weights = outcome.point, outcome.certificate
+    active = _by_block(layout, outcome.point.held, sides == -1, sides == 1)
+    at_lb = jnp.where(sides == CROSSED, weights, jnp.maximum(-weights, 0))
+    return Solution(
+        x=x,
+        value=value,
+        status=outcome.status,
+        duals=duals_of(layout, multipliers, sides),
+        active=Active(active.ineq, active.lb, active.ub),
+        certificate=_by_block(layout, weights, at_lb, jnp.maximum(weights, 0)),
+        ray=outcome.ray,
+        stats=outcome.stats,
+    )

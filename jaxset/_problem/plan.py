@@ -1,0 +1,136 @@
+"""Which order of search, black box and tiles suit a batch, from its shapes and the platform.
+
+`python -m bench.crossovers` tests the choice on a CPU, and `python -m bench.estimate` for a GPU.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+
+from jaxset._batch.tuning import LANES, LAUNCH_ENTRIES, platform
+from jaxset._problem.form import Problem
+from jaxset._problem.outcome import Method
+
+MOST_VARIABLES = 1024
+MOST_ENTRIES = 2**24
+_LONGEST_SHORT_VECTOR = 64
+_ANY_BATCH = 2**14  # outside jit, every batch has the plan of one this large
+
+
+class Plan(NamedTuple):
+    order: str | None  # "layers", "greedy", "block" or "dual"; with None the rescue does it all
+    black_box: str  # "table", "shared" or "cholesky"
+    width: int  # of the order's tiles
+    rescue_width: int  # 0 if there is no rescue
+
+
+def too_large(found: str) -> ValueError:
+    return ValueError(
+        f"A problem may have at most {MOST_VARIABLES} variables and {MOST_ENTRIES:,} entries in "
+        f"its rows, bounds included, but {found}. Only project and minimize go further, with at "
+        f"most {MOST_VARIABLES} rows in G and A, and not with bounds and inner= or smoothing=. "
+        "For other large problems use a sparse solver, such as OSQP or Clarabel."
+    )
+
+
+def fits_a_table(problem: Problem) -> bool:
+    """Whether a problem, with any batch axes in front, is small enough for n-by-n arrays."""
+    n = problem.q.shape[-1]
+    return n <= MOST_VARIABLES and n * problem.layout.count <= MOST_ENTRIES
+
+
+def require_a_table(problem: Problem) -> None:
+    if not fits_a_table(problem):
+        n, rows = problem.q.shape[-1], problem.layout.count
+        raise too_large(f"this one has {n} variables and {rows} rows")
+
+
+def is_long(problem: Problem, method: str) -> bool:
+    """Whether this is a projection with so few rows that a search in their multipliers is best."""
+    n, layout = problem.q.shape[-1], problem.layout
+    if problem.P is not None or layout.general > MOST_VARIABLES:
+        return False
+    if problem.normals or not fits_a_table(problem):
+        return True
+    if n <= _LONGEST_SHORT_VECTOR or 4 * layout.general > n or method == "layers":
+        return False
+    # With bounds each step builds a Gram matrix, whose cost grows as the square of the rows.
+    pays = method == "greedy" or (method == "auto" and 2 * layout.general**2 <= n)
+    return pays or not layout.bounds
+
+
+def count_sets(n: int, rows: int) -> int:
+    return sum(math.comb(rows, size) for size in range(min(n, rows) + 1))
+
+
+def whole_layers_fit(n: int, rows: int) -> bool:
+    """Their program grows with the variables, and their work with all the combinations."""
+    return n <= 4 and rows <= 64 and count_sets(n, rows) <= (2**9 if platform().is_cpu else 2**17)
+
+
+def layers_chunk(n: int, rows: int, whole: bool = True) -> int:
+    """How many problems' layers are tested at once."""
+    if whole and whole_layers_fit(n, rows):
+        return platform().width(count_sets(n, rows) * max(rows, n * n))
+    # A TPU pads each set's small matrices to 8 by 128, and all but hangs when they fill it.
+    candidates = min(max(k * math.comb(rows, k) for k in range(min(n, rows) + 1)), 2**19)
+    entries = max(candidates * max(rows, n * n, 8 * 128), count_sets(n, rows))
+    return 1 if platform().is_cpu else platform().width(entries)
+
+
+def _layers_pay(problem: Problem, batch: int) -> bool:
+    """Whether whole layers' arithmetic costs less than the launches of the greedy order's steps."""
+    n, rows = problem.q.shape[-1], problem.layout.inequalities
+    if platform().is_cpu or problem.cap is not None or not whole_layers_fit(n, rows):
+        return False
+    sets = math.comb(rows, min(n, rows // 2))  # many take long to compile, whatever the batch
+    return sets <= 2**11 and batch * sets * n * (rows + 4 * n * n) <= 2**29
+
+
+def _block(problem: Problem, rank: int, batch: int) -> tuple[str, int, bool]:
+    """The block order's black box and width, and whether it beats the greedy order."""
+    n, layout, is_cpu = problem.q.shape[-1], problem.layout, platform().is_cpu
+    # With many more rows than variables, a swap takes in more rows than can be held.
+    few_rows = layout.general <= 1.25 * n
+    common = all(math.prod(a.shape[:rank]) == 1 for a in jax.tree.leaves((problem.P, problem.C)))
+    # An accelerator factors a batch of small matrices in fewer launches than the products take.
+    if not (common and batch >= 8 and layout.inequalities) or (not is_cpu and n <= 24 and few_rows):
+        width = 1 if is_cpu else platform().width(max(n, layout.general) ** 2)
+        return "cholesky", width, few_rows and n > (24 if is_cpu else 12)
+    entries = n + layout.count - layout.eq
+    width = platform().width(8 * entries)
+    if is_cpu:  # a tile of a few stragglers costs as much as a full one
+        width = min(128 if entries <= 64 else 64, max(batch // 64 * 8, 32))
+    return "shared", width, n > (12 if is_cpu else 20) and layout.general <= 4 * n
+
+
+def plan_for(problem: Problem, method: Method, rank: int, batch: int, is_warm: bool) -> Plan:
+    n, layout, is_cpu = problem.q.shape[-1], problem.layout, platform().is_cpu
+    batch = _ANY_BATCH if platform().eager and batch > 1 else batch
+    if is_long(problem, method):
+        return Plan("dual", "cholesky", min(platform().width(n * max(layout.general, 1)), batch), 0)
+
+    # A large table fills a CPU's vectors by itself. The greedy order keeps so little besides its
+    # table that lanes pay at larger sizes than they do in the rescue.
+    whole = platform().table_width(n, layout.count)
+    lean = LANES if is_cpu and n <= 24 and n * layout.count <= 2**17 else whole
+    quick = max(LAUNCH_ENTRIES // (n * max(n, layout.count)), batch // 64, 1)
+    narrow = whole if is_cpu else min(quick, whole)
+    # Under jit the rescue is compiled in any case, and only a large batch repays a second search.
+    repays = lean > 1 and (is_cpu or n <= 20) and batch >= (256 if whole > 1 else 64)
+
+    black_box, width, pays = _block(problem, rank, batch)
+    # The block order's work grows with the rows faster than the greedy order's does in lanes.
+    pays &= not (repays and layout.general > 2 * n)
+    fits = layout.general <= 2 * MOST_VARIABLES  # it has an entry for each pair of rows
+    if fits and (method == "block" or (method == "auto" and pays)):
+        return Plan("block", black_box, min(width, batch), narrow)
+    by_layers = method == "layers" or (method == "auto" and _layers_pay(problem, batch))
+    if by_layers and layout.inequalities and not is_warm:  # they cannot start from a set
+        return Plan("layers", "table", min(layers_chunk(n, layout.inequalities), batch), narrow)
+    if not (repays or platform().eager):
+        return Plan(None, "table", min(whole, batch), whole)
+    # Few projections are left, and on a CPU a tile of one compiles soonest.
+    alone = is_cpu and problem.P is None and problem.cap is None and not is_warm
+    return Plan("greedy", "table", min(lean, batch), 1 if alone else narrow)

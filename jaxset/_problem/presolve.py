@@ -1,0 +1,94 @@
+"""What is done to a tile before any search sees it, and undone afterwards."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxset._batch import lanes
+from jaxset._problem import check, masks
+from jaxset._problem.form import Point, Problem
+from jaxset._problem.offsets import without_offsets
+from jaxset._problem.outcome import CROSSED, Outcome
+from jaxset._problem.tolerances import ordinary_size
+from jaxset._solution import OPEN, Status, has_point
+
+
+class Presolved(NamedTuple):
+    problem: Problem  # measured, and with a lane of q for each problem
+    status: Array  # open, unless the data alone decide it
+    impossible: Array  # the side of a row that nothing can meet
+    extra: Array  # what the multipliers gain under the true costs, from masks
+    offsets: Any  # what the equalities' multipliers lose
+
+    def keeps_masks(self, point: Point) -> Array:
+        """Whether the masked variables are on their bounds, so that their true costs move nothing."""
+        pushed = (self.extra * point.sides > 0) | (self.problem.is_equality & point.held)
+        return lanes.every((self.extra == 0) | pushed)
+
+
+def uncrossed(problem: Problem) -> Problem:
+    """With the ends that cross made to meet."""
+    crossed, middle = problem.low > problem.high, problem.low / 2 + problem.high / 2
+    low, high = (jnp.where(crossed, middle, end) for end in (problem.low, problem.high))
+    return problem._replace(low=low, high=high)
+
+
+def _crossed(problem: Problem, tol: Array) -> Array:
+    """The rows whose ends cross by more than rounding."""
+    low, high = problem.low, problem.high
+    # Beside an end of 0 the other has no size of its own, and the costs have to give one.
+    size = jnp.where(low * high == 0, jnp.minimum(lanes.largest(problem.q), 1), 0)
+    size = jnp.maximum(size, jnp.minimum(masks.distance(problem), ordinary_size(low.dtype)))
+    allowed = tol * (jnp.abs(low) + jnp.abs(high) + (problem.norm == 0))
+    return low - high > allowed + check.leeway(problem, size, tol)
+
+
+def presolve(given: Problem, tol: Array, width: int, caps_masks: bool) -> Presolved:
+    """Judge the data, and take offsets and masks out of the costs."""
+    problem = given._replace(q=lanes.widen(given.q, width)).measured()
+    valid, ends, offsets = check.is_valid(problem), problem.layout.ends, None
+    impossible = jnp.where(problem.high == -jnp.inf, 1, jnp.where(problem.low == jnp.inf, -1, 0))
+    if ends >= {"h", "h_lower"} or ends >= {"lb", "ub"}:
+        impossible = jnp.where(_crossed(problem, tol), CROSSED, impossible)
+        problem = uncrossed(problem)
+    proofs = {Status.INVALID_INPUT: ~valid, Status.INFEASIBLE: ~lanes.every(impossible == 0)}
+    status = check.status_of(jnp.full(width, OPEN, jnp.int32), proofs)
+    if problem.layout.eq:
+        q, offsets = without_offsets(problem)
+        problem = problem._replace(q=q)
+    q, extra = problem.q, jnp.zeros_like(problem.q[:1])
+    if caps_masks and problem.layout.bounds:
+        q = masks.capped_at_bounds(problem)
+        extra = problem.on_bounds(q - problem.q)
+    return Presolved(problem._replace(q=q), status, impossible.astype(jnp.int32), extra, offsets)
+
+
+def as_found(outcome: Outcome) -> Outcome:
+    """With only the point or the evidence that the status calls for. An open one keeps its point."""
+    (x, multipliers, sides), status, stats, certificate, ray = outcome
+    exists = has_point(status) | (status == OPEN)
+    sides = jnp.where(exists | (sides == CROSSED), sides, 0).astype(jnp.int8)
+    point = Point(jnp.where(exists, x, jnp.nan), jnp.where(exists, multipliers, 0), sides)
+    evidence = (
+        None if a is None else jnp.where(status == kind, a / lanes.largest(a), 0)
+        for a, kind in ((certificate, Status.INFEASIBLE), (ray, Status.UNBOUNDED))
+    )
+    return Outcome(point, status, stats, *evidence)
+
+
+def postsolve(presolved: Presolved, outcome: Outcome) -> Outcome:
+    """An outcome in the caller's terms, unless it is open and the next search will go on from it."""
+    point, status, certificate = outcome.point, outcome.status, outcome.certificate
+    true = masks.undone(point, presolved.extra)
+    if presolved.offsets is not None:
+        gaps = (0, len(point.sides) - len(presolved.offsets)), (0, 0)
+        true = true._replace(multipliers=true.multipliers - jnp.pad(presolved.offsets, gaps))
+    point = lanes.choose(status == OPEN, point, true)
+    if certificate is not None:
+        impossible = jnp.where(status == Status.INFEASIBLE, presolved.impossible, 0)
+        row = lanes.last_true(impossible != 0, jnp.int32)
+        impossible = jnp.where(lanes.positions(impossible) == row, impossible, 0)
+        certificate = jnp.where(row >= 0, jnp.sign(impossible), certificate)
+        point = point._replace(sides=jnp.where(impossible == CROSSED, CROSSED, point.sides))
+    return as_found(outcome._replace(point=point, certificate=certificate))

@@ -1,0 +1,227 @@
+"""The order for a long vector and few rows: Newton steps in the multipliers w of a projection.
+
+For given w the nearest point is x = clip(y - N'w), with N the rows' normals. While the same
+coordinates stay clipped and no multiplier changes sign, the dual is a small QP in the Gram matrix
+of the normals' other coordinates. A step solves that, then moves w to the top of the true dual
+along the line. Nothing is n-by-n.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxset._affine.cholesky import is_definite
+from jaxset._batch import lanes
+from jaxset._batch.staging import shaped
+from jaxset._problem import check
+from jaxset._problem.form import Layout, Point, Problem
+from jaxset._problem.outcome import Candidate, Job, Method
+from jaxset._problem.tolerances import default_tol, eps
+from jaxset._quadratic import step
+from jaxset._quadratic.propose import Order
+from jaxset._solution import Stats
+
+_MOST_STEPS = 100
+_MOST_TRIALS = 100
+
+
+class Factors(NamedTuple):
+    definite: Array  # an inner product may not be
+    weight: Any = None  # that gives the Gram matrix a unit diagonal
+    gram: Any = None  # without bounds it never changes
+
+
+def _damping(gram: Array) -> float:
+    """Enough to make dependent rows' Gram matrix definite. Later steps take it out again."""
+    return max(64 * (len(gram) + 4) * eps(gram.dtype), 1e-10)
+
+
+def _gram(problem: Problem, weight: Array, free: Array | None) -> Array:
+    (C,), (N,) = problem.C, problem.normals or problem.C
+    N = N if free is None else jnp.where(free[None], N, 0)
+    if len(C) <= 2:
+        gram = lanes.total(C[:, None] * N[None], 2)
+    else:
+        gram = lanes.behind(lanes.matmul(lanes.in_front(C), lanes.in_front(N).mT))
+    gram = (gram / 2 + gram.swapaxes(0, 1) / 2) * weight[None] * weight[:, None]
+    return gram + _damping(gram) * jnp.eye(len(gram), dtype=gram.dtype)[..., None]
+
+
+def _prepare(problem: Problem) -> Factors:
+    if not problem.C:
+        return Factors(jnp.ones(1, bool))
+    squares = lanes.total(problem.C[0] * (problem.normals or problem.C)[0], 1)
+    weight = lax.rsqrt(jnp.where(squares != 0, jnp.abs(squares), 1))
+    gram = None if problem.layout.bounds else _gram(problem, weight, None)
+    definite = is_definite(lanes.in_front(gram)) if problem.normals else jnp.ones(1, bool)
+    return Factors(definite, weight, gram)
+
+
+def _certificate(problem: Problem, gram: Array, weight: Array, free: Array, d: Array) -> Array:
+    """The part of a step in w that moves no free coordinate, with the bounds that take its push."""
+    rows = problem.rows(0, len(d))
+    used = (d != 0) & jnp.isfinite(rows.ends(d)) & rows.is_hard
+    gram = jnp.where(used[None] & used[:, None], gram, jnp.eye(len(d), dtype=d.dtype)[..., None])
+
+    def refine(_: Array, d: Array) -> Array:
+        error = jnp.where(used, rows.times(jnp.where(free, rows.force(d), 0)) * weight, 0)
+        return d - weight * jnp.linalg.solve(lanes.in_front(gram), error.T[..., None])[..., 0].T
+
+    d = lax.fori_loop(0, 3, refine, jnp.where(used, d, 0))
+    size = jnp.abs(d / rows.weight)
+    d = jnp.where(size > default_tol(d.dtype) * lanes.largest(size), d, 0)
+    d = jnp.where(jnp.isfinite(jnp.where(d < 0, rows.low, rows.high)), d, 0)
+    weights = lanes.concatenate([d, -rows.force(d)[: problem.layout.bounds]])
+    return jnp.where(jnp.isfinite(jnp.where(weights < 0, problem.low, problem.high)), weights, 0)
+
+
+def _line_search(problem: Problem, v: Array, push: Array, slope: Array, reach: Array) -> Array:
+    """The t up to `reach` at which the dual stops rising, when v moves by -t * push.
+
+    The dual's slope is piecewise linear and falls from `slope`. Newton steps find its root within a
+    bracket.
+    """
+    start = problem.clip(v)
+
+    def trial(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        t, low, high, searching, count = state
+        moved = v - t * push
+        x = problem.clip(moved)
+        rise = slope + lanes.dot(push, x - start)
+        low, high = jnp.where(rise > 0, t, low), jnp.where(rise > 0, high, t)
+        searching &= (jnp.abs(rise) > slope / 64) & (low < reach) & (high - low > 1e-6 * t)
+        guess = t + rise / lanes.total(jnp.where(x == moved, push * push, 0))
+        middle = jnp.where(low > 0, jnp.sqrt(low * high), high / 16)
+        middle = jnp.where(high == jnp.inf, 16 * t, middle)
+        guess = jnp.minimum(jnp.where((guess > low) & (guess < high), guess, middle), reach)
+        return jnp.where(searching, guess, t), low, high, searching, count + 1
+
+    zero = jnp.zeros_like(slope)
+    first: tuple[Array, ...] = zero + 1, zero, zero + jnp.inf, slope > 0, jnp.int32(0)
+    return lax.while_loop(lambda s: lanes.some(s[3]) & (s[4] < _MOST_TRIALS), trial, first)[0]
+
+
+class _Iterate(NamedTuple):
+    w: Array
+    unclipped: Array  # y - N'w, updated step by step so that each one refines the last
+    stats: Stats
+    certificate: Array
+    was_tight: Array  # whether the point before this one met the rows' conditions
+    going: Array
+
+
+def _sides(rows: Problem, w: Array, excess: check.Residual) -> Array:
+    """A soft row at its whole penalty pays if it is beyond its end."""
+    if rows.cap is None:
+        return jnp.sign(w)
+    return jnp.where((jnp.abs(w) == rows.cap) & (excess.value > 0), 2 * excess.facing, jnp.sign(w))
+
+
+def _newton(job: Job, now: _Iterate, excess: check.Residual) -> _Iterate:
+    """One step, in which each multiplier keeps to the side that its row faces."""
+    problem, (_, weight, gram), (w, v, stats, _, _, live) = job.problem, job.factors, now
+    rows, free = problem.rows(0, len(w)), problem.clip(v) == v
+    gram = _gram(problem, weight, free) if gram is None else gram
+    cap, off = jnp.inf if rows.cap is None else rows.cap, jnp.isinf(excess.value) | ~live
+    pull, either = jnp.where(off, 0, excess.significant * excess.facing), rows.low == rows.high
+    least, most = (jnp.where(either | (excess.facing == s), s * cap, 0) for s in (-1, 1))
+    low, high = (jnp.where(off, 0, end - w) for end in (least, most))
+    box = Layout(0, 0, len(w), frozenset({"lb", "ub"}))
+    small = Problem(-pull * weight, gram, (), low / weight, high / weight, None, box)
+    tol = jnp.minimum(job.tol, default_tol(w.dtype))
+    small_job = Job(small, tol, jnp.full_like(job.max_steps, 2**30), Method("auto"))
+    (d, _, sides), _, _, solves = lanes.behind(step.solve((lanes.in_front(small_job), None), 1))
+    d = jnp.where(sides < 0, low, jnp.where(sides > 0, high, d * weight))
+    d = jnp.where(jnp.isfinite(d), d, 0)
+
+    # Where the damping alone limits the step, the dual may be unbounded.
+    damped = _damping(gram) * lanes.largest(d / weight)
+    suspect = live & (damped > 1e-3 * lanes.largest(pull * weight * (d != 0)))
+    certificate = lax.cond(
+        lanes.some(suspect),
+        lambda: jnp.where(suspect, _certificate(problem, gram, weight, free, d), 0),
+        lambda: jnp.zeros_like(now.certificate),
+    )
+    push, t = rows.force(d), jnp.ones_like(w[0])
+    if problem.layout.bounds:
+        room = lanes.least(jnp.where(d != 0, jnp.where(d > 0, high, low) / d, jnp.inf))
+        # A slope that the rows' rounding could explain is not followed beyond the step.
+        doubt = lanes.total(jnp.where(off, 0, jnp.abs(d) * excess.allowed)) / 4
+        reach = jnp.where(lanes.dot(d, pull) > doubt, jnp.clip(room, 1, 2.0**20), 1)
+        t = _line_search(problem, v, push, lanes.dot(d, pull), reach)
+    moved = jnp.where(t * d <= low, least, jnp.where(t * d >= high, most, w + t * d))
+    # An entry that two steps have cancelled to far below its own rounding is zero.
+    stepped = v - t * push
+    tiny = jnp.abs(stepped) <= eps(v.dtype) * jnp.abs(problem.q)
+    stepped = jnp.where(tiny, check.without_noise(stepped, v), stepped)
+    stats = Stats(stats.steps + 1, stats.solves + solves, stats.fast_fails)
+    new = _Iterate(jnp.where(off, w, moved), stepped, stats, certificate, now.was_tight, live)
+    return lanes.choose(live, new, now)
+
+
+def _first_multipliers(job: Job, rows: Problem) -> Array:
+    """Zeros, or a warm start's where they give the dual a higher value."""
+    cold = jnp.zeros_like(rows.high + job.problem.q[:1])
+    if job.start is None:
+        return cold
+    warm = job.start.multipliers[: len(cold)].astype(cold.dtype)
+    warm = jnp.where(jnp.isfinite(jnp.where(warm < 0, rows.low, rows.high)), warm, 0)
+    warm = warm if rows.cap is None else jnp.clip(warm, -rows.cap, rows.cap)
+
+    def dual_value(w: Array) -> Array:
+        x = job.problem.clip(-rows.q - rows.force(w))
+        gap = x + rows.q
+        lowered = -rows._replace(normals=()).force(w) if rows.normals else gap
+        paid = jnp.where(w != 0, w * (rows.times(x) - rows.ends(w)), 0)
+        return lanes.dot(gap, lowered) / 2 + lanes.total(paid)
+
+    return jnp.where(dual_value(warm) > dual_value(cold), warm, cold)
+
+
+def _propose(job: Job, last: Candidate, live: Array) -> Candidate:
+    """Step until the rows' conditions hold twice running, or a certificate is in sight.
+
+    The second step takes out what the damping left within the tolerance.
+    """
+    problem, count, y = job.problem, job.problem.layout.general, -job.problem.q
+    if not count:
+        pushes = y - problem.clip(y)
+        stats = last.stats._replace(solves=last.stats.solves + 1)
+        point = Point(problem.clip(y), pushes, jnp.sign(pushes))
+        return last._replace(point=point, stats=stats, hopeful=False)
+    rows, (v, tries) = problem.rows(0, count), last.memory
+    w = jnp.where(tries == 0, _first_multipliers(job, rows), last.point.multipliers[:count])
+    # At first, and where the steps' rounding has built up, x is computed afresh.
+    fresh = y - rows.force(w)
+    astray = jnp.abs(v - fresh) > job.tol / 2 * (jnp.abs(y) + rows.force_terms(w))
+    v = jnp.where(astray | (tries == 0), fresh, v)
+    most = jnp.minimum(job.max_steps, _MOST_STEPS)
+
+    def examine(now: _Iterate) -> tuple[_Iterate, check.Residual]:
+        excess = check.primal(rows, problem.clip(now.unclipped), job.tol, now.w)
+        tight = check.is_complementary(Point(y, now.w, _sides(rows, now.w, excess)), excess)
+        going = now.going & ~(tight & now.was_tight) & (now.stats.steps < most)
+        return now._replace(
+            was_tight=tight, going=going & lanes.every(now.certificate == 0)
+        ), excess
+
+    stats = last.stats._replace(solves=jnp.maximum(last.stats.solves, 1))
+    first = _Iterate(w, v, stats, jnp.zeros_like(last.point.sides), tries == 0, live)
+    (w, v, stats, certificate, _, _), excess = lax.while_loop(
+        lambda state: lanes.some(state[0].going),
+        lambda state: examine(_newton(job, *state)),
+        examine(first),
+    )
+    pushes = (v - problem.clip(v))[: problem.layout.bounds]
+    sides = lanes.concatenate([_sides(rows, w, excess), jnp.sign(pushes)])
+    point = Point(problem.clip(v), lanes.concatenate([w, pushes]), sides)
+    return Candidate(point, stats, (v, tries + 1), stats.steps < most, certificate)
+
+
+def _memory_like(problem: Problem) -> tuple[Array, Array]:
+    """For a tile: the unclipped point, and how many candidates there have been."""
+    return shaped(problem.q.dtype, len(problem.q)), shaped(jnp.int32)
+
+
+DUAL = Order(_prepare, _propose, _memory_like, has_rescue=False)

@@ -1,0 +1,185 @@
+"""Between rounds: whether a problem has a status, why it has none, and whether to go on."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxset._affine import table as tables
+from jaxset._batch import lanes
+from jaxset._problem import check
+from jaxset._problem.check import Residual, Residuals
+from jaxset._problem.form import Point, Problem
+from jaxset._problem.outcome import Job
+from jaxset._problem.tolerances import dependence, eps, ordinary_size
+from jaxset._solution import OPEN, Status
+
+_MOST_STALLS = 16
+_MOST_ROUNDS = 1000
+
+
+class Progress(NamedTuple):
+    status: Array
+    steps: Array
+    rounds: Array
+    blocker: Array  # the row that stopped the last search, or -1
+    blocker_side: Array
+    converged: Array  # whether the last search ended with no row breached
+    no_flat_slope: Array  # whether its set is known to have no flat direction that slopes
+
+    def proved(self, proofs: dict[Status, Array]) -> "Progress":
+        return self._replace(status=check.status_of(self.status, proofs))
+
+
+class History(NamedTuple):
+    """What the rounds so far have learned."""
+
+    shift: Array  # added to both ends, to part rows that conflict by less than the tolerance
+    conflicting: Array  # which of those rows get a leeway
+    linked: Array  # the variables whose rounding reaches them, through held rows
+    certificate: Array
+    ray: Array
+    has_ray: Array  # from then on the only question is whether a feasible point exists
+    unit: Array  # the caller's unit of length
+    length: Array  # of the largest x so far
+    least_error: Array
+    least_value: Array
+    stalls: Array  # rounds since either of those fell
+
+
+def begin(point: Point, status: Array, unit: Array) -> tuple[Progress, History]:
+    x, rows, zero = (jnp.zeros_like(a) for a in (point.x, point.multipliers, point.x[0]))
+    count, no, none = zero.astype(jnp.int32), zero != 0, zero.astype(lanes.index_dtype(zero)) - 1
+    unit, endless = zero + unit, zero + jnp.inf
+    history = History(rows, rows != 0, x != 0, rows, x, no, unit, unit, endless, endless, count)
+    return Progress(status, count, count, none, zero, no, no), history
+
+
+def has_negative_diagonal(problem: Problem) -> Array | bool:
+    """Whether some variable's curvature is negative, and counts over the width of its bounds.
+
+    For a variable in no row, only that width tells a small unit from a rounding error.
+    """
+    if problem.P is None or not problem.layout.ends >= {"lb", "ub"}:
+        return False
+    diagonal, width = lanes.diagonal_of(problem.P), -jnp.subtract(*problem.bounds())
+    bend = jnp.where(width < jnp.inf, diagonal * width * width, 0)
+    rise = jnp.where(width < jnp.inf, jnp.abs(bend) + jnp.abs(problem.q) * width, diagonal)
+    return ~lanes.every(~(bend < -4 * len(bend) * eps(bend.dtype) * lanes.largest(rise)))
+
+
+def leeway(job: Job, history: History, x: Array) -> Array:
+    """For the conflicting rows. It follows the x in hand, since an earlier one may have been huge."""
+    size = jnp.minimum(lanes.largest(x), ordinary_size(x.dtype) * history.unit)
+    size = jnp.maximum(size, lanes.largest(jnp.where(history.linked, x, 0)))
+    return jnp.where(history.conflicting, check.leeway(job.problem, size, job.tol, history.unit), 0)
+
+
+def _conflict(problem: Problem, point: Point, facing: Array, blocker: Array) -> Array:
+    """Weights on the blocker and the held rows under which their normals cancel.
+
+    P has no say in this, so the table is built without it, which keeps P's conditioning out of the
+    certificate.
+    """
+    rows, empty = problem.unit_rows(), tables.empty(point.x, None)
+    table = tables.load(empty, None, rows, point.held & (blocker >= 0), len(point.x))
+
+    def cancel(_: Array, weights: Array) -> Array:
+        normal, terms = lanes.vecmat(weights, rows), lanes.vecmat(jnp.abs(weights), jnp.abs(rows))
+        normal = check.without_noise(normal, 0, eps(normal.dtype) * terms)
+        change = tables.scatter(table, tables.descend(table, None, normal)[1], len(rows))
+        noise = dependence(rows.dtype) / 8 * lanes.largest(change)
+        return check.without_noise(weights + change, weights, noise)
+
+    weights = lax.fori_loop(0, 3, cancel, jnp.where(lanes.positions(facing) == blocker, facing, 0))
+    keep = problem.is_equality | ((weights * facing > 0) & problem.is_hard)
+    return jnp.where(keep, weights * problem.weight, 0)
+
+
+def _linked(problem: Problem, held: Array, weights: Array) -> Array:
+    """The variables of the weighted rows, and those that a few held rows tie to them."""
+
+    def spread(_: Array, rows: Array) -> Array:
+        return jnp.where(held, jnp.sign(problem.terms(jnp.sign(problem.force_terms(rows)))), rows)
+
+    return problem.force_terms(lax.fori_loop(0, 3, spread, jnp.sign(weights))) > 0
+
+
+def _share_conflict(weights: Array, excess: Residual, shift: Array, spare: Array) -> Array:
+    """Share a conflict that is too small to matter among its rows, by their tolerances."""
+    used = weights != 0
+    shift = jnp.clip(shift, -0.75 * excess.allowed, 0.75 * excess.allowed)
+    gap = lanes.total(jnp.where(used, weights * (excess.value * excess.facing - shift), 0))
+    share = gap / lanes.total(jnp.where(used, jnp.abs(weights) * excess.allowed, 0))
+    share = jnp.where(share > 0, share, 0) + spare
+    return jnp.where(used, shift + jnp.sign(weights) * share * excess.allowed, shift)
+
+
+def examine_blocker(
+    job: Job, point: Point, excess: Residual, progress: Progress, history: History
+) -> tuple[Point, Progress, History]:
+    """Prove that a blocked problem is infeasible, or else clear the way for the next round.
+
+    `excess` has no leeway in it.
+    """
+    problem, blocked = job.problem, (progress.status == OPEN) & (progress.blocker >= 0)
+
+    def examine() -> tuple[Array, Progress, History]:
+        blocker, layout = jnp.where(blocked, progress.blocker, -1), problem.layout
+        weights = _conflict(problem, point, excess.facing, blocker)
+        # x is put onto its bounds afterwards, so they give way only if no other row can.
+        general = (weights != 0) & (lanes.positions(weights) < layout.general)
+        learned = history._replace(
+            conflicting=history.conflicting | general | ((weights != 0) & lanes.every(~general)),
+            linked=history.linked | _linked(problem, point.held, weights),
+        )
+        widened = excess.widened(leeway(job, learned, point.x))
+        proven = blocked & check.is_farkas(problem, weights, point.x, widened.allowed)
+        spare = jnp.where(blocker < layout.eq, 0, 1 / 8).astype(weights.dtype)
+        learned = learned._replace(
+            certificate=jnp.where(proven, weights, history.certificate),
+            shift=_share_conflict(weights, widened, history.shift, spare),
+        )
+        # If the normals do not cancel, the blocker only seemed to depend on the held rows.
+        joins = (lanes.positions(weights) == blocker) & ~check.cancels(problem, weights)
+        # Rows from a warm start that have no part in a conflict can spoil its proof with their
+        # rounding. The last few rounds do without them.
+        afresh = blocked & ~proven & (history.stalls == _MOST_STALLS - 4)
+        sides = jnp.where(afresh & ~point.paying, 0, jnp.where(joins, excess.facing, point.sides))
+        closed = progress.proved({Status.INFEASIBLE: proven})
+        return sides, closed, lanes.choose(blocked, learned, history)
+
+    sides, progress, history = lax.cond(
+        lanes.some(blocked), examine, lambda: (point.sides, progress, history)
+    )
+    return point._replace(sides=sides), progress, history
+
+
+def close_stalled(
+    problem: Problem, point: Point, residuals: Residuals, progress: Progress, history: History
+) -> tuple[Progress, History]:
+    """Give up on the problems whose residuals and value have both stopped falling."""
+    excess, gradient, balance = residuals
+    breach = check.breach(point, excess)
+    error = lanes.largest(jnp.where(breach > 0, breach / excess.allowed, 0))
+    slope = jnp.where(balance.value != 0, balance.value / balance.allowed, 0)
+    error = jnp.maximum(error, jnp.where(history.has_ray, 0, lanes.largest(slope)))
+    improved = (progress.rounds > 0) & (error < 0.8 * history.least_error)
+    history = history._replace(least_error=jnp.where(improved, error, history.least_error))
+
+    if problem.P is not None:
+        terms = point.x * (problem.q / 2 + gradient.value / 2)
+        value = lanes.total(terms)
+        if problem.cap is not None:
+            value += lanes.total(jnp.where(point.paying, problem.cap * excess.value, 0))
+        rounding = 4 * eps(value.dtype) * lanes.total(jnp.abs(terms))
+        lower = progress.converged & (value < history.least_value - rounding)
+        improved |= lower
+        reached = jnp.where(progress.converged, lanes.largest(point.x), 0)
+        history = history._replace(
+            least_value=jnp.where(lower, value, history.least_value),
+            length=jnp.maximum(history.length, reached),
+        )
+    history = history._replace(stalls=jnp.where(improved, 0, history.stalls + 1))
+    spent = (history.stalls > _MOST_STALLS) | (progress.rounds >= _MOST_ROUNDS)
+    return progress.proved({Status.INACCURATE: spent}), history

@@ -1,0 +1,139 @@
+"""The block order: solve on a set, and swap every row that is wrong there.
+
+Swaps can cycle, so nothing here is trusted: the check accepts an answer, and the rescue finishes
+the rest. Here each set gets a factorisation of its own. `splitting` is for shared matrices.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxset._affine import cholesky
+from jaxset._batch import lanes
+from jaxset._batch.staging import shaped
+from jaxset._problem import check
+from jaxset._problem.form import Point, Problem
+from jaxset._problem.outcome import Candidate, Job, after
+from jaxset._problem.tolerances import eps
+
+_PLAIN_PIVOTS = 10
+MOST_PIVOTS = 40
+_MOST_CANDIDATES = 4
+
+
+def with_equalities(problem: Problem, sides: Array) -> Array:
+    return jnp.where((problem.low == problem.high) & (sides == 0), 1, sides)
+
+
+def first_sides(job: Job) -> Array:
+    sides = jnp.zeros_like(job.problem.high) if job.start is None else job.start.sides
+    return lanes.widen(with_equalities(job.problem, sides), job.problem.q.shape[-1])
+
+
+def swap(problem: Problem, point: Point, height: Array, margin: Array) -> tuple[Array, Array]:
+    """The next set, and how many rows it changes. An excess within the margin counts as none."""
+    (_, weights, sides), low, high = point, problem.low, problem.high
+    sign = jnp.where(weights < 0, -1, 1).astype(sides.dtype)
+    kept = jnp.where(low == high, sign, jnp.where(weights * sides < 0, 0, sides))
+    free = jnp.where(height - high > margin, 1, jnp.where(low - height > margin, -1, 0))
+    if problem.cap is not None:
+        kept = jnp.where(weights * kept > problem.cap, 2 * kept, kept)
+        returns = jnp.where(sides > 0, high - height, height - low) > margin
+        free = jnp.where(sides == 0, free, jnp.where(returns, jnp.sign(sides), sides))
+    following = jnp.where(point.held, kept, free)
+    return following, lanes.total((jnp.abs(following) != jnp.abs(sides)).astype(jnp.int32))
+
+
+def restart(problem: Problem, last: Point, refines: Array) -> tuple[Array, Array, Array, Array]:
+    """The x and multipliers to step from, with the Lagrangian's gradient and the gaps there."""
+    x, ends = jnp.where(refines, last.x, 0), jnp.where(last.held, problem.ends(last.sides), 0)
+    weights = jnp.where(refines & last.held, last.multipliers, problem.paid(last.sides))
+
+    def residuals() -> tuple[Array, Array]:
+        return problem.curved(x) + problem.q + problem.force(weights), ends - problem.times(x)
+
+    needed = problem.cap is not None or lanes.some(refines)
+    return x, weights, *lax.cond(needed, residuals, lambda: (problem.q, ends))
+
+
+def candidate_of(job: Job, point: Point, memory: NamedTuple, hopeful: Array) -> Candidate:
+    """Its steps are the rows by which its set differs from the first."""
+    differs = (point.sides != first_sides(job)) & (job.problem.low != job.problem.high)
+    return Candidate(point, after(lanes.total(differs.astype(jnp.int32))), memory, hopeful)
+
+
+class Memory(NamedTuple):
+    following: Array  # the set to try next
+    changes: Array  # how many rows were wrong at the last
+    pivots: Array
+    candidates: Array
+
+
+def memory_like(problem: Problem) -> Memory:
+    return Memory(shaped(problem.q.dtype, problem.layout.count), *[shaped(jnp.int32)] * 3)
+
+
+def _swapped(problem: Problem, point: Point, height: Array) -> tuple[Array, Array]:
+    """With a margin that costs nothing, and is below the check's."""
+    return swap(problem, point, height, 64 * eps(height.dtype) * jnp.abs(height))
+
+
+def _arbitrary_part(sides: Array, seed: Array) -> Array:
+    """A mask of about half the rows, which is another for each seed."""
+    keys = jnp.arange(len(sides), dtype=jnp.uint32)[:, None] + (seed.astype(jnp.uint32) << 16)
+    for _ in range(3):  # multiplying alone would leave some rows out for many seeds running
+        keys = (keys ^ (keys >> 15)) * jnp.uint32(2654435761)
+    return keys >> 31 == 1
+
+
+def pivot(job: Job, last: Point, memory: Memory) -> tuple[Point, Memory]:
+    """Solve on the next set. If that is the last one again, this refines its answer."""
+    problem, last = job.problem, last._replace(sides=memory.following)
+    x, weights, gradient, gap = restart(problem, last, (memory.changes == 0) & (memory.pivots > 0))
+    dx, dw = cholesky.solve(problem, job.factors, last.held, gradient, gap)
+    point = Point(check.stepped(x, dx), check.stepped(weights, dw), last.sides)
+    following, changes = _swapped(problem, point, problem.times(point.x))
+    # Swaps that go on this long are cycling. Making an arbitrary part of them breaks the cycle.
+    waits = (memory.pivots >= _PLAIN_PIVOTS) & (changes > 1)
+    following = jnp.where(waits & _arbitrary_part(last.sides, memory.pivots), last.sides, following)
+    return point, Memory(following, changes, memory.pivots + 1, memory.candidates)
+
+
+def _swapped_in_the_dual(job: Job, sides: Array, live: Array) -> Array:
+    """Without bounds the first swaps need no x, and the rows' Gram matrix is all that they read."""
+    State = tuple[Array, Array, Array]
+    problem, solve = job.problem, cholesky.in_the_dual(job.factors, job.problem.q)
+
+    def step(state: State) -> State:
+        sides, live, count = state
+        height, weights = solve(jnp.abs(sides) == 1, problem.ends(sides), problem.paid(sides))
+        following, changes = _swapped(problem, Point(problem.q, weights, sides), height)
+        # After a single swap, the next set is nearly always the last.
+        return jnp.where(live, following, sides), live & (changes > 1), count + 1
+
+    first = sides, live, jnp.int32(0)
+    return lax.while_loop(lambda s: lanes.some(s[1]) & (s[2] < _PLAIN_PIVOTS), step, first)[0]
+
+
+def propose(job: Job, last: Candidate, live: Array) -> Candidate:
+    """Pivot until no row is wrong."""
+    State = tuple[Point, Memory, Array]
+    memory, fresh, sides = last.memory, last.memory.pivots == 0, first_sides(job)
+    if job.factors.gram is not None:
+        sides = _swapped_in_the_dual(job, sides, live & fresh)
+    memory = memory._replace(following=jnp.where(fresh, sides, memory.following))
+
+    def can_go_on(point: Point, memory: Memory) -> Array:
+        return lanes.every(jnp.isfinite(point.x)) & (memory.pivots < MOST_PIVOTS)
+
+    def step(state: State) -> State:
+        point, memory = lanes.choose(state[2], pivot(job, *state[:2]), state[:2])
+        # A row that is wrong by rounding alone would go in and out for ever. The check forgives it.
+        wrong = memory.changes > jnp.minimum(memory.candidates, 1)
+        return point, memory, state[2] & wrong & can_go_on(point, memory)
+
+    point, memory, _ = lax.while_loop(lambda s: lanes.some(s[2]), step, (last.point, memory, live))
+    memory = memory._replace(candidates=memory.candidates + (memory.changes == 0))
+    hopeful = can_go_on(point, memory) & (memory.candidates < _MOST_CANDIDATES)
+    return candidate_of(job, point, memory, hopeful)

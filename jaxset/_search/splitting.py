@@ -1,0 +1,178 @@
+"""The block order where matrices are shared, and every step is a product across the tile.
+
+Douglas-Rachford splitting first finds a set that is right or nearly so. Swaps then finish it.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxset._affine import shared
+from jaxset._batch import lanes
+from jaxset._batch.lanes import matmul
+from jaxset._batch.staging import shaped
+from jaxset._problem import check
+from jaxset._problem.form import Point, Problem
+from jaxset._problem.outcome import Candidate, Job
+from jaxset._problem.tolerances import eps
+from jaxset._search import pivoting
+
+MOST_PASSES = 6
+_RELAXATION = 1.8
+_STEPS_PER_SIZE = 7  # splitting steps between two choices of the step size
+_FIRST_SIZE = 1.5
+
+
+class Spectrum(NamedTuple):
+    """M = axes axes' for orthogonal axes, in float32. Each problem can then have its own step."""
+
+    axes: Array
+    transposed: Array
+    values: Array
+
+
+def _spectrum(root: Array) -> Spectrum:
+    """Of M = root root'."""
+    root = jnp.where(jnp.isfinite(root), root, 0).astype(jnp.float32)
+    tall = len(root) > root.shape[1]
+    values, vectors = jnp.linalg.eigh(matmul(root.T, root) if tall else matmul(root, root.T))
+    values = jnp.maximum(values, 0)
+    axes = matmul(root, vectors) if tall else vectors * jnp.sqrt(values)
+    return Spectrum(axes, axes.T, values[:, None])
+
+
+class Splitting(NamedTuple):
+    """The state of the splitting, in float32."""
+
+    v: Array  # a point within the ends, plus its multipliers over the step size
+    size: Array
+
+
+def _split(
+    M: Spectrum,
+    low: Array,
+    high: Array,
+    cap: Array | None,
+    state: Splitting,
+    rounds: Array,
+    live: Array,
+) -> tuple[Splitting, Array, Array]:
+    """Go towards the multipliers w with `low <= -Mw <= high`. Also gives the sides, and w."""
+    unit = lanes.largest(jnp.clip(jnp.zeros_like(low), low, high))
+    unit = jnp.where(unit > 0, unit, 1)
+    low, high = lanes.stored(tuple((a / unit).astype(jnp.float32) for a in (low, high)))
+    cap = None if cap is None else (cap / unit).astype(jnp.float32)
+
+    def beyond(v: Array, size: Array) -> Array:
+        excess = v - jnp.minimum(jnp.maximum(v, low), high)
+        return excess if cap is None else jnp.clip(excess, -cap / size, cap / size)
+
+    def some_steps(state: Splitting) -> Splitting:
+        size, gain = state.size, lanes.stored(1 / (M.values + 1 / state.size))
+
+        def step(v: Array) -> Array:
+            bent = matmul(M.axes, gain * matmul(M.transposed, v - 2 * beyond(v, size)))
+            return v + _RELAXATION * (bent - v + beyond(v, size))
+
+        v = lanes.counted(_STEPS_PER_SIZE, step, state.v)
+        excess = beyond(v, size)
+        # The best size was found to follow the root of the mean multiplier over the mean slack.
+        slack = jnp.clip(jnp.minimum(v - low, high - v), 0, 4)
+        parts = lanes.stored(((excess != 0).astype(v.dtype), jnp.abs(excess), slack))
+        count, force, slack = lanes.stored(tuple(map(lanes.total, parts)))
+        ratio = size * force * (len(v) - count) / (slack * count)
+        new = jnp.where(ratio > 0, jnp.clip(1.5 * jnp.sqrt(ratio), size / 2, 4 * size), size)
+        new = jnp.clip(new, 0.5, 256)
+        return Splitting(v + excess * (size / new - 1), new)
+
+    def goes_on(count: Array, state: Splitting) -> Array:
+        """A large step size marks a problem that converges slowly."""
+        return count + 1 <= rounds + jnp.clip(2 * jnp.log2(state.size / 2), 0, 12)
+
+    def one_round(carry: tuple[Array, Array, Splitting]) -> tuple[Array, Array, Splitting]:
+        count, live, state = carry
+        state = lanes.choose(live, some_steps(state), state)
+        return count + 1, live & goes_on(count + 1, state), state
+
+    state = lax.while_loop(lambda c: lanes.some(c[1]), one_round, (jnp.int32(0), live, state))[2]
+    excess = beyond(state.v, state.size)
+    sides = jnp.where(state.v > high, 1, jnp.where(state.v < low, -1, 0))
+    if cap is not None:
+        sides = jnp.where(jnp.abs(excess) >= cap / state.size, 2 * sides, sides)
+    return state, sides, (excess * state.size).astype(unit.dtype) * unit
+
+
+class Factors(NamedTuple):
+    definite: Array
+    shared: shared.Factors
+    spectrum: Spectrum
+
+
+def prepare(problem: Problem) -> Factors:
+    factors = shared.prepare(problem)
+    return lanes.as_tile(Factors(factors.definite, factors, _spectrum(factors.root)))
+
+
+class Memory(NamedTuple):
+    splitting: Splitting
+    passes: Array
+    refinements: Array
+    changes: Array  # how many rows were wrong before the last solve; -1 if a splitting led to it
+    wrong: Array  # how many the splitting before got wrong
+    grew: Array  # whether the last splitting's step size did, which is a gain too
+
+
+def memory_like(problem: Problem) -> Memory:
+    v = shaped(jnp.float32, problem.layout.count - problem.layout.eq)
+    return Memory(Splitting(v, shaped(jnp.float32)), *[shaped(jnp.int32)] * 4, shaped(bool))
+
+
+def _by_splitting(job: Job, memory: Memory, live: Array) -> tuple[Splitting, Array, Array]:
+    """The splitting's next state, its set and its multipliers."""
+    problem, (_, factors, spectrum) = job.problem, lanes.only_lane(job.factors)
+    count, scale = problem.layout.eq, factors.scale
+    rest = problem.rows(count, problem.layout.count)
+    height = rest.times(shared.on_equalities(problem, factors, problem.q, problem.high))
+    low = jnp.where(scale > 0, (rest.low - height) * scale, -jnp.inf)
+    high = jnp.where(scale > 0, (rest.high - height) * scale, jnp.inf)
+    cap, rounds = None if rest.cap is None else rest.cap / scale, 2 + 2 * memory.passes
+    state, sides, weights = _split(spectrum, low, high, cap, memory.splitting, rounds, live)
+    sides, weights = (jnp.pad(a, ((count, 0), (0, 0))) for a in (sides, weights * scale))
+    return state, pivoting.with_equalities(problem, problem.usable(sides)), weights
+
+
+def propose(job: Job, last: Candidate, live: Array) -> Candidate:
+    """One pass: take the set that swaps or the splitting give, and solve on it."""
+    problem, point, memory = job.problem, last.point, last.memory
+    fresh, (v, size) = memory.passes == 0, memory.splitting
+    memory = memory._replace(splitting=Splitting(v, jnp.where(fresh, _FIRST_SIZE, size)))
+
+    def swaps() -> tuple[Array, Array]:
+        margin = check.primal(problem, point.x, job.tol / 2, point.sides).allowed
+        return pivoting.swap(problem, point, problem.times(point.x), margin)
+
+    first = pivoting.first_sides(job), jnp.zeros_like(memory.changes)
+    sides, changes = lax.cond(lanes.some(~fresh), swaps, lambda: first)
+    # Swaps finish a set that is nearly right, so long as they get fewer.
+    few = changes <= jnp.where(memory.changes <= 0, 2 + len(sides) // 24, memory.changes - 1)
+    splits = jnp.where(fresh, job.start is None, ~few | ~lanes.every(jnp.isfinite(point.x)))
+    gains = (changes < memory.wrong) | memory.grew
+    wrong = jnp.where(memory.changes < 0, jnp.where(gains, changes, -1), memory.wrong)
+    wrong = jnp.where(fresh, len(sides) + 1, wrong)
+    hopeful = live & (~splits | (wrong >= 0))
+    splits &= hopeful
+
+    kept = memory.splitting, sides, point.multipliers
+    found = lax.cond(lanes.some(splits), lambda: _by_splitting(job, memory, splits), lambda: kept)
+    state, sides, guess = lanes.choose(splits, found, kept)
+    point, refines = point._replace(sides=sides), (changes == 0) & ~splits & ~fresh
+    x, weights, gradient, gap = pivoting.restart(problem, point, refines)
+    reduction = jnp.where(refines, eps(x.dtype) ** 0.4, 4 * eps(x.dtype)).astype(x.dtype)
+    factors, held = lanes.only_lane(job.factors.shared), point.held & hopeful
+    dx, dw = shared.solve(problem, factors, held, gradient, gap, guess - weights, reduction)
+
+    grew, changes = state.size > 1.5 * memory.splitting.size, jnp.where(splits, -1, changes)
+    memory = Memory(state, memory.passes + 1, memory.refinements + refines, changes, wrong, grew)
+    point = Point(check.stepped(x, dx), check.stepped(weights, dw), sides)
+    return pivoting.candidate_of(job, point, memory, hopeful & (memory.refinements < 2))
