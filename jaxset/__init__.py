@@ -1,6 +1,6 @@
 """Exact, batched, differentiable minimisation over polyhedra, in JAX."""
 
-from jaxset import _export
+from jaxset import _export  # noqa: F401
 from jaxset._adapters import keep_feasible, projection_polyhedron
 from jaxset._explain import explain
 from jaxset._optimal_set import optimal_set
@@ -8,8 +8,6 @@ from jaxset._regions.polyhedron import Polyhedron
 from jaxset._regions.solid import Solid
 from jaxset._solution import Solution, Status
 from jaxset._verbs import local_minima, minimize, project, project_gram, solve_qp
-
-_export.register()
 
 __all__ = [
     "Polyhedron",

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
 from jaxset._batch.settings import unchecked
+from jaxset._batch.sharding import placed_like
 from jaxset._regions.polyhedron import Polyhedron, blocks_of
 from jaxset._solution import Active, Duals, Solution, Stats, Status, per_problem
 from jaxset._verbs import project
@@ -70,11 +72,16 @@ class FeasibleState(_Fields):
 
 def _without_parameters(params: Any, region: Polyhedron) -> Projection:
     """The structure of a state. optax finds what is laid out like the parameters by this."""
-    zero = jnp.zeros((), jnp.int32)
+    zero = np.zeros((), np.int32)
     blocks = (region.G, zero), (region.A, zero), (region.lb, params), (region.ub, params)
     duals = Duals._make(None if given is None else block for given, block in blocks)
     active, stats = Active(duals.ineq, duals.lb, duals.ub), Stats(zero, zero, zero)
-    return Projection(None, zero, zero, duals, active, duals, None, stats, None)
+    state = Projection(None, zero, zero, duals, active, duals, None, stats, None)
+    return jax.tree.map(jnp.array, state)  # each in a buffer of its own, which can be donated
+
+
+def _zeros(like: Any) -> Array:
+    return placed_like(jnp.zeros(like.shape, like.dtype), like)
 
 
 def keep_feasible(
@@ -110,7 +117,7 @@ def keep_feasible(
         if not jax.tree.leaves(params):
             return FeasibleState(_without_parameters(params, region or Polyhedron()), failures)
         shapes = jax.eval_shape(lambda params: _kept(project(params, region, **options)), params)
-        return FeasibleState(jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes), failures)
+        return FeasibleState(jax.tree.map(_zeros, shapes), failures)
 
     def update(updates: Any, state: FeasibleState, params: Any = None) -> tuple[Any, FeasibleState]:
         if params is None:
@@ -124,7 +131,9 @@ def keep_feasible(
         solution = project(target, region, warm_start=warm_start, **options)
 
         def towards(x: Array, old: Array) -> Array:
-            return jnp.where(per_problem(solution.ok, x), x - old, 0).astype(jnp.result_type(old))
+            return jnp.where(per_problem(solution.ok, x), placed_like(x, old) - old, 0).astype(
+                jnp.result_type(old)
+            )
 
         moves = map(towards, jax.tree.leaves(solution.x), jax.tree.leaves(params))
         kept = _kept(solution)._replace(value=jnp.where(solution.ok, solution.value, 0))

@@ -3,11 +3,13 @@
 The names and the JSON here are a stored format.
 """
 
+import importlib
 import json
 from collections.abc import Callable
 from typing import Any
 
 import jax.export
+import numpy as np
 
 from jaxset._adapters import FeasibleState, Projection
 from jaxset._mesh.mesh import Mesh
@@ -29,15 +31,16 @@ def _register(kind: type, write: Callable[[Any], Any], read: Callable[[Any], Any
     )
 
 
-def register() -> None:
-    for kind in (Active, Duals, FeasibleState, Lattice, Projection, Stats):
-        jax.export.register_namedtuple_serialization(
-            kind, serialized_name=f"jaxset.{kind.__name__}"
-        )
-    for dataclass in (Mesh, Pieces, Solid, Solution):
-        _register(dataclass, list, tuple)
-    _register(
-        Polyhedron,
-        lambda spelling: list(map(sorted, spelling)),
-        lambda names: _Spelling(*map(frozenset, names)),
-    )
+for _kind in (Active, Duals, FeasibleState, Lattice, Projection, Stats):
+    jax.export.register_namedtuple_serialization(_kind, serialized_name=f"jaxset.{_kind.__name__}")
+for _dataclass in (Mesh, Pieces, Solid, Solution):
+    _register(_dataclass, list, tuple)
+_register(
+    Polyhedron,
+    lambda spelling: list(map(sorted, spelling)),
+    lambda names: _Spelling(*map(frozenset, names)),
+)
+
+if jax.__version_info__ < (0, 10):
+    # These releases load LAPACK only when they lower a call of it, so a stored export would crash.
+    importlib.import_module("jaxlib.lapack").prepare_lapack_call("potrf_ffi", np.dtype("float32"))

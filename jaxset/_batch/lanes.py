@@ -167,6 +167,17 @@ def vecmat(v: Array, matrix: Array) -> Array:
     return total(matrix * stored(v)[:, None], 0)
 
 
+def sum_of_rows(v: Array, matrix: Array) -> Array:
+    """`vecmat` for many rows. A CPU vectorises it only in short pieces."""
+    is_plain = not platform().is_cpu or platform().one_lane or _is_matmul(matrix, v)
+    if is_plain or len(v) <= _SHORT_REDUCTION or matrix.shape[-1] > 1:
+        return stored(vecmat(v, matrix))
+    gap = (0, -len(v) % _SHORT_REDUCTION), (0, 0), (0, 0)
+    padded = (jnp.pad(a, gap) for a in (stored(v)[:, None], matrix))
+    v, matrix = stored([a.reshape(-1, _SHORT_REDUCTION, *a.shape[1:]) for a in padded])
+    return total(stored(total(matrix * v, 1)))
+
+
 def times_transposed(a: Array, b: Array) -> Array:
     if a.shape[-1] == b.shape[-1] == 1:
         return matmul(a[:, :, 0], b[:, :, 0].T)[:, :, None]

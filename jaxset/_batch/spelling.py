@@ -127,7 +127,7 @@ class ForCpu(Plain):
 
     def lanes_first(self, a: Array) -> Array:
         if a.ndim > 1 and a.shape[-1] > 1 and len(a) > 12:
-            a = self.stored(a.ravel()).reshape(a.shape)
+            a = self.stored(self.stored(a).ravel()).reshape(a.shape)
         return super().lanes_first(a)
 
 

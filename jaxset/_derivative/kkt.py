@@ -61,18 +61,13 @@ def _floor(problem: Problem, x: Array) -> Array:
 
 def _residual(system: System, x: Array, y: Array) -> tuple[Array, Array, Array]:
     """The parts of the right side that are left, and their worst ratio to the tolerance."""
-    problem, top, bottom, D = system.problem, system.top, system.bottom, system.D
-    size, used = (
-        jnp.abs(x) + _floor(problem, x),
-        system.held if D is None else system.held | (D > 0),
-    )
+    problem, size = system.problem, jnp.abs(x) + _floor(system.problem, x)
+    force = system.top - problem.curved(x) - problem.force(y)
+    gap = jnp.where(system.held, system.bottom - problem.times(x), 0)
     bent = size if problem.P is None else lanes.matvec(jnp.abs(problem.P), size)
-    give = 0 if D is None else D * y
-    force = top - problem.curved(x) - problem.force(y)
-    gap = jnp.where(used, bottom - problem.times(x) + give, 0)
     terms = (
-        jnp.abs(top) + bent + problem.force_terms(y),
-        jnp.abs(bottom) + problem.terms(size) + jnp.abs(give),
+        jnp.abs(system.top) + bent + problem.force_terms(y),
+        jnp.abs(system.bottom) + problem.terms(size),
     )
     errors = [jnp.where(a == 0, 0, a / b) for a, b in zip((force, gap), terms, strict=True)]
     return force, gap, jnp.maximum(*map(lanes.largest, errors)) / default_tol(x.dtype)
@@ -102,16 +97,18 @@ def _on_tile(black_box: str, inputs: tuple[System, Any]) -> tuple[Array, Array, 
     system, width = inputs[0], lanes.width_of(inputs)
     q, top, bottom = lanes.widen((system.problem.q, system.top, system.bottom), width)
     problem, held = system.problem._replace(q=q).measured(), system.held
+    if system.D is not None:
+        return *solvers.by_table(problem, held, system.D)(top, bottom), held[0]
     counts = problem._replace(C=jax.tree.map(jnp.sign, problem.C)).terms(jnp.ones_like(q[:, :1]))
-    pins = (held & (counts == 1) & (system.D is None)).astype(q.dtype)
+    pins = (held & (counts == 1)).astype(q.dtype)
     grip = problem.force_terms(pins)
     taken = jnp.where(grip > 0, top / grip, 0)
-    bottom = bottom if system.D is not None else jnp.where(held, bottom, 0)
+    bottom = jnp.where(held, bottom, 0)
     system = system._replace(problem=problem, top=jnp.where(grip > 0, 0, top), bottom=bottom)
 
     live = jnp.ones(width, bool)
     if black_box == "table":
-        solve = solvers.by_table(problem, held, system.D)
+        solve = solvers.by_table(problem, held, None)
     elif black_box == "products":
         one = tiles.lane_by_lane(lambda inputs: solvers.by_products(*inputs, None, inputs[2]))
         solve = lambda top, bottom: one((problem, held, top, bottom))  # noqa: E731

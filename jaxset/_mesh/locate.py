@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxset._batch.algebra import size
 from jaxset._batch.staging import shaped, staged
 from jaxset._batch.tiles import batch_shape, lane_by_lane, lazily, map_tiles
 from jaxset._mesh import nearest, simplex, winding
@@ -51,6 +52,32 @@ def corners_of(mesh: Mesh, facet: Array) -> Array:
     return mesh.vertices[mesh.facets[facet]]
 
 
+def flattest(
+    mesh: Mesh, facet: Array, weights: Array, x: Array, pull: Array
+) -> tuple[Array, Array]:
+    """Among the facets that hold x, the one with the most corners level with it, and those corners.
+
+    `pull` is the force on x. Where a flat side is cut into facets, x moves freely across the seams.
+    """
+    vertices, k = mesh.facets[facet], len(weights)
+    order = jnp.argsort(mesh.facets.ravel())
+    start = jnp.searchsorted(mesh.facets.ravel()[order], vertices[jnp.argmax(weights)])
+    doubt = default_tol(x.dtype) / 8 * size(pull) + eps(x.dtype) * size(x) * 4
+
+    def level(facet: Array) -> Array:
+        spokes, shared = corners_of(mesh, facet) - x, mesh.facets[facet][:, None] == vertices
+        holds = (shared.any(0) | (weights == 0)).all()
+        on_face = (shared & (weights > 0)).any(1)
+        return holds & (on_face | (jnp.abs(simplex.dot(spokes, pull)) <= doubt * size(spokes)))
+
+    def better(i: Array, best: Array) -> Array:
+        other = (order.at[start + i].get(mode="clip") // k).astype(best.dtype)
+        return jnp.where(level(other).sum() > level(best).sum(), other, best)
+
+    best = lax.fori_loop(0, mesh.widest_star, better, facet)
+    return best, level(best)
+
+
 def rounding_at(mesh: Mesh, y: Array) -> Array:
     """The distance from the boundary that counts as none."""
     # Faces are measured from their own corners, so the origin's distance costs only y's last bit.
@@ -71,7 +98,8 @@ def signed_distance(mesh: Mesh, y: Array) -> Array:
     """Negative where the mesh encloses y."""
     at = locate(mesh, y)
     y, corners = (jnp.where(at.valid, a, 0) for a in (y, corners_of(mesh, at.facet)))
-    gap = y - nearest.foot(corners, at.weights, y)
+    foot = nearest.foot(corners, at.weights > 0, y)
+    gap = y - (nearest.point_at(corners, at.weights) + (foot - lax.stop_gradient(foot)))
     length = lax.stop_gradient(jnp.sqrt(simplex.dot(gap, gap)))
     apart = length > rounding_at(mesh, y)
     sign = jnp.where(at.enclosed, -1, 1).astype(y.dtype)

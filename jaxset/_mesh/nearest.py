@@ -120,12 +120,15 @@ def _weights(inputs: tuple[Array, Array]) -> Array:
     return lax.dynamic_index_in_dim(weights, jnp.argmin(pull), 0, False)
 
 
-def foot(corners: Array, weights: Array, y: Array) -> Array:
-    """The point with these weights, with the derivatives of y's foot on their face."""
-    first = jnp.argmax(weights)
+def point_at(corners: Array, weights: Array) -> Array:
+    base = corners[jnp.argmax(weights)]
+    return lax.stop_gradient(base + (weights[:, None] * (corners - base)).sum(0))
+
+
+def foot(corners: Array, on_face: Array, y: Array) -> Array:
+    """The point nearest to y in the affine space of the marked corners."""
+    first = jnp.argmax(on_face)
     base = corners[first]
-    x = lax.stop_gradient(base + (weights[:, None] * (corners - base)).sum(0))
-    face = jnp.where(weights[:, None] > 0, corners, base)
+    face = jnp.where(on_face[:, None], corners, base)
     axes = simplex.frame(face[(first + jnp.arange(len(face))) % len(face)]).axes
-    moving = base + (simplex.dot(axes, y - base)[:, None] * axes).sum(0) if len(axes) else base
-    return x + (moving - lax.stop_gradient(moving))
+    return base + (simplex.dot(axes, y - base)[:, None] * axes).sum(0) if len(axes) else base

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxset._batch.algebra import size
 from jaxset._batch.staging import several
 from jaxset._batch.tiles import each_problem, lazily
-from jaxset._derivative.rule import attach
+from jaxset._derivative.rule import along, attach, differentiable, finite
 from jaxset._mesh import locate, nearest
 from jaxset._mesh.mesh import Mesh
 from jaxset._nonconvex import bounds, faces, minima
@@ -19,7 +19,7 @@ from jaxset._nonconvex.goals import Distance, Goal
 from jaxset._problem.form import Point, problem_of
 from jaxset._problem.options import Options
 from jaxset._problem.outcome import Method, Outcome
-from jaxset._problem.tolerances import default_tol, eps
+from jaxset._problem.tolerances import eps
 from jaxset._solution import Stats, Status
 
 
@@ -28,7 +28,7 @@ def _by_hierarchy(goal: Distance, mesh: Mesh, negated: bool) -> tuple[Answer, Ar
     y = goal.start
     at = locate.locate(mesh, y)
     inside = (at.enclosed != negated) & mesh.closed
-    x = jnp.where(inside, y, nearest.foot(locate.corners_of(mesh, at.facet), at.weights, y))
+    x = jnp.where(inside, y, nearest.point_at(locate.corners_of(mesh, at.facet), at.weights))
     value, total = goal(x)[0], 1 + len(mesh.lattice.owners)
     status = jnp.where(
         at.valid,
@@ -83,13 +83,21 @@ class _OnFacet(NamedTuple):
 
 def _with_derivatives(goal: Goal, mesh: Mesh, answer: Answer, smoothing: Any) -> Answer:
     """By the derivative rule, in coordinates where the facet is fixed and the objective moves."""
-    corners, x, inside = locate.corners_of(mesh, answer.face), answer.x, answer.face == SPACE
-    (k, n), ok = corners.shape, answer.status == Status.OPTIMAL
-    corners = jnp.where(ok, corners, 0)
-    weights = nearest.weights_on(lax.stop_gradient(corners), jnp.where(ok, x, 0))
-    # A weight counts as zero if dropping it moves x by no more than its rounding.
-    reach = lax.stop_gradient(weights * jnp.abs(corners - x).max(1))
-    off = (reach <= locate.rounding_at(mesh, x) / 4) & (weights < weights.max()) & ~inside
+    x, inside, ok = answer.x, answer.face == SPACE, answer.status == Status.OPTIMAL
+    fixed, pull, (k, n) = *lax.stop_gradient((mesh, goal(x)[1])), mesh.corners.shape[1:]
+
+    def weights_in(facet: Array) -> Array:
+        """A weight counts as zero if dropping it moves x by no more than its rounding."""
+        corners = jnp.where(ok, locate.corners_of(fixed, facet), 0)
+        weights = nearest.weights_on(corners, jnp.where(ok, x, 0))
+        small = weights * size(corners - x) <= locate.rounding_at(fixed, x) / 4
+        return jnp.where(small & (weights < weights.max()), 0, weights)
+
+    weights = weights_in(answer.face)
+    facet, level = locate.flattest(fixed, answer.face, weights, x, pull)
+    shared = mesh.facets[facet][:, None] == mesh.facets[answer.face]
+    corners, weights = jnp.where(ok, locate.corners_of(mesh, facet), 0), (shared * weights).sum(1)
+    off = ~level & ~inside
     edges = jnp.pad(corners[1:] - corners[0], ((0, n + 1 - k), (0, 0)))
     local = _OnFacet(
         goal, jnp.where(inside, x, corners[0]), jnp.where(inside, jnp.eye(n, dtype=x.dtype), edges)
@@ -108,35 +116,31 @@ def _with_derivatives(goal: Goal, mesh: Mesh, answer: Answer, smoothing: Any) ->
     price = jnp.where(off[:1], -jnp.where(real & ~off[1:], slope, jnp.inf).min(), 0)
     price = jnp.where(jnp.isfinite(price), price, 0)
     multipliers = jnp.concatenate([price, jnp.where(off[1:], -slope - price, 0)])
-    # A ridge that exerts no force may be a seam in a flat side, across which x moves freely.
-    least = (
-        default_tol(x.dtype)
-        * size(lax.stop_gradient(goal(x)[1]))
-        * size(size(lax.stop_gradient(edges)))
-    )
-    sides = jnp.where(
-        off & (jnp.abs(multipliers) > least), jnp.where(jnp.arange(n + 1) == 0, 1, -1), 0
-    )
-    found = Outcome(
-        Point(z, multipliers * (sides != 0), sides), answer.status, answer.stats, multipliers, z
-    )
+    sides = jnp.where(off, jnp.where(jnp.arange(n + 1) == 0, 1, -1), 0)
+    found = Outcome(Point(z, multipliers, sides), answer.status, answer.stats, multipliers, z)
     known = attach(simplex, found, answer.value, smoothing, Method("auto"), local)
     moved = local.place(known.x)
     # The facet's rows hold only to a tolerance that grows with their distance from the origin.
-    x = jnp.where(ok & ~inside, lax.stop_gradient(nearest.foot(corners, weights, x)), x)
+    x = jnp.where(ok & ~inside, nearest.point_at(corners, weights), x)
     return answer._replace(
         x=x + jnp.where(ok, moved - lax.stop_gradient(moved), 0), value=known.value
     )
 
 
-def _project(goal: Distance, mesh: Mesh, answer: Answer, weights: Array) -> Answer:
-    """A projection's derivatives have a closed form."""
-    ok = answer.status == Status.OPTIMAL
-    y, corners = (jnp.where(ok, a, 0) for a in (goal.start, locate.corners_of(mesh, answer.face)))
-    x = jnp.where(answer.face == SPACE, y, nearest.foot(corners, jnp.where(ok, weights, 1), y))
-    return answer._replace(
-        x=jnp.where(ok, x, answer.x), value=jnp.where(ok, Distance(y)(x)[0], answer.value)
-    )
+@differentiable
+def _projected(known: Any, data: tuple[Distance, Array], facts: Any, ddata: Any) -> Any:
+    """A projection's x and value, whose derivatives in y and the vertices have a closed form."""
+    (mesh, facet, weights), (x, y) = facts, finite(lax.stop_gradient((known[0], data[0].start)))
+    inside, (facet, level) = facet == SPACE, locate.flattest(mesh, facet, weights, x, y - x)
+
+    def moved(data: tuple[Distance, Array]) -> tuple[Array, Array]:
+        goal, vertices = finite(data)
+        foot = jnp.where(
+            inside, goal.start, nearest.foot(vertices[mesh.facets[facet]], level, goal.start)
+        )
+        return foot, goal(x + (foot - lax.stop_gradient(foot)))[0]
+
+    return along(moved, data, ddata)
 
 
 def solve(goal: Goal, mesh: Mesh, negated: bool, options: Options, count: int | None) -> Answer:
@@ -157,8 +161,10 @@ def solve(goal: Goal, mesh: Mesh, negated: bool, options: Options, count: int | 
     if isinstance(goal, Distance) and count is None and options.method != "layers":
         answer, weights = _by_hierarchy(lax.stop_gradient(goal), data[1], negated)
         if options.smoothing is None:
-            answer = _project(goal, mesh, answer, weights)
-            return jax.tree.map(lambda a: a[None], answer._replace(face=_label(mesh, answer.face)))
+            ok, facts = answer.status == Status.OPTIMAL, (data[1], answer.face, weights)
+            x, value = _projected(answer[:2], ok, (goal, mesh.vertices), facts)
+            answer = answer._replace(x=x, value=value, face=_label(mesh, answer.face))
+            return jax.tree.map(lambda a: a[None], answer)
     else:
         like = answer_like(goal.start)
         if count is not None or options.method == "layers":

@@ -73,8 +73,8 @@ def as_tree(name: str, value: Any) -> Any:
 
 def working_dtype(typed: Iterable[Any]) -> np.dtype:
     """The widest of these pytrees' dtypes, at least float32; JAX's default if there are none."""
-    sizes = [leaf.dtype.itemsize for leaf in jax.tree.leaves(list(typed))]
-    return jax.dtypes.canonicalize_dtype(np.float32 if sizes and max(sizes) <= 4 else np.float64)
+    sizes = [jax.typeof(leaf).dtype.itemsize for leaf in jax.tree.leaves(list(typed))]
+    return np.dtype(f"f{max(4, *sizes)}") if sizes else jax.dtypes.canonicalize_dtype(np.float64)
 
 
 def check_trailing(name: str, array: Array, wanted: tuple[int, ...], why: str) -> None:

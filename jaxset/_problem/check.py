@@ -62,8 +62,9 @@ def in_range(problem: Problem, point: Point) -> Point:
     if problem.layout.has_low_ends:
         either = (problem.low == problem.high) & point.held
         sides = jnp.where(either, jnp.where(multipliers < 0, -1, 1).astype(sides.dtype), sides)
-    multipliers = jnp.sign(sides) * jnp.clip(jnp.sign(sides) * multipliers, 0, problem.cap)
+    multipliers = jnp.where(sides * multipliers > 0, multipliers, 0)
     if problem.cap is not None:
+        multipliers = jnp.clip(multipliers, -problem.cap, problem.cap)
         multipliers = jnp.where(point.paying, problem.paid(sides), multipliers)
     return Point(problem.onto_bounds(x, sides), multipliers, sides)
 

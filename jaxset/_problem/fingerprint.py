@@ -31,6 +31,16 @@ def _constant(value: Any) -> Hashable:
     return np.asarray(value).tobytes()
 
 
+def _custom(line: Any) -> tuple[str, Any]:
+    """The kind of custom rule that a line has, and the trace that the rule belongs to."""
+    if line.primitive.name.startswith(("custom_jvp", "custom_vjp")):
+        return line.primitive.name, line.params["call_jaxpr"]
+    held = line.params.get("_prim")  # where newer releases keep one
+    if type(held).__name__.startswith(("CustomJVP", "CustomVJP")):
+        return f"custom_{type(held).__name__[6:9].lower()}", held.traced.jaxpr
+    return "", None
+
+
 def _rule(line: Any, orders: int) -> Hashable:
     """A custom derivative rule is a new closure each time, so it is told apart by its own trace."""
     names = [
@@ -46,7 +56,7 @@ def _rule(line: Any, orders: int) -> Hashable:
             return _evaluate(line, given)
 
         point = {i: operands[i] for i in moving}
-        if line.primitive.name.startswith("custom_jvp"):
+        if "custom_jvp" in _custom(line)[0]:
             return jax.jvp(call, (point,), (point,))
         results, backward = jax.vjp(call, point)
         return backward(results)
@@ -62,7 +72,7 @@ def _evaluate(line: Any, operands: list[Any]) -> list[Any]:
     names = [core.Var(atom.aval) for atom in line.invars]
     results: list[Any] = [core.Var(atom.aval) for atom in line.outvars]
     floating = [result for result in results if jnp.issubdtype(result.aval.dtype, jnp.inexact)]
-    body = getattr(line.params["call_jaxpr"], "jaxpr", line.params["call_jaxpr"])
+    body = getattr(_custom(line)[1], "jaxpr", _custom(line)[1])
     lines = [line.replace(invars=names, outvars=results)]
     alone = body.replace(constvars=[], invars=names, outvars=floating, eqns=lines)
     return jax.core.eval_jaxpr(alone, [], *operands)
@@ -79,8 +89,8 @@ def _of_jaxpr(jaxpr: Any, orders: int) -> Hashable:
     lines: list[Hashable] = [tuple(map(name, (*jaxpr.constvars, *jaxpr.invars)))]
     for line in jaxpr.eqns:
         settings, rule = line.params, None
-        if line.primitive.name.startswith(("custom_jvp", "custom_vjp")):
-            settings, rule = {"call": settings["call_jaxpr"]}, orders and _rule(line, orders)
+        if (body := _custom(line)[1]) is not None:
+            settings, rule = {"call": body}, orders and _rule(line, orders)
         atoms = tuple(map(name, (*line.invars, *line.outvars)))
         lines.append((line.primitive, atoms, rule, fingerprint(sorted(settings.items()), orders)))
     return tuple(lines), tuple(map(name, jaxpr.outvars))

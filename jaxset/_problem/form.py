@@ -91,7 +91,9 @@ def _times(matrix: Array, x: Array) -> Array:
 
 
 def _transposed_times(matrix: Array, weights: Array) -> Array:
-    return lanes.matmul(weights, matrix) if weights.ndim == 1 else lanes.vecmat(weights, matrix)
+    return (
+        lanes.matmul(weights, matrix) if weights.ndim == 1 else lanes.sum_of_rows(weights, matrix)
+    )
 
 
 class Problem(NamedTuple):

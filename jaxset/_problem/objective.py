@@ -63,6 +63,22 @@ def _refuse_effects(jaxpr: Any) -> None:
         )
 
 
+def refuse_collectives(jaxpr: Any) -> None:
+    """Each problem takes its own number of steps, so none can wait for another."""
+    manual = jax.sharding.get_abstract_mesh().manual_axes
+    for line in getattr(jaxpr, "jaxpr", jaxpr).eqns:
+        name, axes = line.primitive.name, line.params.get("axis_name", line.params.get("axes"))
+        named = [axis for axis in jax.tree.leaves(axes) if not isinstance(axis, int | np.integer)]
+        if named and name != "pvary" and not (name == "axis_index" and set(named) <= set(manual)):
+            raise TypeError(
+                f"The function uses {name} over the axis {named[0]!r}, but minimize solves each "
+                "problem by itself. Compute the collective outside, and pass its result in args."
+            )
+        for inner in jax.tree.leaves(line.params) if name != "shard_map" else ():
+            if isinstance(inner, core.Jaxpr | core.ClosedJaxpr):
+                refuse_collectives(inner)
+
+
 def _trace(
     function: Callable[..., Any], source: Any, args: tuple[Any, ...], *inputs: Array
 ) -> Traced:

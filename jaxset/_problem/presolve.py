@@ -18,11 +18,13 @@ class Presolved(NamedTuple):
     problem: Problem  # measured, and with a lane of q for each problem
     status: Array  # open, unless the data alone decide it
     impossible: Array  # the side of a row that nothing can meet
-    extra: Array  # what the multipliers gain under the true costs, from masks
+    extra: Any  # what the multipliers gain under the true costs, from masks
     offsets: Any  # what the equalities' multipliers lose
 
     def keeps_masks(self, point: Point) -> Array:
         """Whether the masked variables are on their bounds, so that their true costs move nothing."""
+        if self.extra is None:
+            return jnp.array(True)
         pushed = (self.extra * point.sides > 0) | (self.problem.is_equality & point.held)
         return lanes.every((self.extra == 0) | pushed)
 
@@ -57,7 +59,7 @@ def presolve(given: Problem, tol: Array, width: int, caps_masks: bool) -> Presol
     if problem.layout.eq:
         q, offsets = without_offsets(problem)
         problem = problem._replace(q=q)
-    q, extra = problem.q, jnp.zeros_like(problem.q[:1])
+    q, extra = problem.q, None
     if caps_masks and problem.layout.bounds:
         q = masks.capped_at_bounds(problem)
         extra = problem.on_bounds(q - problem.q)
@@ -80,7 +82,7 @@ def as_found(outcome: Outcome) -> Outcome:
 def postsolve(presolved: Presolved, outcome: Outcome) -> Outcome:
     """An outcome in the caller's terms, unless it is open and the next search will go on from it."""
     point, status, certificate = outcome.point, outcome.status, outcome.certificate
-    true = masks.undone(point, presolved.extra)
+    true = point if presolved.extra is None else masks.undone(point, presolved.extra)
     if presolved.offsets is not None:
         gaps = (0, len(point.sides) - len(presolved.offsets)), (0, 0)
         true = true._replace(multipliers=true.multipliers - jnp.pad(presolved.offsets, gaps))

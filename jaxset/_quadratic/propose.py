@@ -54,9 +54,11 @@ def _blank(order: Order, problem: Problem, axis: int) -> tuple[Outcome, Any, Arr
     return like, order.memory_like and order.memory_like(problem), shaped(bool)
 
 
-def _judged(job: Job, done: Presolved, status: Array, new: Candidate) -> tuple[Array, Candidate]:
-    """The status that a candidate earns. One that is still open is left as the order made it."""
-    problem, point = job.problem, check.in_range(job.problem, new.point)
+def _judged(
+    job: Job, done: Presolved, status: Array, new: Candidate, live: Array
+) -> tuple[Array, Candidate]:
+    """The status that a candidate earns in the `live` lanes."""
+    problem, point = job.problem, lanes.stored(check.in_range(job.problem, new.point))
     found = check.residuals(problem, point, job.tol)
     optimal = check.is_optimal(point, found) & done.keeps_masks(point)
     proofs = {Status.OPTIMAL: optimal & (new.stats.steps <= job.max_steps)}
@@ -68,8 +70,10 @@ def _judged(job: Job, done: Presolved, status: Array, new: Candidate) -> tuple[A
             lambda: check.is_farkas(problem, new.certificate, point.x, allowed),
             lambda: jnp.zeros_like(optimal),
         )
-    status = check.status_of(status, proofs)
-    return status, new._replace(point=lanes.choose(status == OPEN, new.point, point))
+    status = check.status_of(status, {kind: live & proof for kind, proof in proofs.items()})
+    if new.memory is not None:  # the order goes on from the point as it made it
+        point = lanes.choose(status == OPEN, new.point, point)
+    return status, new._replace(point=point, hopeful=live & (status == OPEN) & new.hopeful)
 
 
 def _on_tile(order: Order, inputs: tuple[Job, Any]) -> tuple[Outcome, Any, Array]:
@@ -87,15 +91,16 @@ def _on_tile(order: Order, inputs: tuple[Job, Any]) -> tuple[Outcome, Any, Array
 
     def attempt(state: State) -> State:
         live = (state[0] == OPEN) & state[1].hopeful
-        status, new = _judged(job, done, state[0], order.propose(job, state[1], live))
-        new = new._replace(hopeful=live & (status == OPEN) & new.hopeful)
-        return lanes.choose(live, (status, new), state)
+        new = _judged(job, done, state[0], order.propose(job, state[1], live), live)
+        return lanes.choose(live, new, state) if loops else new
 
     state = done.status, Candidate(point, stats, memory, hopeful, certificate)
-    if order.memory_like is None or order.passes > 1:
-        status, last = attempt(state)
-    else:
-        status, last = lax.while_loop(lambda s: lanes.some(s[1].hopeful), attempt, state)
+    loops = order.memory_like is not None and order.passes == 1
+    status, last = (
+        lax.while_loop(lambda s: lanes.some(s[1].hopeful), attempt, state)
+        if loops
+        else attempt(state)
+    )
     if order.has_rescue:  # which writes out the certificate
         status = jnp.where(status == Status.INFEASIBLE, OPEN, status)
     else:

@@ -20,6 +20,8 @@ from jaxset._problem.form import Point, Problem
 from jaxset._problem.outcome import Candidate, Job, after
 from jaxset._problem.tolerances import eps
 
+_FAR = 128  # roundings of x, which a search gathers only over about 30 times its size
+
 
 class Search(NamedTuple):
     """What stays fixed during a search."""
@@ -288,7 +290,8 @@ def point_of(problem: Problem, iterate: Iterate, scale: Array | float = 1.0) -> 
     signs = 1 if iterate.signs is None else jnp.where(iterate.signs == 0, signs, iterate.signs)
     held = tables.scatter(iterate.table, signs * jnp.maximum(signs * held, mark), len(problem.high))
     multipliers = jnp.where(jnp.abs(held) == mark, 0, held * (problem.weight / scale))
-    sides = jnp.sign(held) if iterate.paying is None else jnp.sign(held) + 2 * iterate.paying
+    sides = (held > 0).astype(held.dtype) - (0 if iterate.signs is None else held < 0)
+    sides = sides if iterate.paying is None else sides + 2 * iterate.paying
     return Point(iterate.x, multipliers, sides)
 
 
@@ -325,4 +328,17 @@ def searched(job: Job, live: Array, margin: Array | None = None) -> Iterate:
 
 def propose(job: Job, _: Candidate, live: Array) -> Candidate:
     """One search, without the state that the rescue keeps between its rounds."""
-    return candidate_of(job, searched(job, live))
+    problem, iterate = job.problem, searched(job, live)
+    # A capped mask starts x far away. Putting x onto its bounds would pass that rounding to the rows.
+    far = iterate.noise > _FAR * eps(iterate.x.dtype) * lanes.largest(iterate.x)
+
+    def tightened() -> Array:
+        sides, held = point_of(problem, iterate).sides, iterate.multipliers
+        x = tables.tighten(
+            iterate.table, job.factors.metric, problem, sides, iterate.x, held, held[0]
+        )[0]
+        return jnp.where(far, x, iterate.x)
+
+    if problem.layout.bounds and problem.layout.general:
+        iterate = iterate._replace(x=lax.cond(lanes.some(far), tightened, lambda: iterate.x))
+    return candidate_of(job, iterate)

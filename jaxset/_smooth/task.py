@@ -12,7 +12,13 @@ from jaxset._batch.sharding import marker_of
 from jaxset._problem.arguments import Argument, read_point
 from jaxset._problem.arrays import is_typed, working_dtype
 from jaxset._problem.foreign import acts_as_array, plain
-from jaxset._problem.objective import Traced, has_hessian, trace_black_box, trace_objective
+from jaxset._problem.objective import (
+    Traced,
+    has_hessian,
+    refuse_collectives,
+    trace_black_box,
+    trace_objective,
+)
 from jaxset._problem.plan import MOST_VARIABLES
 
 BLACK_BOXES = ("auto", "newton", "lbfgs")
@@ -80,10 +86,13 @@ def read_task(f: Any, x0: Any, args: Any, black_box: Any, typed: list[Any], othe
         point, like = jax.tree.map(lambda a: jnp.where(marker, a, a), (point, like))
         objective = trace_objective(f, args, point, like)
         objective = jax.tree.map(lambda a: jnp.where(marker, a, a), objective)
+    refuse_collectives(objective.program.jaxpr)
     if not callable(black_box):
         return Task(point, objective, None, black_box)
     _check_dense("black_box=solve", like)
-    return Task(point, objective, trace_black_box(black_box, args, point, like), "own")
+    own = trace_black_box(black_box, args, point, like)
+    refuse_collectives(own.program.jaxpr)
+    return Task(point, objective, own, "own")
 
 
 def _check_dense(name: str, x: Array) -> None:

@@ -36,7 +36,7 @@ class History(NamedTuple):
 
     shift: Array  # added to both ends, to part rows that conflict by less than the tolerance
     conflicting: Array  # which of those rows get a leeway
-    linked: Array  # the variables whose rounding reaches them, through held rows
+    linked: Array  # the variables whose rounding reaches a conflict in which normals cancel
     certificate: Array
     ray: Array
     has_ray: Array  # from then on the only question is whether a feasible point exists
@@ -70,7 +70,8 @@ def has_negative_diagonal(problem: Problem) -> Array | bool:
 
 def leeway(job: Job, history: History, x: Array) -> Array:
     """For the conflicting rows. It follows the x in hand, since an earlier one may have been huge."""
-    size = jnp.minimum(lanes.largest(x), ordinary_size(x.dtype) * history.unit)
+    most = jnp.where(lanes.every(~history.linked), 1, ordinary_size(x.dtype)).astype(x.dtype)
+    size = jnp.minimum(lanes.largest(x), most * history.unit)
     size = jnp.maximum(size, lanes.largest(jnp.where(history.linked, x, 0)))
     return jnp.where(history.conflicting, check.leeway(job.problem, size, job.tol, history.unit), 0)
 
@@ -129,9 +130,10 @@ def examine_blocker(
         weights = _conflict(problem, point, excess.facing, blocker)
         # x is put onto its bounds afterwards, so they give way only if no other row can.
         general = (weights != 0) & (lanes.positions(weights) < layout.general)
+        cancels = check.cancels(problem, weights)
         learned = history._replace(
             conflicting=history.conflicting | general | ((weights != 0) & lanes.every(~general)),
-            linked=history.linked | _linked(problem, point.held, weights),
+            linked=history.linked | (cancels & _linked(problem, point.held, weights)),
         )
         widened = excess.widened(leeway(job, learned, point.x))
         proven = blocked & check.is_farkas(problem, weights, point.x, widened.allowed)
@@ -141,7 +143,7 @@ def examine_blocker(
             shift=_share_conflict(weights, widened, history.shift, spare),
         )
         # If the normals do not cancel, the blocker only seemed to depend on the held rows.
-        joins = (lanes.positions(weights) == blocker) & ~check.cancels(problem, weights)
+        joins = (lanes.positions(weights) == blocker) & ~cancels
         # Rows from a warm start that have no part in a conflict can spoil its proof with their
         # rounding. The last few rounds do without them.
         afresh = blocked & ~proven & (history.stalls == _MOST_STALLS - 4)
