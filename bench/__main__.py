@@ -13,13 +13,15 @@ from tqdm import tqdm
 
 from bench import models, race, scaling
 from bench.timing import table
-from problems.workloads import ALL
+from problems.workloads import ALL, LINEAR
 
 
 def sections(data: Path | None) -> dict[str, list]:
     """For each table, a call for each of its rows."""
     return {
         "models": [partial(models.race, name) for name in ALL],
+        "first-call": [partial(models.first_call, name) for name in ALL],
+        "linear": [partial(models.linear, name) for name in LINEAR],
         "model-gradients": [partial(models.gradients, name) for name in ALL],
         "float32": [partial(models.float32, name) for name in ALL],
         "tenfold": [partial(models.tenfold, name) for name in ALL],

@@ -1,4 +1,4 @@
-"""Estimate one call's time on a T4 in float32, for jaxset and for qpax, without a GPU.
+"""Estimate one call's time on a T4 in float32, without a GPU.
 
 The kernels are those that XLA compiles for a T4, and the trip counts are those of the same code on
 the CPU. `bench/compilers.py` says what to install, and `bench/kernels.py` has the constants.
@@ -12,7 +12,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from bench import compilers, kernels, peers, race, trip_counts
+from bench import compilers, kernels, race, trip_counts
 from bench.timing import best_times, compile_timed, header, row
 from jaxset._problem.options import METHODS
 from problems import planted, workloads
@@ -45,24 +45,20 @@ def _solver(problem: dict, method: str) -> Callable:
     return functools.partial(planted.solve, projection="P" not in problem, method=method)
 
 
-def compare(name: str, methods: list[str]) -> bool:
+def estimate(name: str, methods: list[str]) -> bool:
     problem, right = draw(name), True
-    x, theirs, memory = measure(peers.qpax_with_equalities, *peers.one_sided(problem))
-    failed = int((~np.isfinite(x).all(-1)).sum())
-    row(name, "qpax", *_cells(theirs), "", memory.temp_size_in_bytes / 1e6, "", failed)
     for method in methods:
         solution, ours, memory = measure(_solver(problem, method), problem)
         data = memory.argument_size_in_bytes + memory.output_size_in_bytes
-        scratch, ratio = memory.temp_size_in_bytes / 1e6, ours.seconds / theirs.seconds
-        row("", method, *_cells(ours), ratio, scratch, data / 1e6, int((~solution.ok).sum()))
+        scratch = memory.temp_size_in_bytes / 1e6
+        row(name, method, *_cells(ours), scratch, data / 1e6, int((~solution.ok).sum()))
         right &= not planted.unjustified(problem, solution).any()
     return right
 
 
 def time_on_the_device(name: str, methods: list[str]) -> None:
     problem = draw(name)
-    calls = {"qpax": compile_timed(peers.qpax_with_equalities, *peers.one_sided(problem))[0]}
-    calls |= {method: compile_timed(_solver(problem, method), problem)[0] for method in methods}
+    calls = {method: compile_timed(_solver(problem, method), problem)[0] for method in methods}
     row(name, *(1e3 * seconds for seconds in best_times(calls, 5).values()))
 
 
@@ -73,15 +69,15 @@ def main() -> int:
     parser.add_argument("--time", action="store_true", help="time the attached device instead")
     options = parser.parse_args()
     if options.time:
-        header(jax.devices()[0].device_kind, *(f"{k}, ms" for k in ("qpax", *options.methods)))
+        header(jax.devices()[0].device_kind, *(f"{k}, ms" for k in options.methods))
         for name in options.only:
             time_on_the_device(name, options.methods)
         return 0
     if not compilers.in_child():
         return compilers.run_child("bench.estimate", sys.argv[1:]).returncode
-    counts = "launches", "waits", "MB moved", "GFLOP", "estimated ms", "over qpax's"
-    header("workload", "solver", *counts, "scratch MB", "data MB", "unsolved")
-    return int(not all([compare(name, options.methods) for name in options.only]))
+    counts = "launches", "waits", "MB moved", "GFLOP", "estimated ms"
+    header("workload", "method", *counts, "scratch MB", "data MB", "unsolved")
+    return int(not all([estimate(name, options.methods) for name in options.only]))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Race DAQP and moreau on the problems that people put in models. Times are microseconds each."""
+"""Race other solvers on the problems that people put in models. Times are microseconds each."""
 
 import dataclasses
 import functools
@@ -30,6 +30,11 @@ def _forward(name: str) -> tuple:
     return compile_timed(solve, _draw(name))
 
 
+@functools.cache
+def _reference(name: str) -> np.ndarray:
+    return peers.reference(_draw(name))
+
+
 def _is_own(key: str, a: np.ndarray) -> bool:
     return a.ndim > (2 if key in "PGA" else 1)
 
@@ -41,19 +46,21 @@ def _sample(problem: dict) -> dict:
 
 def _best_moreau(problem: dict, wanted: np.ndarray) -> dict:
     """The faster of its solvers that is within 1e-3, if either is."""
-    seconds = {}
-    for solver in ("active_set", "ipm"):
-        call, start = peers.with_moreau(problem, solver), time.perf_counter()
-        if np.abs(call() - wanted).max() <= 1e-3:
-            seconds[call] = time.perf_counter() - start
-    return dict(moreau=min(seconds, key=seconds.get)) if seconds else {}
+    calls = (peers.with_moreau(problem, solver) for solver in ("active_set", "ipm"))
+    call = peers.fastest(calls, lambda x: np.abs(x - wanted).max() <= 1e-3)
+    return dict(moreau=call) if call else {}
+
+
+@functools.cache
+def _qpax_first_call(name: str) -> float:
+    return compile_timed(peers.qpax_with_equalities, *peers.one_sided(_draw(name)))[1]
 
 
 def race(name: str) -> dict:
     problem = _draw(name)
     sample, (batch, n) = _sample(problem), problem["q"].shape
     ours, first_call = _forward(name)
-    solution, wanted = ours(), peers.reference(problem)
+    solution, wanted = ours(), _reference(name)
     error = float(np.abs(solution.x - wanted).max())
     right = solution.ok.all() and error <= (1e-8 if jax.config.jax_enable_x64 else 1e-3)
     others = dict(DAQP=peers.with_daqp(sample)) | _best_moreau(sample, wanted[: len(sample["q"])])
@@ -62,7 +69,6 @@ def race(name: str) -> dict:
         1e6 * seconds["jaxset"] / batch,
         {k: 1e6 * seconds[k] / len(sample["q"]) for k in others},
     )
-    their_call = compile_timed(peers.qpax_with_equalities, *peers.one_sided(problem))[1]
     return {
         "workload": name,
         "n": n,
@@ -73,9 +79,50 @@ def race(name: str) -> dict:
         "over the fastest": min(theirs.values()) / mine if right else "WRONG",
         "error": f"{error:.0e}",
         "compile s": first_call,
-        "over qpax's": first_call / their_call,
+        "over qpax's": first_call / _qpax_first_call(name),
         "MB": megabytes(ours),
     }
+
+
+def first_call(name: str) -> dict:
+    """Outside jit, and then with a shorter batch."""
+
+    def seconds(problem: dict) -> float:
+        start = time.perf_counter()
+        jax.block_until_ready(solve(problem)).raise_on_failure()
+        return time.perf_counter() - start
+
+    problem, theirs = _draw(name), _qpax_first_call(name)
+    count = len(problem["q"]) * 3 // 4 - 1
+    jax.clear_caches()
+    first = seconds(problem)
+    shorter = seconds({key: a[:count] if _is_own(key, a) else a for key, a in problem.items()})
+    calls = dict(outside=lambda: seconds(problem), inside=_forward(name)[0])
+    outside, inside = best_times(calls, 5).values()
+    figures = {"over qpax's": first / theirs, "another batch size, as a share": shorter / first}
+    return {"workload": name, "s": first, **figures, "later calls over jit's": outside / inside}
+
+
+def linear(name: str) -> dict:
+    """An LP or a singular P. A peer counts if it is within 1e-5 of the best value on 98%."""
+    problem = workloads.LINEAR[name](np.random.default_rng(0))
+    ours, (batch, n) = compile_timed(solve, problem)[0], problem["q"].shape
+
+    def value(x: np.ndarray) -> np.ndarray:
+        return ((x @ problem["P"] / 2 + problem["q"]) * x).sum(-1)
+
+    def error(x: np.ndarray) -> np.ndarray:
+        return np.abs(value(x) - best) / np.maximum(np.abs(best), 1)
+
+    best, solution = value(np.array(peers.with_piqp(problem, True, 1e-11)())), ours()
+    others = {"PIQP dense": peers.with_piqp(problem, False), "PIQP": peers.with_piqp(problem, True)}
+    others |= {} if problem["P"].any() else {"HiGHS": peers.with_highs(problem)}
+    others = {k: f for k, f in others.items() if (error(np.array(f())) <= 1e-5).mean() >= 0.98}
+    times = {k: 1e6 * t / batch for k, t in best_times(dict(jaxset=ours) | others, 2).items()}
+    right = solution.ok.all() and error(np.asarray(solution.x)).max() <= 1e-8
+    ratio = min(times[k] for k in others) / times["jaxset"] if right else "WRONG"
+    columns = {k: times.get(k, "") for k in ("jaxset", "PIQP dense", "PIQP", "HiGHS")}
+    return {"workload": name, "n": n, "batch": batch, **columns, "over the fastest": ratio}
 
 
 def gradients(name: str) -> dict:
@@ -99,7 +146,7 @@ def float32(name: str) -> dict:
         call = compile_timed(solve, problem)[0]
         solution, (seconds,) = jax.device_get(call()), best_times(dict(jaxset=call), 5).values()
     ok = solution.status == jaxset.Status.OPTIMAL
-    error = np.abs(solution.x - peers.reference(problem))[ok].max()
+    error = np.abs(solution.x - _reference(name))[ok].max()
     figures = {"not OPTIMAL": int((~ok).sum()), "error": f"{error:.0e}"}
     return {"workload": name, "jaxset": 1e6 * seconds / len(ok)} | figures
 

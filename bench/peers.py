@@ -3,15 +3,19 @@
 A problem is a dict as in `problems/workloads.py`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import daqp
+import highspy
 import jax
 import jax.numpy as jnp
 import moreau
 import numpy as np
+import piqp
 import qpax
 import scipy.sparse
+
+from bench.timing import best_times
 
 _EQUALITY = 5  # DAQP's flag
 
@@ -55,24 +59,102 @@ def _one_by_one(problem: dict, **settings: float) -> Callable:
 
 
 def reference(problem: dict) -> np.ndarray:
-    return np.array(_one_by_one(problem, primal_tol=1e-11)())
+    return np.array(_one_by_one(problem, primal_tol=1e-11, eq_reduction=-1)())
+
+
+def _by_model(problem: dict, is_cold: bool, **settings: float) -> Callable:
+    P, q, C, upper, lower, sense = _for_daqp(problem)
+    model, same = daqp.Model(), (upper == upper[0]).all() and (lower == lower[0]).all()
+    model.settings = settings
+    model.setup(P, q[0], C, upper[0], lower[0], sense.copy())
+    start = dict(sense=sense) if is_cold else {}
+    updates = [
+        dict(f=q[i], **start) | ({} if same else dict(bupper=upper[i], blower=lower[i]))
+        for i in range(len(q))
+    ]
+
+    def solve_one(update: dict) -> np.ndarray:
+        model.update(**update)
+        return model.solve()[0]
+
+    return lambda: [solve_one(update) for update in updates]
+
+
+def fastest(calls: Iterable[Callable], is_right: Callable) -> Callable | None:
+    """Among the calls whose answers are right."""
+    right = {str(i): call for i, call in enumerate(calls) if is_right(np.asarray(call()))}
+    seconds = best_times(right, 2)
+    return right[min(seconds, key=seconds.get)] if right else None
 
 
 def with_daqp(problem: dict) -> Callable:
-    P, q, C, upper, lower, sense = _for_daqp(problem)
-    if P.ndim > 2 or C.ndim > 2:
-        return _one_by_one(problem)
-    model, same = daqp.Model(), (upper == upper[0]).all() and (lower == lower[0]).all()
-    model.setup(P, q[0], C, upper[0], lower[0], sense.copy())
+    """With the equalities eliminated or not, and for shared matrices from cold or the last set."""
+    reductions = (1, -1) if "A" in problem else (-1,)
+    if any(np.ndim(problem.get(key)) > 2 for key in "PGA"):
+        calls = (_one_by_one(problem, eq_reduction=r) for r in reductions)
+    else:
+        calls = (_by_model(problem, c, eq_reduction=r) for r in reductions for c in (True, False))
+    wanted = reference(problem)
+    return fastest(calls, lambda x: np.abs(x - wanted).max() <= 1e-3)
+
+
+def _each(problem: dict) -> tuple[list[dict], list[str]]:
+    """Each problem's arrays, and the keys of those that differ between problems."""
+    own = [key for key, a in problem.items() if a.ndim > (2 if key in "PGA" else 1)]
+    return [problem | {key: problem[key][i] for key in own} for i in range(len(problem["q"]))], own
+
+
+def with_piqp(problem: dict, is_sparse: bool, tol: float = 1e-8) -> Callable:
+    names = dict(P="P", q="c", A="A", b="b", G="G", h="h_u", h_lower="h_l", lb="x_l", ub="x_u")
+    matrix = scipy.sparse.csc_matrix if is_sparse else np.asfortranarray
+    each, own = _each(problem)
+    first, *updates = (
+        {names[k]: matrix(one[k]) if k in "PGA" else one[k] for k in keys}
+        for one, keys in [(each[0], problem), *((one, own) for one in each)]
+    )
+    solver = piqp.SparseSolver() if is_sparse else piqp.DenseSolver()
+    solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = tol
+    solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = tol / 10
+    solver.setup(**first)
+
+    def solve_one(update: dict) -> np.ndarray:
+        solver.update(**update)
+        solver.solve()
+        return solver.result.x.copy()
+
+    return lambda: [solve_one(update) for update in updates]
+
+
+def with_highs(problem: dict) -> Callable:
+    """For LPs. If only the costs change, it goes on from the last basis."""
+    (each, own), solver = _each(problem), highspy.Highs()
+    solver.setOptionValue("output_flag", False)
+    solver.setOptionValue("presolve", "off")
+    n = problem["q"].shape[-1]
+
+    def model_of(one: dict) -> highspy.HighsLp:
+        G, A = (one.get(key, np.zeros((0, n))) for key in "GA")
+        rows, lp = scipy.sparse.csc_matrix(np.r_[G, A]), highspy.HighsLp()
+        lp.num_row_, lp.num_col_, lp.col_cost_ = *rows.shape, one["q"]
+        lp.col_lower_, lp.col_upper_ = one["lb"], one.get("ub", np.full(n, np.inf))
+        lp.row_lower_ = np.r_[np.full(len(G), -np.inf), one.get("b", [])]
+        lp.row_upper_ = np.r_[one.get("h", []), one.get("b", [])]
+        matrix = lp.a_matrix_
+        matrix.start_, matrix.index_, matrix.value_ = rows.indptr, rows.indices, rows.data
+        return lp
+
+    models, columns = list(map(model_of, each)), np.arange(n, dtype=np.int32)
+    solver.passModel(models[0])
 
     def solve_one(i: int) -> np.ndarray:
-        if same:
-            model.update(f=q[i], sense=sense)
+        if own == ["q"]:
+            solver.changeColsCost(n, columns, each[i]["q"])
         else:
-            model.update(f=q[i], bupper=upper[i], blower=lower[i], sense=sense)
-        return model.solve()[0]
+            solver.passModel(models[i])
+        solver.run()
+        return solver.getSolution().col_value
 
-    return lambda: [solve_one(i) for i in range(len(q))]
+    return lambda: [solve_one(i) for i in range(len(each))]
 
 
 def one_sided(problem: dict) -> tuple[np.ndarray, ...]:

@@ -46,10 +46,16 @@ def robotics(folder: Path) -> Iterator[Line]:
 
 
 def robotics_float32(folder: Path) -> Iterator[Line]:
+    """A few are too ill-conditioned for float32. Which those are depends on the last bits."""
+    solved = count = 0
     for name, problem in _files(folder / "robotics"):
+        problem = planted.cast(problem, np.float32)
         with planted.without_x64():
-            solution = planted.solve(problem)
-            yield (solution.ok | planted.undecided(solution)).all(), f"{name}: {_counts(solution)}"
+            solution = jax.device_get(planted.solve(problem))
+        wrong = planted.false_statuses(problem | dict(status=Status.OPTIMAL), solution)
+        solved, count = solved + solution.ok.sum(), count + solution.ok.size
+        yield not wrong.any(), f"{name}: {_counts(solution)}"
+    yield solved >= 0.995 * count, f"in all: {solved} of {count} OPTIMAL"
 
 
 def warm_starts(folder: Path) -> Iterator[Line]:
@@ -65,13 +71,15 @@ def warm_starts(folder: Path) -> Iterator[Line]:
 
 
 def gradients(folder: Path) -> Iterator[Line]:
-    def loss(problem: dict) -> jax.Array:
+    def loss(problem: dict) -> tuple[jax.Array, jaxset.Solution]:
         solution = planted.solve(problem)
-        return solution.x.sum() + solution.value.sum() + solution.duals.ineq.sum()
+        return solution.x.sum() + solution.value.sum() + solution.duals.ineq.sum(), solution
 
     for name, problem in _files(folder / "robotics"):
-        finite = all(np.isfinite(g).all() for g in jax.jit(jax.grad(loss))(problem).values())
-        yield finite, f"{name}: gradients are {'finite' if finite else 'not finite'}"
+        slopes, solution = jax.jit(jax.grad(loss, has_aux=True))(problem)
+        finite = all(np.isfinite(slope).all() for slope in slopes.values())
+        text = f"{name}: {_counts(solution)}; gradients are {'finite' if finite else 'not finite'}"
+        yield finite and solution.ok.all(), text
 
 
 def maros_meszaros(folder: Path) -> Iterator[Line]:

@@ -1,8 +1,10 @@
-"""The property tests' generators at length: count false and undecided statuses."""
+"""The property tests' generators at length: count false statuses and wrong gradients."""
 
 import argparse
 import collections
+import functools
 import itertools
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,30 +13,42 @@ from bench.timing import header, row
 from jaxset import Status
 from problems import planted
 
-RUNS = (  # n, inequalities and equalities; the method
-    ((3, 8, 0), "greedy"),
-    ((5, 12, 2), "greedy"),
-    ((10, 24, 3), "greedy"),
-    ((16, 32, 3), "greedy"),
-    ((3, 8, 0), "layers"),
-    ((7, 12, 0), "greedy"),
-    ((5, 12, 2), "block"),
-    ((6, 12, 2), "block"),
-)
-WELL_CONDITIONED = (7, 12, 0)  # problems of this shape are also judged by their x
-SHARED = (6, 12, 2)  # problems of this shape share their matrices, 50 at a time
 BATCH = 1000
 FAMILIES = ("plain", "units", "masks", "both")
 REUSES = 12  # drawing a problem takes far longer than solving it
+GROUP = 50  # problems that share their matrices
 
 
-def draw(rng: np.random.Generator, shape: tuple, dtype: str, projection: bool) -> dict:
-    if shape != WELL_CONDITIONED:
-        return planted.draw(rng, *shape, dtype, projection)
-    p = planted.well_conditioned(rng, *shape[:2], linear=not projection and rng.random() < 0.5)
+class Run(NamedTuple):
+    order: str  # what `auto` picks at this size, but for the layers, which it never does on a CPU
+    shape: tuple[int, int, int]  # n, inequalities and equalities
+    share: int  # of the problems
+    is_well_conditioned: bool = False  # such problems are also judged by their x
+
+
+RUNS = (
+    Run("greedy", (3, 8, 0), 40),
+    Run("greedy", (5, 12, 2), 40),
+    Run("greedy", (7, 12, 0), 48, True),
+    Run("greedy", (10, 24, 3), 32),
+    Run("greedy", (20, 40, 3), 8),
+    Run("layers", (3, 8, 0), 24),
+    Run("layers", (5, 6, 0), 8),
+    Run("block", (30, 34, 3), 8),
+    Run("block", (40, 30, 0), 8, True),
+    Run("block, shared", (16, 26, 2), 20),
+    Run("block, shared", (48, 40, 0), 8, True),
+    Run("dual", (80, 6, 0), 12, True),
+)
+
+
+def draw(rng: np.random.Generator, run: Run, dtype: str, projection: bool) -> dict:
+    (n, r, m), shift = run.shape, rng.choice([0, 0, 100 if dtype == "float32" else 1e6])
+    if not run.is_well_conditioned:
+        return planted.draw(rng, n, r, m, dtype, projection)
+    p = planted.well_conditioned(rng, n, r, linear=not projection and r > n and rng.random() < 0.5)
     if projection:
-        p |= dict(P=np.eye(shape[0]), q=p["q"] + p["P"] @ p["x"] - p["x"])
-    shift = rng.choice([0, 0, 100 if dtype == "float32" else 1e6])
+        p |= dict(P=np.eye(n), q=p["q"] + p["P"] @ p["x"] - p["x"])
     return planted.rescale(rng, p, rng.choice([1.0, 1e6]), shift=shift) | dict(geometry="clean")
 
 
@@ -68,43 +82,61 @@ def is_pinned(batch: dict) -> np.ndarray:
     return values[np.arange(count), np.clip(tight.sum(-1), 1, n) - 1] > 0.01
 
 
-def solve_shared(rng: np.random.Generator, batch: dict, projection: bool) -> tuple:
-    """Some of the problems, each in many lengths, so that a call shares its matrices."""
-    picks = np.repeat(rng.permutation(BATCH)[: BATCH // 50], 50)
+def with_shared_matrices(rng: np.random.Generator, batch: dict) -> dict:
+    """Some of the problems, each in many lengths."""
+    picks = np.repeat(rng.permutation(BATCH)[: BATCH // GROUP], GROUP)
     p, length = {key: a[picks] for key, a in batch.items()}, rng.uniform(0.5, 1, (BATCH, 1))
-    sides = ("q", "h", "h_lower", "b", "lb", "ub", "x")
-    p = planted.cast(p | {key: p[key] * length for key in sides}, batch["q"].dtype)
-    groups = (
-        {k: a[i] if k in "PGA" else a[i : i + 50] for k, a in p.items()}
-        for i in range(0, BATCH, 50)
+    return p | {key: p[key] * length for key in ("q", "h", "h_lower", "b", "lb", "ub", "x")}
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def with_gradients(problem: dict, weights: jax.Array, order: str, projection: bool) -> tuple:
+    def solve(problem: dict, weights: jax.Array) -> tuple:
+        varied = {key: problem[key] for key in ("q", "h", "h_lower") if key in problem}
+        gradient = jax.grad(planted.weighted_x, has_aux=True)
+        method = "layers" if order == "layers" else "auto"
+        return gradient(varied, problem, weights, projection, method=method)
+
+    if "shared" not in order:
+        return solve(problem, weights)
+    groups = jax.tree.map(
+        lambda a: a.reshape(BATCH // GROUP, GROUP, *a.shape[1:]), (problem, weights)
     )
-    solutions = [planted.solve(group, projection, method="block") for group in groups]
-    return p, jax.tree.map(lambda *parts: np.concatenate(parts), *solutions)
+    groups[0].update({key: groups[0][key][:, 0] for key in "PGA"})
+    found = jax.lax.map(lambda group: solve(*group), groups)
+    return jax.tree.map(lambda a: a.reshape(BATCH, *a.shape[2:]), found)
 
 
 def soak(
-    rng: np.random.Generator, shape: tuple, method: str, dtype: str, projection: bool, batches: int
+    rng: np.random.Generator, run: Run, dtype: str, projection: bool, batches: int
 ) -> collections.Counter:
-    """Counts of each family's outcomes. A false status is named with its geometry."""
+    """Counts of each family's outcomes. A fault is named with its geometry."""
     counts: collections.Counter = collections.Counter()
     families = FAMILIES[::2] if projection else FAMILIES  # units would change a distance
     for index, family in zip(range(batches), itertools.cycle(families)):
         if index % REUSES == 0:
-            drawn = planted.stack([draw(rng, shape, dtype, projection) for _ in range(BATCH)])
+            drawn = planted.stack([draw(rng, run, dtype, projection) for _ in range(BATCH)])
         batch = disguise(rng, drawn, dtype, family)
-        if method == "block":
-            batch = planted.cast(planted.with_lower_sides(rng, batch), dtype)
-        if shape == SHARED:
-            batch, solution = solve_shared(rng, batch, projection)
-        else:
-            solution = planted.solve(batch, projection, method=method)
+        if run.shape[0] > 3:
+            batch = planted.with_lower_sides(rng, batch)
+        batch = with_shared_matrices(rng, batch) if "shared" in run.order else batch
+        batch = planted.cast(batch, dtype)
+        weights = (rng.normal(size=batch["q"].shape) / batch.get("units", 1)).astype(dtype)
+        data = {key: a for key, a in batch.items() if key in ("P", "q", *planted.BLOCKS)}
+        slopes, solution = jax.device_get(with_gradients(data, weights, run.order, projection))
+
         wrong = planted.false_statuses(batch, solution)
-        if shape == WELL_CONDITIONED:
+        if run.is_well_conditioned:
             wrong |= planted.misplaced(batch, solution) & is_pinned(batch)
+        astray, judged = planted.wrong_gradients(batch, solution, weights, slopes)
         counts[family] += int(planted.undecided(solution).sum())
-        for i in np.flatnonzero(wrong):
+        counts["judged"] += int(judged.sum())
+        for i in np.flatnonzero(wrong | astray):
             got, truth = (Status(int(s[i])).name for s in (solution.status, batch["status"]))
-            counts[f"{got} for {truth} ({batch['geometry'][i]}, {family}, {dtype})"] += 1
+            fault = f"{got} for {truth}" if wrong[i] else "gradient"
+            counts[
+                f"{fault} ({run.order} {run.shape}, {batch['geometry'][i]}, {family}, {dtype})"
+            ] += 1
     return counts
 
 
@@ -116,19 +148,24 @@ def main() -> int:
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     rng = np.random.default_rng(options.seed)
-    runs = list(itertools.product(RUNS, options.dtypes, (True, False)))
-    batches = -(-options.problems // (len(runs) * BATCH))
+    runs = itertools.product(RUNS, options.dtypes, (True, False))
+    runs = [(run, dtype, p) for run, dtype, p in runs if p or run.order != "dual"]
+    each = options.problems / BATCH / sum(run.share for run, _, _ in runs)
     undecided = (f"undecided: {family}" for family in FAMILIES)
-    header("n, r, m", "method", "dtype", "verb", "problems", "false", *undecided)
+    header(
+        "order", "n, r, m", "dtype", "verb", "problems", "gradients judged", "faults", *undecided
+    )
     faults: collections.Counter = collections.Counter()
-    for (shape, method), dtype, projection in runs:
-        counts = soak(rng, shape, method, dtype, projection, batches)
-        left = [counts.pop(family, 0) for family in FAMILIES]
-        verb = "project" if projection else "solve_qp"
-        row(str(shape)[1:-1], method, dtype, verb, batches * BATCH, counts.total(), *left)
+    for run, dtype, projection in runs:
+        batches = int(np.ceil(each * run.share))
+        counts = soak(rng, run, dtype, projection, batches)
+        judged, *left = (counts.pop(key, 0) for key in ("judged", *FAMILIES))
+        names = run.order, str(run.shape)[1:-1], dtype, "project" if projection else "solve_qp"
+        row(*names, batches * BATCH, judged, counts.total(), *left)
         faults += counts
+        jax.clear_caches()
     for fault, count in faults.items():
-        print(f"{count} false: {fault}")
+        print(f"{count} wrong: {fault}")
     return 1 if faults else 0
 
 

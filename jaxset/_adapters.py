@@ -72,7 +72,7 @@ class FeasibleState(_Fields):
 
 def _without_parameters(params: Any, region: Polyhedron) -> Projection:
     """The structure of a state. optax finds what is laid out like the parameters by this."""
-    zero = np.zeros((), np.int32)
+    zero: Any = np.zeros((), np.int32)
     blocks = (region.G, zero), (region.A, zero), (region.lb, params), (region.ub, params)
     duals = Duals._make(None if given is None else block for given, block in blocks)
     active, stats = Active(duals.ineq, duals.lb, duals.ub), Stats(zero, zero, zero)
@@ -131,9 +131,8 @@ def keep_feasible(
         solution = project(target, region, warm_start=warm_start, **options)
 
         def towards(x: Array, old: Array) -> Array:
-            return jnp.where(per_problem(solution.ok, x), placed_like(x, old) - old, 0).astype(
-                jnp.result_type(old)
-            )
+            move = jnp.where(per_problem(solution.ok, x), placed_like(x, old) - old, 0)
+            return move.astype(jnp.result_type(old))
 
         moves = map(towards, jax.tree.leaves(solution.x), jax.tree.leaves(params))
         kept = _kept(solution)._replace(value=jnp.where(solution.ok, solution.value, 0))

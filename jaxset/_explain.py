@@ -13,13 +13,13 @@ from jax import Array, lax
 
 from jaxset._affine import cholesky, setup
 from jaxset._batch import lanes, tiles
-from jaxset._batch.settings import standard_promotion, unchecked
+from jaxset._batch.settings import compiled, standard_promotion, unchecked
 from jaxset._problem.arguments import assemble, read_point
 from jaxset._problem.form import Layout, Point
 from jaxset._problem.options import Options, job_of, read_options
 from jaxset._problem.outcome import Job
 from jaxset._problem.plan import count_sets, plan_for
-from jaxset._quadratic.propose import presolved
+from jaxset._problem.presolve import presolved
 from jaxset._regions.polyhedron import Polyhedron, blocks_of
 from jaxset._search import greedy, pivoting, subsets
 from jaxset._solution import Solution, Status
@@ -63,19 +63,20 @@ def _as_tile(job: Job, prepare: Any) -> Job:
     return job._replace(factors=prepare(job.problem))
 
 
-def _numbers(layout: Layout, sides: np.ndarray) -> tuple[int, ...]:
-    """A set's inequalities, numbered as `explain` says."""
-    rows, bounds = np.split(np.abs(sides[layout.eq :]) == 1, [layout.ineq])
-    at_lb = bounds & (sides[layout.general :] < 0)
-    blocks = {"h": rows, "lb": at_lb, "ub": bounds & ~at_lb}
-    given = layout.ends | ({"h"} if "h_lower" in layout.ends else set())
-    return tuple(
-        np.flatnonzero(np.concatenate([[], *(a for k, a in blocks.items() if k in given)])).tolist()
-    )
+def _numbers(layout: Layout, sides: np.ndarray | None = None) -> np.ndarray:
+    """Of all the half-spaces or of those that a set holds, as `explain` gives them."""
+    rows, ends = layout.half_spaces()
+    numbers = np.arange(len(rows))
+    if layout.ends >= {"h", "h_lower"}:  # both sides of a row have its number
+        numbers -= layout.ineq * (numbers >= layout.ineq)
+    return numbers if sides is None else numbers[sides[rows] == ends]
 
 
-@jax.jit
-@standard_promotion
+def _test(numbers: Any, x: np.ndarray, verdict: str) -> Test:
+    return Test(tuple(sorted(map(int, numbers))), x, verdict)
+
+
+@compiled
 def _layers(job: Job) -> list[tuple[Array, ...]]:
     job = _as_tile(job, setup.prepare)
     projection = subsets.projection_of(job, greedy.search_of(job))
@@ -84,36 +85,24 @@ def _layers(job: Job) -> list[tuple[Array, ...]]:
 
 
 def _by_layers(job: Job) -> Iterator[Test]:
-    layout = job.problem.layout
-    rows, sides = layout.half_spaces()
-    names = [
-        _numbers(layout, side * (np.arange(layout.count) == row))[0]
-        for row, side in zip(rows, sides, strict=True)
-    ]
     for size, (points, survive, passes) in enumerate(jax.device_get(_layers(job))):
-        for i, members in enumerate(itertools.combinations(names, size)):
-            verdict = (
-                "optimal" if passes[i] else "dependent" if np.isnan(points[i, 0]) else "survives"
-            )
-            yield Test(tuple(sorted(members)), points[i], verdict if survive[i] else "fails fast")
+        for i, members in enumerate(itertools.combinations(_numbers(job.problem.layout), size)):
+            verdict = "dependent" if np.isnan(points[i, 0]) else "survives"
+            verdict = "optimal" if passes[i] else verdict if survive[i] else "fails fast"
+            yield _test(members, points[i], verdict)
         if passes.any() or not (survive & np.isfinite(points[:, 0])).any():
             return
 
 
-@jax.jit
-@standard_promotion
+@compiled
 def _iterates(job: Job) -> tuple[Any, ...]:
     job = _as_tile(job, setup.prepare)
     search, live = greedy.search_of(job), jnp.ones(1, bool)
     first = greedy.restore_dual_feasibility(search, greedy.first_iterate(job, search), live)
 
     def step(iterate: greedy.Iterate, _: None) -> tuple[greedy.Iterate, tuple[Any, ...]]:
-        seen = (
-            greedy.point_of(job.problem, iterate),
-            iterate.steps,
-            iterate.entering,
-            iterate.blocker,
-        )
+        point = greedy.point_of(job.problem, iterate)
+        seen = point, iterate.steps, iterate.entering, iterate.blocker
         return greedy.step(search, iterate), lanes.only_lane(seen)
 
     length = greedy.step_limit(job.problem) + 2
@@ -127,12 +116,11 @@ def _by_greedy(job: Job) -> Iterator[Test]:
         rows = _numbers(job.problem.layout, sides[i])
         verdict = "optimal" if entering[i] < 0 else "survives" if len(rows) >= before else "drops"
         stuck = steps[i] == steps[-1] and blockers[-1] >= 0
-        yield Test(rows, points[i], "blocked" if stuck else verdict)
+        yield _test(rows, points[i], "blocked" if stuck else verdict)
         before = len(rows)
 
 
-@jax.jit
-@standard_promotion
+@compiled
 def _pivots(job: Job) -> tuple[Point, Array]:
     job = _as_tile(job, cholesky.prepare)
     sides = pivoting.first_sides(job)
@@ -150,7 +138,7 @@ def _by_block(job: Job, is_solved: bool) -> Iterator[Test]:
     points, changes = jax.device_get(_pivots(job))
     for x, sides, count in zip(points.x, points.sides, changes, strict=True):
         done = is_solved and count == 0 and np.isfinite(x).all()
-        yield Test(_numbers(job.problem.layout, sides), x, "optimal" if done else "swaps")
+        yield _test(_numbers(job.problem.layout, sides), x, "optimal" if done else "swaps")
         if done:
             return
         if count == 0:

@@ -1,6 +1,5 @@
 """All the minimisers of a quadratic program, from one of them."""
 
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -38,46 +37,26 @@ def _minimisers(problem: Problem, multipliers: Array, status: Array) -> dict[str
     problem, layout, x, ok = problem.measured(), problem.layout, problem.q, status == Status.OPTIMAL
     assert problem.P is not None
     # A multiplier within rounding of either end of its range counts as being there.
-    forces, cap = (
-        jnp.abs(multipliers) * problem.norm,
-        jnp.inf if problem.cap is None else problem.cap,
-    )
-    rounding = (
-        default_tol(x.dtype)
-        / 2
-        * jnp.maximum(apply(jnp.abs(problem.P), jnp.abs(x)).max(), forces.max())
-    )
+    forces, bent = jnp.abs(multipliers) * problem.norm, apply(jnp.abs(problem.P), jnp.abs(x))
+    rounding = default_tol(x.dtype) / 2 * jnp.maximum(bent.max(), forces.max())
     sides = jnp.where(forces > rounding, jnp.sign(multipliers), 0)
-    paid = (cap - jnp.abs(multipliers)) * problem.norm <= rounding
+    paid = (jnp.inf if problem.cap is None else problem.cap * problem.norm) - forces <= rounding
+    tight = ((sides != 0) & ~paid) | (jnp.arange(layout.count) < layout.eq)
+    moves = paid | tight
     # A row that pays its whole penalty stays beyond its end, unless that penalty is nothing.
-    low = jnp.where(paid, jnp.where(sides > 0, problem.high, -jnp.inf), problem.low)
-    high = jnp.where(paid, jnp.where(sides < 0, problem.low, jnp.inf), problem.high)
-    tight, general = (
-        (sides != 0) & ~paid,
-        problem._replace(layout=replace(layout, bounds=0)).matrix(),
-    )
-    rows, bounds, blocks = slice(layout.eq, layout.general), slice(layout.general, None), {}
-    if layout.ends & {"h", "h_lower"}:
-        G, lower, upper = (
-            general[rows],
-            jnp.where(tight, -jnp.inf, low)[rows],
-            jnp.where(tight, jnp.inf, high)[rows],
-        )
-        if "h_lower" in layout.ends:
-            blocks = dict(G=G, h=upper, h_lower=lower)
-        else:
-            blocks = dict(
-                G=jnp.where(paid[rows, None], -G, G), h=jnp.where(paid[rows], -lower, upper)
-            )
+    low = jnp.where(paid & (sides > 0), problem.high, jnp.where(moves, -jnp.inf, problem.low))
+    high = jnp.where(paid & (sides < 0), problem.low, jnp.where(moves, jnp.inf, problem.high))
+    (_, h_lower, lb), (_, h, ub), (_, flips, fixed) = map(layout.split, (low, high, moves))
+    C, blocks = problem.matrix()[: layout.general], {}
+    if "h_lower" in layout.ends:
+        blocks = dict(G=C[layout.eq :], h=h, h_lower=h_lower)
+    elif "h" in layout.ends:
+        G = jnp.where(flips[:, None], -C[layout.eq :], C[layout.eq :])
+        blocks = dict(G=G, h=jnp.where(flips, -h_lower, h))
     if layout.bounds:
-        blocks |= dict(
-            lb=jnp.where(tight[bounds], x, low[bounds]),
-            ub=jnp.where(tight[bounds], x, high[bounds]),
-        )
-    kept = (tight[: layout.general] | (jnp.arange(layout.general) < layout.eq))[:, None]
-    A = jnp.where(
-        ok, jnp.concatenate([_curved_directions(problem.P), jnp.where(kept, general, 0)]), 0
-    )
+        blocks |= dict(lb=jnp.where(fixed, x, lb), ub=jnp.where(fixed, x, ub))
+    A = jnp.concatenate([_curved_directions(problem.P), jnp.where(tight[: len(C), None], C, 0)])
+    A = jnp.where(ok, A, 0)
     empty = (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)
     return blocks | dict(A=A, b=jnp.where(ok, apply(A, x), jnp.where(empty, 1, jnp.nan)))
 

@@ -172,7 +172,8 @@ def _one_sided(problem, s):
         return blocks._replace(ineq=np.maximum(np.concatenate([blocks.ineq, -blocks.ineq], -1), 0))
 
     s = dataclasses.replace(s, duals=parted(s.duals), certificate=parted(s.certificate))
-    return problem | rows | dict(penalty=np.concatenate([penalty, penalty], -1)), s
+    hard = dict(penalty=np.concatenate([penalty, penalty], -1))
+    return problem | rows | hard | dict(crossed=(lower > upper) & (penalty == np.inf)), s
 
 
 def well_conditioned(rng, n, r, linear):
@@ -309,15 +310,15 @@ def unjustified(problem, solution):
 
     duals = np.concatenate(s.duals, -1)
     excess = _times(C, s.x) - h
-    allowed = tol * (np.where(np.isfinite(h), np.abs(h), 0) + norm * (size + 1e-3) + (norm == 0))
+    # A row is judged by its own terms, and a few roundings of x's size for those in a conflict.
+    own = np.where(np.isfinite(h), np.abs(h), 0) + _times(np.abs(C), np.abs(s.x)) + (norm == 0)
+    allowed = tol * (own + norm * (size + 1e-3) / 32)
     optimal = ((duals >= low) & (duals <= high)).all(-1)
     optimal &= ((excess <= allowed) | (duals == high)).all(-1)
     optimal &= ((excess >= -allowed) | (duals == low)).all(-1)
     gradient = _times(P, s.x) + q + _times(C.mT, duals)
     terms = _times(np.abs(P), np.abs(s.x)) + np.abs(q) + _times(np.abs(C.mT), np.abs(duals))
-    masked = problem.get("masked", False)  # a mask excuses nothing in the other variables
-    others = np.where(masked, 0, terms).max(-1, keepdims=True)
-    optimal &= (np.abs(gradient) <= tol * np.maximum(terms, others)).all(-1)
+    optimal &= (np.abs(gradient) <= tol * terms).all(-1)
 
     w = np.concatenate(s.certificate, -1)
     infeasible = ((w >= low) & ((w == 0) | (high == np.inf))).all(-1)
@@ -329,6 +330,9 @@ def unjustified(problem, solution):
     slope = (q * s.ray).sum(-1) + np.where(rise > tol * norm, high * rise, 0).sum(-1)
     unbounded = (slope < 0) & (np.abs(_times(P, s.ray)).max(-1) <= tol * np.abs(P).sum(-1).max(-1))
 
+    # A row whose own sides cross has a certificate of 1 on it alone.
+    crossed = np.asarray(problem.get("crossed", False)) & np.equal(solution.certificate.ineq, 1)
+    infeasible |= crossed.any(-1) & (np.count_nonzero(w, axis=-1) == 1)
     claims = (
         (Status.OPTIMAL, optimal),
         (Status.INFEASIBLE, infeasible),
@@ -348,6 +352,51 @@ def misplaced(problem, solution):
     size = np.maximum(np.abs(problem["x"] / units).max(-1), 1)
     tol = 5e-4 if solution.x.dtype == np.float32 else 1e-10
     return np.asarray(solution.ok) & ~(error <= tol * size)
+
+
+def weighted_x(varied, problem, weights, projection=False, **options):
+    """A loss for `jax.grad`, with the solution beside it. `varied` has q and the rows' sides."""
+    solution = solve(problem | varied, projection, **options)
+    return (solution.x_or(0) * weights).sum(), solution
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def wrong_gradients(problem, solution, weights, slopes):
+    """Which gradients of `weighted_x` are not finite or are wrong, and which could be judged.
+
+    The right one solves the KKT system of the active rows. Those systems that are well conditioned
+    in the units that the problem was planted in are judged.
+    """
+    (count, n), single = problem["q"].shape, solution.x.dtype == np.float32
+    units = np.broadcast_to(problem.get("units", 1.0), (count, n))
+    P = np.asarray(problem.get("P", np.eye(n)), float) * units[..., None] * units[:, None]
+    C, _, _, _ = as_rows(problem | {"h": 0 * solution.duals.ineq, "lb": 0, "ub": 0}, (count,))
+    fixed = np.equal(problem.get("lb", -np.inf), problem.get("ub", np.inf))
+    at_bounds = sum(a for a in (fixed, *solution.active[1:]) if np.size(a)) + np.zeros((count, n))
+    held = np.c_[solution.active.ineq, np.ones_like(solution.duals.eq), at_bounds] > 0
+    picks = np.argsort(~held, -1, kind="stable")[:, :n]
+    used = np.take_along_axis(held, picks, 1)
+    C = np.take_along_axis(C, picks[..., None], 1) * units[:, None] * used[..., None]
+    norm, size = np.where(used, np.linalg.norm(C, axis=-1), 1), np.abs(P).max((1, 2))[:, None]
+    size = np.where(size > 0, size, 1)
+    K = np.block(
+        [
+            [P / size[..., None], C.mT / norm[:, None]],
+            [C / norm[..., None], np.eye(n) * ~used[..., None]],
+        ]
+    )
+    judged = solution.ok & (held.sum(-1) <= n) & np.isfinite(K).all((1, 2))
+    values = np.abs(np.linalg.eigvalsh(np.where(judged[:, None, None], K, np.eye(2 * n))))
+    judged &= values.max(-1) < (300 if single else 1e5) * values.min(-1)
+    top = np.c_[weights * units, np.zeros((count, n))][..., None]
+    right = np.linalg.solve(np.where(judged[:, None, None], K, np.eye(2 * n)), top)[..., 0]
+    in_sides = np.c_[
+        slopes["h"] + slopes.get("h_lower", 0), np.full((count, held.shape[-1]), np.nan)
+    ]
+    got = np.c_[-slopes["q"] * size / units, np.take_along_axis(in_sides, picks, 1) * norm]
+    error = np.nanmax(np.abs(got - right) * np.c_[np.ones_like(used), used], -1)
+    wrong = judged & ~(error <= (1e-3 if single else 1e-8) * np.abs(right).max(-1))
+    return wrong | ~np.isfinite(np.concatenate(list(slopes.values()), -1)).all(-1), judged
 
 
 def false_statuses(problem, solution):

@@ -120,6 +120,63 @@ def safety_filter(rng, batch=4096, n=4):
     return dict(q=q, G=G, h=rng.exponential(size=(batch, 2 * n)), lb=-np.ones(n), ub=np.ones(n))
 
 
+def _lp(costs, **blocks):
+    n = costs.shape[-1]
+    return dict(P=np.zeros((n, n)), q=costs, lb=np.zeros(n), **blocks)
+
+
+def grid_path(rng, batch=1024, side=5):
+    """A unit of flow from corner to corner of a grid, going east or south, at least cost."""
+    steps, stays = np.eye(side, side - 1) - np.eye(side, side - 1, -1), np.eye(side)
+    outflow = np.hstack([np.kron(stays, steps), np.kron(steps, stays)])
+    supply = np.r_[1.0, np.zeros(side * side - 2), -1.0]
+    return _lp(rng.uniform(0.1, 2, (batch, outflow.shape[1])), A=outflow, b=supply)
+
+
+def wide_grid_path(rng, batch=256, side=12):
+    return grid_path(rng, batch, side)
+
+
+def assignment(rng, batch=256, side=12):
+    """Give each worker one job. Far more rows are tight at the answer than there are variables."""
+    sums = matching(rng, 0, side * side)
+    return _lp(rng.random((batch, side * side)), A=sums["A"], b=sums["b"])
+
+
+def knapsack(rng, batch=512, n=100):
+    """Shares of items with predicted values, within five capacities."""
+    sizes, values = rng.uniform(3, 8, (5, n)), rng.uniform(1, 10, (batch, n))
+    return _lp(-values, G=sizes, h=0.3 * sizes.sum(1), ub=np.ones(n))
+
+
+def packing_each(rng, batch=128, n=60):
+    """A dense LP whose rows differ between problems."""
+    G, h = rng.random((batch, n // 2, n)), rng.uniform(1, 2, (batch, n // 2))
+    return _lp(-rng.random((batch, n)), G=G, h=h)
+
+
+def turnover(rng, batch=256, assets=50):
+    """A portfolio that pays to trade. The second half of x bounds the change in each weight."""
+    plain, held = _portfolio(rng, batch, (assets,)), rng.dirichlet(np.ones(assets), batch)
+    trades = dict(G=np.kron([[1.0, -1], [-1, -1]], np.eye(assets)), h=np.c_[held, -held])
+    q = np.c_[plain["q"], np.full_like(held, 0.01)]
+    budget = dict(A=np.repeat([[1.0, 0]], assets, 1), b=np.ones(1))
+    lb = np.repeat([0, -np.inf], assets)
+    return dict(P=np.pad(plain["P"], (0, assets)), q=q, lb=lb) | trades | budget
+
+
+def svm_each(rng, batch=64, points=80, features=16):
+    """A soft-margin classifier for each task: x is the weights, an offset, and the slacks."""
+    labels, drift = rng.choice([-1.0, 1], (batch, points, 1)), rng.normal(size=(batch, 1, features))
+    signed = labels * rng.normal(size=(batch, points, features)) + 0.4 * drift
+    G = -np.concatenate([signed, labels, np.eye(points) + 0 * labels], -1)
+    kind = np.repeat([0, 1, 2], [features, 1, points])
+    costs = dict(P=np.diag(1.0 * (kind == 0)), q=np.ones((batch, 1)) * (kind == 2))
+    return costs | dict(G=G, h=-np.ones(points), lb=np.where(kind == 2, 0, -np.inf))
+
+
+_LINEAR = (grid_path, wide_grid_path, assignment, knapsack, packing_each, turnover, svm_each)
+LINEAR = {make.__name__: make for make in _LINEAR}
 SHARED = (learned_solver, large_solver, capped_simplex, matching, monotone, portfolio)
 SHARED += (large_portfolio, control, unmixing)
 EACH = (portfolio_each, few_shot_svm, dense_layer, safety_filter)

@@ -90,7 +90,7 @@ def factor(P: Array) -> Metric:
         shifted = scaled + (n + 2) * eps(dtype) * jnp.eye(n, dtype=dtype)[:, :, None]
         return ~singular | lanes.every(~eliminate(shifted, jnp.zeros_like(P[0]), 1.0).flat)
 
-    convex = lax.cond(lanes.some(singular), semidefinite, lambda: ~singular)
+    convex = lanes.if_any(singular, semidefinite, ~singular)
     return Metric(W, jnp.sqrt(lanes.total(W * W)), size, singular, convex)
 
 

@@ -62,7 +62,7 @@ def _prepared(prepare: Callable[[Problem], Any], matrices: Problem) -> Any:
 def shared_factors(
     prepare: Callable[[Problem], Any], job: Any, needs_G: bool, rank: int, width: int
 ) -> Any:
-    """Any black box's factors, if problems of a job share them. With None, each tile has its own."""
+    """Any black box's factors, if a job's problems share them. With None, a tile has its own."""
     problem = job.problem
     C = problem.C if needs_G else problem.C[: bool(problem.layout.eq)]
     q, end = (a[(slice(1),) * rank] for a in (problem.q, problem.high))

@@ -114,7 +114,7 @@ def _factored_start(M: Array, held: Array, excess: Array, start: Array) -> Array
         found = found.at[lane, places].get(mode="fill", fill_value=0).T
         return jnp.where(small & independent, found, start)
 
-    return lax.cond(lanes.some(small), solve, lambda: start)
+    return lanes.if_any(small, solve, start)
 
 
 def _conjugate_gradients(

@@ -190,23 +190,17 @@ def restore(table: Table, excess: Array) -> tuple[Array, Array]:
 
 
 def tighten(
-    table: Table,
-    metric: Metric | None,
-    problem: Problem,
-    sides: Array,
-    x: Array,
-    held: Array,
-    longest_step: Array,
+    table: Table, metric: Metric | None, problem: Problem, sides: Array, x: Array, longest: Array
 ) -> tuple[Array, Array, Array]:
-    """Move x to meet the held rows. Also updates their multipliers, and the longest step in u."""
+    """Move x to meet the held rows. Also gives their multipliers' change, and the longest step."""
 
     def once(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        x, held, longest_step = state
+        x, held, longest = state
         excess = check.primal(problem, x, 0, sides)
         off = excess.significant * excess.facing * problem.weight
         back, change = restore(table, gather(table, off))
-        longest_step = jnp.maximum(longest_step, lanes.largest(back))
-        return x + from_distance(metric, back), held + change, longest_step
+        longest = jnp.maximum(longest, lanes.largest(back))
+        return x + from_distance(metric, back), held + change, longest
 
     # Twice, because the table is an explicit inverse and leaves its condition number in a residual.
-    return lanes.counted(2, once, (x, held, longest_step))
+    return lanes.counted(2, once, (x, jnp.zeros_like(x), longest))

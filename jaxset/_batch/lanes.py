@@ -83,6 +83,11 @@ def some(mask: Array) -> Array:
     return spelling().some(mask)
 
 
+def if_any(mask: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """Work for the whole tile, which is skipped unless some lane needs it."""
+    return lax.cond(some(mask), compute, lambda: otherwise)
+
+
 def counted(count: int, step: Callable[[Tree], Tree], state: Tree) -> Tree:
     """Take so many steps. An accelerator writes out a few, which then fuse with one another."""
     written_out = not platform().is_cpu and count <= 8

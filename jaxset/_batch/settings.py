@@ -29,6 +29,10 @@ def standard_promotion(function: Callable[Arguments, Result]) -> Callable[Argume
     return wrapped
 
 
+def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    return jax.jit(standard_promotion(function))
+
+
 def _has_float64() -> bool:
     return jax.dtypes.canonicalize_dtype(float).itemsize == 8
 

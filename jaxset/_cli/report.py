@@ -25,9 +25,8 @@ def _worst_residual(problem: Problem, solution: Solution) -> jax.Array:
 
     def one(problem: Problem, point: Point) -> jax.Array:
         height = problem.times(point.x)
-        excess = jnp.where(
-            point.held, jnp.abs(height - problem.ends(point.sides)), problem.beyond(height)
-        )
+        gap = jnp.abs(height - problem.ends(point.sides))
+        excess = jnp.where(point.held, gap, problem.beyond(height))
         slope = problem.curved(point.x) + problem.q + problem.force(point.multipliers)
         return jnp.maximum(jnp.where(point.paying, 0, excess).max(), jnp.abs(slope).max())
 

@@ -158,16 +158,13 @@ def central_point(
     their multipliers grow to a ceiling far above the rest, at which the rows act as equalities.
     """
     norms, on = problem.measured().norm, (weight > 0) & ~given.is_equality
-    rows = (
-        on
-        & jnp.isfinite(given.high)
-        & (norms > 0)
-        & (given.is_hard | (_penalties(problem, on) > 0))
-    )
+    rows = on & jnp.isfinite(given.high) & (norms > 0)
+    rows &= given.is_hard | (_penalties(problem, on) > 0)
     ceiling = eps(x.dtype) ** (-1 / 3) * (jnp.abs(y * norms).max() + jnp.sqrt(weight))
     softness = jnp.where(rows, weight * jnp.square(norms / ceiling), 0)
     barrier = Barrier(weight, rows, rows & ~given.is_hard, softness)
     sides = jnp.where(rows & (sets.sides == 2), 0, sets.sides)
     sets = sets._replace(sides=sides, used=sets.used | rows, barrier=barrier)
     entries = max(len(x) * max(len(x), len(y)), 1 if f is None else entries_read(f))
-    return *each_problem(_centre, (problem, f, sets, x, y), one_of((x, y), 0), entries), sets
+    x, y = each_problem(_centre, (problem, f, sets, x, y), one_of((x, y), 0), entries)
+    return x, y, sets

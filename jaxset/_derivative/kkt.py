@@ -65,12 +65,10 @@ def _residual(system: System, x: Array, y: Array) -> tuple[Array, Array, Array]:
     force = system.top - problem.curved(x) - problem.force(y)
     gap = jnp.where(system.held, system.bottom - problem.times(x), 0)
     bent = size if problem.P is None else lanes.matvec(jnp.abs(problem.P), size)
-    terms = (
-        jnp.abs(system.top) + bent + problem.force_terms(y),
-        jnp.abs(system.bottom) + problem.terms(size),
-    )
-    errors = [jnp.where(a == 0, 0, a / b) for a, b in zip((force, gap), terms, strict=True)]
-    return force, gap, jnp.maximum(*map(lanes.largest, errors)) / default_tol(x.dtype)
+    dual = jnp.where(force == 0, 0, force / (jnp.abs(system.top) + bent + problem.force_terms(y)))
+    primal = jnp.where(gap == 0, 0, gap / (jnp.abs(system.bottom) + problem.terms(size)))
+    error = jnp.maximum(lanes.largest(dual), lanes.largest(primal))
+    return force, gap, error / default_tol(x.dtype)
 
 
 def _refined(system: System, solve: Solve, live: Array) -> tuple[Array, Array, Array]:
@@ -86,72 +84,65 @@ def _refined(system: System, solve: Solve, live: Array) -> tuple[Array, Array, A
         x, y = lanes.choose(going(state), (check.stepped(x, dx), check.stepped(y, dy)), (x, y))
         return x, y, *_residual(system, x, y), count + 1
 
-    top, gap = system.top, system.bottom
-    first = jnp.zeros_like(top), jnp.zeros_like(gap), top, gap, top[0] * 0 + jnp.inf, jnp.int32(0)
+    top, gap, endless = system.top, system.bottom, jnp.full_like(system.top[0], jnp.inf)
+    first = jnp.zeros_like(top), jnp.zeros_like(gap), top, gap, endless, jnp.int32(0)
     x, y, _, _, error, _ = lax.while_loop(lambda state: lanes.some(going(state)), step, first)
     return x, y, error <= 1
 
 
+def _prepare(black_box: str, problem: Problem) -> Any:
+    if black_box == "shared":
+        return lanes.as_tile(shared.prepare(problem))
+    return cholesky.prepare(problem)
+
+
+def _solver(black_box: str, system: System) -> tuple[Solve, Array]:
+    """A solve on the held rows, and the lanes in which it may be used."""
+    problem, held, anywhere = system.problem, system.held, jnp.ones(1, bool)
+    if black_box == "table":
+        return solvers.by_table(problem, held, system.D), anywhere
+    if black_box == "products":
+        one = tiles.lane_by_lane(solvers.by_products)
+        return lambda top, gap: one((problem, held, top, gap, None, top)), anywhere
+    factors = system.factors or _prepare(black_box, problem)
+
+    def solve(top: Array, gap: Array) -> tuple[Array, Array]:
+        if black_box == "cholesky":
+            return cholesky.solve(problem, factors, held, -top, gap)
+        start, reduction = jnp.zeros_like(gap), 4 * eps(gap.dtype)
+        return shared.solve(problem, lanes.only_lane(factors), held, -top, gap, start, reduction)
+
+    return solve, factors.definite
+
+
 def _on_tile(black_box: str, inputs: tuple[System, Any]) -> tuple[Array, Array, Array]:
-    """A held row with one entry takes its variable's force by itself, so a huge one harms nothing."""
     system, width = inputs[0], lanes.width_of(inputs)
     q, top, bottom = lanes.widen((system.problem.q, system.top, system.bottom), width)
-    problem, held = system.problem._replace(q=q).measured(), system.held
+    problem = system.problem._replace(q=q).measured()
+    solve, live = _solver(black_box, system._replace(problem=problem))
     if system.D is not None:
-        return *solvers.by_table(problem, held, system.D)(top, bottom), held[0]
+        return *solve(top, bottom), live
+    # A held row with one entry takes its variable's force by itself, so a huge one harms nothing.
     counts = problem._replace(C=jax.tree.map(jnp.sign, problem.C)).terms(jnp.ones_like(q[:, :1]))
-    pins = (held & (counts == 1)).astype(q.dtype)
+    pins, bottom = (system.held & (counts == 1)).astype(q.dtype), jnp.where(system.held, bottom, 0)
     grip = problem.force_terms(pins)
-    taken = jnp.where(grip > 0, top / grip, 0)
-    bottom = jnp.where(held, bottom, 0)
-    system = system._replace(problem=problem, top=jnp.where(grip > 0, 0, top), bottom=bottom)
-
-    live = jnp.ones(width, bool)
-    if black_box == "table":
-        solve = solvers.by_table(problem, held, None)
-    elif black_box == "products":
-        one = tiles.lane_by_lane(lambda inputs: solvers.by_products(*inputs, None, inputs[2]))
-        solve = lambda top, bottom: one((problem, held, top, bottom))  # noqa: E731
-    else:
-        factors = system.factors or cholesky.prepare(problem)
-        live &= factors.definite
-
-        def solve(top: Array, gap: Array) -> tuple[Array, Array]:
-            if black_box == "cholesky":
-                return cholesky.solve(problem, factors, held, -top, gap)
-            start, reduction = jnp.zeros_like(gap), 4 * eps(gap.dtype)
-            return shared.solve(
-                problem, lanes.only_lane(factors), held, -top, gap, start, reduction
-            )
-
-    x, y, passed = _refined(system, solve, live)
+    rest = system._replace(problem=problem, top=jnp.where(grip > 0, 0, top), bottom=bottom)
+    x, y, passed = _refined(rest, solve, live)
     x = jnp.where(grip > 0, problem.force(pins * bottom * problem.weight) / grip, x)
-    y += jnp.where(pins > 0, problem.times(taken) * problem.weight, 0)
-    return x, y, passed
-
-
-def _prepared(black_box: str, problem: Problem) -> Any:
-    return (
-        cholesky.prepare(problem)
-        if black_box == "cholesky"
-        else lanes.as_tile(shared.prepare(problem))
-    )
+    taken = problem.times(jnp.where(grip > 0, top / grip, 0)) * problem.weight
+    return x, y + jnp.where(pins > 0, taken, 0), passed
 
 
 def _stages(system: System, rank: int) -> tuple[Array, Array]:
-    problem, batch = system.problem, tiles.batch_size(system, rank)
-    plan = plan_for(problem, system.method, rank, batch, is_warm=False)
+    problem, by_table = system.problem, functools.partial(_on_tile, "table")
+    plan = plan_for(problem, system.method, rank, tiles.batch_size(system, rank), is_warm=False)
     if plan.black_box == "table" or system.D is not None:
         width = platform().table_width(problem.q.shape[-1], problem.layout.count)
-        return tiles.map_tiles(functools.partial(_on_tile, "table"), (system, None), rank, width)[
-            :2
-        ]
-    prepare = functools.partial(_prepared, plan.black_box)
+        return tiles.map_tiles(by_table, (system, None), rank, width)[:2]
+    prepare, kernel = (functools.partial(f, plan.black_box) for f in (_prepare, _on_tile))
     known = system._replace(factors=shared_factors(prepare, system, True, rank, plan.width))
-    found = tiles.map_tiles(
-        functools.partial(_on_tile, plan.black_box), (known, None), rank, plan.width
-    )
-    rescue = functools.partial(_on_tile, "table" if plan.rescue_width else "products")
+    found = tiles.map_tiles(kernel, (known, None), rank, plan.width)
+    rescue = by_table if plan.rescue_width else functools.partial(_on_tile, "products")
     return tiles.update_where(rescue, system, ~found[2], found, plan.rescue_width or 1)[:2]
 
 
@@ -163,10 +154,10 @@ def solve(system: System, f: Objective | None, x: Array) -> tuple[Array, Array]:
     is_dense = fits_a_table(system.problem)
 
     def one(inputs: tuple[System, Objective, Array]) -> tuple[Array, Array]:
-        system, f, x = inputs
+        (system, f, x), problem = inputs, inputs[0].problem
         if not is_dense:
-            return solvers.by_products(system.problem, system.held, system.top, system.bottom, f, x)
-        return solve(system._replace(problem=system.problem._replace(P=hessian(f, x))), None, x)
+            return solvers.by_products((problem, system.held, system.top, system.bottom, f, x))
+        return solve(system._replace(problem=problem._replace(P=hessian(f, x))), None, x)
 
     entries = max(len(x) * (len(x) if is_dense else 1 + layout.general), entries_read(f))
     return tiles.each_problem(one, (system, f, x), like, entries)

@@ -137,10 +137,8 @@ def _implicit(optimum: Optimum, data: Data, sets: Sets, ddata: Data) -> Optimum:
 def one_sided(problem: Problem, point: Point) -> Point:
     """A point of the problem as one of `problem.one_sided()`."""
     (rows, sides), count = problem.layout.half_spaces(), problem.layout.eq
-    multipliers, held = (
-        join([a[:count], jnp.maximum(a[rows] * sides.astype(a.dtype), 0)]) for a in point[1:]
-    )
-    return Point(point.x, multipliers, held)
+    halves = (join([a[:count], jnp.maximum(a[rows] * sides.astype(a.dtype), 0)]) for a in point[1:])
+    return Point(point.x, *halves)
 
 
 def duals_of_one_sided(layout: Layout, multipliers: Array) -> Duals:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxset._affine import table as tables
 from jaxset._affine.metric import eliminate
@@ -59,9 +59,8 @@ def _table(problem: Problem, held: Array, D: Array | None) -> Solve:
 
         x = lanes.vecmat(tables.gather(table, bottom * weight), table.slots)
         weights = lanes.matvec(basis, imbalance(x)[0])
-        x += lanes.vecmat(
-            weights if W is None else lanes.vecmat(lanes.matvec(W, weights), W), basis
-        )
+        weights = weights if W is None else lanes.vecmat(lanes.matvec(W, weights), W)
+        x += lanes.vecmat(weights, basis)
         left, y = imbalance(x)
         return x, (y + tables.scatter(table, lanes.matvec(table.slots, left), len(rows))) * weight
 
@@ -72,8 +71,7 @@ def _units(problem: Problem, diagonal: Array) -> Array:
     """Units in which the curved variables are equally stiff, and the flat ones suit the rows."""
     units = jnp.ones_like(lanes.widen(diagonal, lanes.width_of((diagonal, problem.C))))
     if problem.C:
-        flat = lanes.some(diagonal <= 0)
-        units = lax.cond(flat, lambda: variable_units(diagonal, problem.C), lambda: units)
+        units = lanes.if_any(diagonal <= 0, lambda: variable_units(diagonal, problem.C), units)
     stiffness = jnp.where(diagonal > 0, jnp.sqrt(diagonal) * units, jnp.inf)
     softest = jnp.maximum(lanes.least(stiffness) / stiffness, jnp.finfo(units.dtype).tiny ** 0.4)
     return jnp.where(diagonal > 0, units * softest, units)
@@ -85,9 +83,8 @@ def by_table(problem: Problem, held: Array, D: Array | None) -> Solve:
         return _table(problem, held, D)
     units = _units(problem, diagonal_of(problem.P))
     by_row = row_factors(problem.layout, units)
-    in_them = _table(
-        in_units(problem, units).measured(), held, None if D is None else D * by_row * by_row
-    )
+    D = None if D is None else D * by_row * by_row
+    in_them = _table(in_units(problem, units).measured(), held, D)
 
     def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
         x, y = in_them(top * units, bottom * by_row)
@@ -97,26 +94,24 @@ def by_table(problem: Problem, held: Array, D: Array | None) -> Solve:
 
 
 def by_products(
-    problem: Problem, held: Array, top: Array, bottom: Array, f: Objective | None, x: Array
+    inputs: tuple[Problem, Array, Array, Array, Objective | None, Array],
 ) -> tuple[Array, Array]:
     """For one problem, with nothing n-by-n and no smoothing. Without `f` it is a projection."""
+    problem, held, top, bottom, f, x = inputs
     space = space_of(problem, held, bottom)
     curve = (lambda v: v) if f is None else jax.linearize(lambda x: f(x)[1], x)[1]
     dx = space.nearest(jnp.zeros_like(x))
     force = space.tangent(space.tangent(top - curve(dx)))
     if f is not None:
         unit = jnp.where(size(force) > 0, size(force), 1)
+        stiffness, tol = size(curve(force / unit)), 16 * eps(force.dtype)
+
+        def bend(v: Array) -> Array:
+            """Giving the normal directions some curvature keeps rounding from growing there."""
+            return space.tangent(curve(space.tangent(v))) + stiffness * (v - space.tangent(v))
+
         with jax.default_matmul_precision("highest"):
-            # Giving the normal directions some curvature keeps rounding from growing along them.
-            stiffness = size(curve(force / unit))
-            along, _ = jax.scipy.sparse.linalg.cg(
-                lambda v: (
-                    space.tangent(curve(space.tangent(v))) + stiffness * (v - space.tangent(v))
-                ),
-                force / unit,
-                tol=16 * eps(force.dtype),
-            )
-        force = unit * space.tangent(along)
+            force = unit * space.tangent(jax.scipy.sparse.linalg.cg(bend, force / unit, tol=tol)[0])
     left = top - curve(dx + force)
     weights = matmul(matmul(space.basis, left), space.mix)
     general = jnp.zeros_like(bottom).at[space.picks].set(weights, mode="drop")

@@ -15,26 +15,13 @@ def _generic(n: int) -> np.ndarray:
 
 def merge(vertices: np.ndarray, faces: np.ndarray, within: float) -> np.ndarray:
     """The faces, with one index standing for all the vertices that are this near each other."""
+    from scipy.spatial import KDTree  # slow to import
+
     used = np.unique(faces)
     copies, firsts = classes(vertices[used])
-    points = vertices[used[firsts]]
-    heights = (points - points.min(0)) @ _generic(points.shape[1])
-    order = np.argsort(heights)
-    a, b, near = [order[:0]], [order[:0]], np.arange(len(order))
-    for gap in range(1, len(order)):
-        near = near[near + gap < len(order)]
-        near = near[heights[order[near + gap]] - heights[order[near]] <= within]
-        if not len(near):
-            break
-        close = near[
-            np.linalg.norm(points[order[near + gap]] - points[order[near]], axis=1) <= within
-        ]
-        a.append(order[close])
-        b.append(order[close + gap])
+    pairs = KDTree(vertices[used[firsts]]).query_pairs(within, output_type="ndarray")
     stand_in = np.zeros(len(vertices), int)
-    stand_in[used] = used[
-        firsts[components(len(points), np.concatenate(a), np.concatenate(b))[copies]]
-    ]
+    stand_in[used] = used[firsts[components(len(firsts), *pairs.T)[copies]]]
     return stand_in[faces]
 
 

@@ -33,7 +33,7 @@ class Distance(NamedTuple):
         return (gap * gap).sum() / 2, gap
 
     def solve(self, rows: Problem, start: Array, options: Options) -> Outcome:
-        return pipeline.solve(job_of(rows._replace(q=-self.start), options))
+        return pipeline.search(job_of(rows._replace(q=-self.start), options))
 
     def on(self, space: Space, start: Array, within: Within) -> Array:
         return space.nearest(self.start)
@@ -52,7 +52,7 @@ class Quadratic(NamedTuple):
 
     def solve(self, rows: Problem, start: Array, options: Options) -> Outcome:
         q = self.q - apply(self.P, self.start)
-        return pipeline.solve(job_of(rows._replace(P=self.P, q=q), options))
+        return pipeline.search(job_of(rows._replace(P=self.P, q=q), options))
 
     def on(self, space: Space, start: Array, within: Within) -> Array:
         return minimiser("newton", None, lambda x: Sample(x, *self(x)), space, start, within).x

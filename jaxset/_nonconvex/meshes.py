@@ -135,9 +135,8 @@ def _projected(known: Any, data: tuple[Distance, Array], facts: Any, ddata: Any)
 
     def moved(data: tuple[Distance, Array]) -> tuple[Array, Array]:
         goal, vertices = finite(data)
-        foot = jnp.where(
-            inside, goal.start, nearest.foot(vertices[mesh.facets[facet]], level, goal.start)
-        )
+        foot = nearest.foot(vertices[mesh.facets[facet]], level, goal.start)
+        foot = jnp.where(inside, goal.start, foot)
         return foot, goal(x + (foot - lax.stop_gradient(foot)))[0]
 
     return along(moved, data, ddata)

@@ -21,7 +21,7 @@ _PADDING = dict(G=0, h=jnp.inf, h_lower=-jnp.inf, A=0, b=0, lb=-jnp.inf, ub=jnp.
 
 def _stack(pieces: tuple[Blocks, ...], point: Argument) -> Problem:
     """The pieces along a leading axis, padded with rows that always hold. `point` is one point."""
-    read, fields = [read_arrays(point, piece) for piece in pieces], {}
+    read, fields = [read_arrays(point, piece) for piece in pieces], dict[str, Array]()
     for piece, arrays in zip(pieces, read, strict=True):
         if arrays["q"].ndim > 1:
             raise ValueError(

@@ -75,12 +75,9 @@ def holds(cells: Problem, x: Array, tol: Any = None) -> Array:
 
 def _onto_active_rows(cell: Problem, found: Outcome) -> Outcome:
     """Meet them, and any that x is just beyond, to rounding, which is more than the check asks."""
-    height, sides = cell.times(found.x), found.point.sides
-    x = cell.clip(
-        space_at(cell, jnp.where(cell.beyond(height) > 0, cell.facing(height), sides)).nearest(
-            found.x
-        )
-    )
+    height = cell.times(found.x)
+    sides = jnp.where(cell.beyond(height) > 0, cell.facing(height), found.point.sides)
+    x = cell.clip(space_at(cell, sides).nearest(found.x))
     x = jnp.where(found.ok & _near(cell, x), x, found.x)
     return found._replace(point=found.point._replace(x=x))
 

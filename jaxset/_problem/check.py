@@ -141,10 +141,8 @@ def leeway(problem: Problem, size: Array, tol: Array, unit: Array | float = 1.0)
 
     That is about one rounding of x's `size`. `unit` is the caller's unit of length.
     """
-    ends = jnp.maximum(
-        *(jnp.where(a < jnp.inf, a, 0) for a in map(jnp.abs, (problem.low, problem.high)))
-    )
-    length = size + lanes.largest(ends * problem.weight)
+    ends = (jnp.where(jnp.isfinite(a), a * problem.weight, 0) for a in (problem.low, problem.high))
+    length = size + jnp.maximum(*map(lanes.largest, ends))
     return tol * problem.norm * unit * resolution(size / unit, length / unit)
 
 

@@ -91,9 +91,7 @@ def _times(matrix: Array, x: Array) -> Array:
 
 
 def _transposed_times(matrix: Array, weights: Array) -> Array:
-    return (
-        lanes.matmul(weights, matrix) if weights.ndim == 1 else lanes.sum_of_rows(weights, matrix)
-    )
+    return (lanes.matmul if weights.ndim == 1 else lanes.sum_of_rows)(weights, matrix)
 
 
 class Problem(NamedTuple):
@@ -115,17 +113,12 @@ class Problem(NamedTuple):
 
     def measured(self) -> "Problem":
         """With the rows' norms. In a tile the blocks become one."""
+        ones = jnp.ones((self.layout.bounds, 1)[: self.q.ndim], self.q.dtype)
         if self.q.ndim == 1:
-            ones = jnp.ones(self.layout.bounds, self.q.dtype)
             return self._replace(norm=lanes.concatenate([*map(algebra.norm, self.C), ones]))
-        C, normals = (
-            blocks and (lanes.concatenate([*blocks]),) for blocks in (self.C, self.normals)
-        )
-        norms = [
-            *(lanes.norm(block, 1) for block in C),
-            jnp.ones((self.layout.bounds, 1), self.q.dtype),
-        ]
-        return self._replace(C=C, normals=normals, norm=lanes.concatenate([*norms]))
+        C, normals = ((lanes.concatenate([*a]),) if a else () for a in (self.C, self.normals))
+        norm = lanes.concatenate([*(lanes.norm(block, 1) for block in C), ones])
+        return self._replace(C=C, normals=normals, norm=norm)
 
     @property
     def weight(self) -> Array:
@@ -146,11 +139,9 @@ class Problem(NamedTuple):
         """A `measured` problem without its equalities, or without its bounds."""
         layout, part = self.layout, slice(start, stop)
         C = tuple(block[part] for block in self.C if start < layout.general)
-        low, high, cap, norm = jax.tree.map(
-            lambda a: a[part], (self.low, self.high, self.cap, self.norm)
-        )
+        by_row = dict(low=self.low, high=self.high, cap=self.cap, norm=self.norm)
         layout = dataclasses.replace(layout, eq=layout.eq - start, bounds=stop - layout.general)
-        return self._replace(C=C, low=low, high=high, cap=cap, norm=norm, layout=layout)
+        return self._replace(C=C, layout=layout, **jax.tree.map(lambda a: a[part], by_row))
 
     def curved(self, x: Array) -> Array:
         return x if self.P is None else _times(self.P, x)
@@ -261,6 +252,13 @@ class Problem(NamedTuple):
         paying = (beyond > 0) & ~(self.is_hard | held)
         constant = 0 if self.constant is None else self.constant
         return jnp.where(paying, self.cap * beyond, 0).sum() + constant
+
+    def value(self, point: Point) -> Array:
+        objective = self.objective(point.x)
+        if self.normals:  # x - y is -N'w, and the inner product makes that -C'w
+            lowered = self._replace(normals=()).force(point.multipliers)
+            objective = -((point.x + self.q) * lowered).sum() / 2
+        return objective + self.penalties(point.x, point.held)
 
     def one_sided(self) -> "Problem":
         """One problem with a row for each of `layout.half_spaces`, after its equalities."""

@@ -43,8 +43,9 @@ def capped_at_bounds(problem: Problem) -> Array:
     """The costs for an order whose failures the rescue will mend. It looks only at bounds."""
     if not problem.layout.bounds:
         return problem.q
-    q, curvature = problem.q, 1.0 if problem.P is None else lanes.diagonal_of(problem.P)
-    ordinary = distance(problem) * (1 if problem.P is None else lanes.largest(curvature))
+    q, P = problem.q, problem.P
+    curvature = jnp.ones_like(q[:1, :1]) if P is None else lanes.diagonal_of(P)
+    ordinary = distance(problem) * lanes.largest(curvature)
     # A mask is also far above the force that takes its variable to its bound.
     reach = jnp.abs(jnp.where(q > 0, *problem.bounds())) * curvature
     limited = jnp.abs(q) > _GAP * reach
@@ -85,9 +86,8 @@ def raised(caps: Caps, q: Array, left: Array, gently: Array) -> Caps:
 
 def taken_by_rows(caps: Caps, problem: Problem, unit_rows: Array) -> Array:
     """What each row's multiplier gains under the true costs."""
-    takes = (lanes.positions(problem.high)[:, None] == caps.rows[None]) & (problem.q != caps.q)[
-        None
-    ]
+    rows = jnp.where(problem.q == caps.q, -1, caps.rows)
+    takes = lanes.positions(problem.high)[:, None] == rows[None]
     shares = jnp.where(takes, (caps.q - problem.q)[None] * unit_rows, 0)
     return lanes.total(shares, 1) * problem.weight
 

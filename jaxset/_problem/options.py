@@ -121,7 +121,7 @@ def job_of(problem: Problem, options: Options, is_tree: bool = False) -> Job:
     tol = default_tol(q.dtype) if options.tol is None else options.tol
     if steps is None:
         steps = 200 + 50 * q.shape[-1] + 10 * (layout.eq + layout.inequalities)
-    shape = (1,) * (q.ndim - 1)
-    start = options.warm_start and point_of(options.warm_start, problem, "warm_start", is_tree)
+    shape, earlier = (1,) * (q.ndim - 1), options.warm_start
+    start = None if earlier is None else point_of(earlier, problem, "warm_start", is_tree)
     limits = jnp.full(shape, tol, q.dtype), jnp.full(shape, steps, jnp.int32)
     return Job(problem, *limits, options.method, start)

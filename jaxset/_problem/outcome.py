@@ -46,6 +46,7 @@ class Outcome(NamedTuple):
     stats: Stats
     certificate: Any  # by row, and signed as multipliers are
     ray: Any
+    memory: Any = None  # between an order's passes: its own, and whether it has hopes
 
     @property
     def x(self) -> Array:
@@ -69,12 +70,10 @@ def after(steps: Array) -> Stats:
     return Stats(steps, 1 + steps, jnp.zeros_like(steps))
 
 
-def then(before: Stats, steps: Array, solves: Array | None = None) -> Stats:
+def then(before: Stats, steps: Array, solves: Array) -> Stats:
     """The work of one search, and of the steps of another that went on from its set."""
-    solves = steps if solves is None else solves
-    return Stats(
-        before.steps + steps, before.solves + solves, jnp.maximum(before.fast_fails - solves, 0)
-    )
+    fast_fails = jnp.maximum(before.fast_fails - solves, 0)
+    return Stats(before.steps + steps, before.solves + solves, fast_fails)
 
 
 def _by_block(layout: Layout, by_row: Array, at_lb: Array, at_ub: Array) -> Duals:

@@ -1,5 +1,6 @@
 """What is done to a tile before any search sees it, and undone afterwards."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jaxset._batch import lanes
 from jaxset._problem import check, masks
 from jaxset._problem.form import Point, Problem
 from jaxset._problem.offsets import without_offsets
-from jaxset._problem.outcome import CROSSED, Outcome
+from jaxset._problem.outcome import CROSSED, Job, Outcome
 from jaxset._problem.tolerances import ordinary_size
 from jaxset._solution import OPEN, Status, has_point
 
@@ -22,7 +23,7 @@ class Presolved(NamedTuple):
     offsets: Any  # what the equalities' multipliers lose
 
     def keeps_masks(self, point: Point) -> Array:
-        """Whether the masked variables are on their bounds, so that their true costs move nothing."""
+        """Whether the masked variables are on their bounds, where true costs leave them."""
         if self.extra is None:
             return jnp.array(True)
         pushed = (self.extra * point.sides > 0) | (self.problem.is_equality & point.held)
@@ -46,7 +47,7 @@ def _crossed(problem: Problem, tol: Array) -> Array:
     return low - high > allowed + check.leeway(problem, size, tol)
 
 
-def presolve(given: Problem, tol: Array, width: int, caps_masks: bool) -> Presolved:
+def _presolve(given: Problem, tol: Array, width: int, caps_masks: bool) -> Presolved:
     """Judge the data, and take offsets and masks out of the costs."""
     problem = given._replace(q=lanes.widen(given.q, width)).measured()
     valid, ends, offsets = check.is_valid(problem), problem.layout.ends, None
@@ -67,20 +68,20 @@ def presolve(given: Problem, tol: Array, width: int, caps_masks: bool) -> Presol
 
 
 def as_found(outcome: Outcome) -> Outcome:
-    """With only the point or the evidence that the status calls for. An open one keeps its point."""
-    (x, multipliers, sides), status, stats, certificate, ray = outcome
+    """With only the point or the evidence that its status calls for, unless that is open."""
+    (x, multipliers, sides), status, stats, certificate, ray, memory = outcome
     exists = has_point(status) | (status == OPEN)
     sides = jnp.where(exists | (sides == CROSSED), sides, 0).astype(jnp.int8)
     point = Point(jnp.where(exists, x, jnp.nan), jnp.where(exists, multipliers, 0), sides)
-    evidence = (
+    certificate, ray = (
         None if a is None else jnp.where(status == kind, a / lanes.largest(a), 0)
         for a, kind in ((certificate, Status.INFEASIBLE), (ray, Status.UNBOUNDED))
     )
-    return Outcome(point, status, stats, *evidence)
+    return Outcome(point, status, stats, certificate, ray, memory)
 
 
-def postsolve(presolved: Presolved, outcome: Outcome) -> Outcome:
-    """An outcome in the caller's terms, unless it is open and the next search will go on from it."""
+def _postsolve(presolved: Presolved, outcome: Outcome) -> Outcome:
+    """An outcome in the caller's terms, unless it is open and a search will go on from it."""
     point, status, certificate = outcome.point, outcome.status, outcome.certificate
     true = point if presolved.extra is None else masks.undone(point, presolved.extra)
     if presolved.offsets is not None:
@@ -94,3 +95,19 @@ def postsolve(presolved: Presolved, outcome: Outcome) -> Outcome:
         certificate = jnp.where(row >= 0, jnp.sign(impossible), certificate)
         point = point._replace(sides=jnp.where(impossible == CROSSED, CROSSED, point.sides))
     return as_found(outcome._replace(point=point, certificate=certificate))
+
+
+def presolved(job: Job, width: int, caps_masks: bool) -> tuple[Job, Presolved]:
+    """A tile as the searches see it. The multipliers of a start are only a guess."""
+    done, start = _presolve(job.problem, job.tol, width, caps_masks), job.start
+    if start is not None:
+        start = lanes.widen(start._replace(sides=done.problem.usable(start.sides)), width)
+    return job._replace(problem=done.problem, start=start), done
+
+
+def around(
+    stage: Callable[..., Outcome], setting: Any, caps_masks: bool, inputs: tuple[Job, Any]
+) -> Outcome:
+    """Run a stage on a tile, and on the last stage's outcome, between presolve and postsolve."""
+    job, done = presolved(inputs[0], lanes.width_of(inputs), caps_masks)
+    return _postsolve(done, stage(setting, job, done, inputs[1]))

@@ -80,8 +80,5 @@ def in_units(problem: Problem, units: Array) -> Problem:
 def out_of_units(outcome: Outcome, layout: Layout, units: Array) -> Outcome:
     """The reverse, for what a search has found."""
     (x, multipliers, sides), by_row = outcome.point, row_factors(layout, units)
-    return outcome._replace(
-        point=Point(x * units, multipliers * by_row, sides),
-        certificate=outcome.certificate * by_row,
-        ray=outcome.ray * units,
-    )
+    point, certificate = Point(x * units, multipliers * by_row, sides), outcome.certificate * by_row
+    return outcome._replace(point=point, certificate=certificate, ray=outcome.ray * units)

@@ -53,7 +53,7 @@ def _prepare(problem: Problem) -> Factors:
         return Factors(jnp.ones(1, bool))
     squares = lanes.total(problem.C[0] * (problem.normals or problem.C)[0], 1)
     weight = lax.rsqrt(jnp.where(squares != 0, jnp.abs(squares), 1))
-    gram = None if problem.layout.bounds else _gram(problem, weight, None)
+    gram: Any = None if problem.layout.bounds else _gram(problem, weight, None)
     definite = is_definite(lanes.in_front(gram)) if problem.normals else jnp.ones(1, bool)
     return Factors(definite, weight, gram)
 
@@ -130,7 +130,10 @@ def _newton(job: Job, now: _Iterate, excess: check.Residual) -> _Iterate:
     box = Layout(0, 0, len(w), frozenset({"lb", "ub"}))
     small = Problem(-pull * weight, gram, (), low / weight, high / weight, None, box)
     tol = jnp.minimum(job.tol, default_tol(w.dtype))
-    small_job = Job(small, tol, jnp.full_like(job.max_steps, 2**30), Method("auto"))
+    # Multipliers that are pushed against their ends start there, so that the push rounds nothing.
+    stays = jnp.where(pull < 0, low, high) == 0
+    start = Point(w, jnp.where(stays, pull * weight, 0), jnp.where(stays, jnp.sign(pull), 0))
+    small_job = Job(small, tol, jnp.full_like(job.max_steps, 2**30), Method("auto"), start)
     (d, _, sides), _, _, solves = lanes.behind(step.solve((lanes.in_front(small_job), None), 1))
     d = jnp.where(sides < 0, low, jnp.where(sides > 0, high, d * weight))
     d = jnp.where(jnp.isfinite(d), d, 0)
@@ -138,11 +141,8 @@ def _newton(job: Job, now: _Iterate, excess: check.Residual) -> _Iterate:
     # Where the damping alone limits the step, the dual may be unbounded.
     damped = _damping(gram) * lanes.largest(d / weight)
     suspect = live & (damped > 1e-3 * lanes.largest(pull * weight * (d != 0)))
-    certificate = lax.cond(
-        lanes.some(suspect),
-        lambda: jnp.where(suspect, _certificate(problem, gram, weight, free, d), 0),
-        lambda: jnp.zeros_like(now.certificate),
-    )
+    none = jnp.zeros_like(now.certificate)
+    weights = lanes.if_any(suspect, lambda: _certificate(problem, gram, weight, free, d), none)
     push, t = rows.force(d), jnp.ones_like(w[0])
     if problem.layout.bounds:
         room = lanes.least(jnp.where(d != 0, jnp.where(d > 0, high, low) / d, jnp.inf))
@@ -156,8 +156,8 @@ def _newton(job: Job, now: _Iterate, excess: check.Residual) -> _Iterate:
     tiny = jnp.abs(stepped) <= eps(v.dtype) * jnp.abs(problem.q)
     stepped = jnp.where(tiny, check.without_noise(stepped, v), stepped)
     stats = Stats(stats.steps + 1, stats.solves + solves, stats.fast_fails)
-    new = _Iterate(jnp.where(off, w, moved), stepped, stats, certificate, now.was_tight, live)
-    return lanes.choose(live, new, now)
+    new = _Iterate(jnp.where(off, w, moved), stepped, stats, weights, now.was_tight, live)
+    return lanes.choose(live, new._replace(certificate=jnp.where(suspect, weights, 0)), now)
 
 
 def _first_multipliers(job: Job, rows: Problem) -> Array:
@@ -202,9 +202,8 @@ def _propose(job: Job, last: Candidate, live: Array) -> Candidate:
         excess = check.primal(rows, problem.clip(now.unclipped), job.tol, now.w)
         tight = check.is_complementary(Point(y, now.w, _sides(rows, now.w, excess)), excess)
         going = now.going & ~(tight & now.was_tight) & (now.stats.steps < most)
-        return now._replace(
-            was_tight=tight, going=going & lanes.every(now.certificate == 0)
-        ), excess
+        going &= tight | lanes.every(now.certificate == 0)
+        return now._replace(was_tight=tight, going=going), excess
 
     stats = last.stats._replace(solves=jnp.maximum(last.stats.solves, 1))
     first = _Iterate(w, v, stats, jnp.zeros_like(last.point.sides), tries == 0, live)

@@ -6,13 +6,12 @@ The multiplier of an inequality lies between 0 and its penalty. That of an equal
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxset._batch import algebra
 from jaxset._batch.lanes import matmul
-from jaxset._batch.settings import standard_promotion
+from jaxset._batch.settings import compiled
 from jaxset._derivative import rule
 from jaxset._problem.arguments import Argument, Blocks, assemble
 from jaxset._problem.form import Point, Problem, problem_of
@@ -32,8 +31,7 @@ def _dual(gram: Array, excess: Array, lb: Array, ub: Array | None = None) -> tup
     return problem_of(q, P, lb=lb / weight, ub=ub), jnp.where(off, 0, weight)
 
 
-@jax.jit
-@standard_promotion
+@compiled
 def read(gram: Argument, excess: Argument, options: Options) -> tuple[Job, Array]:
     given = assemble(excess, Blocks({}, frozenset(), frozenset()), gram)
     assert given.P is not None
@@ -41,14 +39,11 @@ def read(gram: Argument, excess: Argument, options: Options) -> tuple[Job, Array
     if earlier := options.warm_start:
         slack, none, w = ~earlier.active.ineq, earlier.active.lb, earlier.duals.ineq
         active, duals = Active(none, slack, jnp.zeros_like(slack)), Duals(none, none, w, w)
-        options = options._replace(
-            warm_start=dataclasses.replace(earlier, active=active, duals=duals)
-        )
-    return job_of(problem, options), weight
+        earlier = dataclasses.replace(earlier, active=active, duals=duals)
+    return job_of(problem, options._replace(warm_start=earlier)), weight
 
 
-@jax.jit
-@standard_promotion
+@compiled
 def as_projection(dual: Solution, weight: Array) -> Solution:
     """The dual is unbounded exactly when the region is empty, and its ray is the certificate."""
     status = jnp.where(dual.status == Status.UNBOUNDED, Status.INFEASIBLE, dual.status)
@@ -86,10 +81,10 @@ def _stand_ins(given: Problem, problem: Problem, found: Outcome, *options: Any) 
     at_most = False if most is None else (w == most) & ((w > 0) | (slope < 0))
     sides = jnp.where(at_most, 1, jnp.where(w == least, -1, 0))
     known = found._replace(point=Point(scaled, -slope * (sides != 0), sides), certificate=w, ray=w)
-    known = rule.attach(dual, known, w[0], *options)
-    w = known.x * weight
+    moving = rule.attach(dual, known, w[0], *options)
+    w = moving.x * weight
     duals = rule.duals_of_one_sided(given.layout, w)
-    return y - rows.force(w), duals, (0 if rows.constant is None else rows.constant) - known.value
+    return y - rows.force(w), duals, (0 if rows.constant is None else rows.constant) - moving.value
 
 
 @rule.differentiable

@@ -1,57 +1,37 @@
-"""The stages that every QP goes through."""
+"""The stages that every QP goes through.
+
+    plan -> presolve -> propose -> check -> rescue -> postsolve -> derivative
+
+Any order of search may propose a set, and one check judges it. Presolve and postsolve work on a
+tile, so they stand `around` the proposal and the rescue, each of which cuts its own tiles.
+"""
 
 import functools
+from typing import Any
 
-import jax
-import jax.numpy as jnp
+from jax import lax
 
 from jaxset._affine import setup
-from jaxset._batch import lanes, tiles
+from jaxset._batch import tiles
+from jaxset._batch.settings import compiled
+from jaxset._batch.sharding import keeping_shards, mesh_of
 from jaxset._batch.staging import staged
-from jaxset._problem.outcome import Job, Outcome, outcome_like, then
+from jaxset._derivative import rule
+from jaxset._problem.form import Problem
+from jaxset._problem.outcome import Job, Method, Outcome, outcome_like
 from jaxset._problem.plan import is_long, plan_for, require_a_table
-from jaxset._problem.presolve import postsolve
+from jaxset._problem.presolve import around
+from jaxset._quadratic import gram
 from jaxset._quadratic.dual import DUAL
-from jaxset._quadratic.propose import (
-    GREEDY,
-    LAYERS,
-    PIVOTING,
-    SPLITTING,
-    presolved,
-    propose,
-)
-from jaxset._quadratic.rescue import driver
+from jaxset._quadratic.propose import GREEDY, LAYERS, PIVOTING, SPLITTING, propose
+from jaxset._quadratic.rescue.driver import rescue
 from jaxset._search import survivors
-from jaxset._solution import OPEN, Stats
+from jaxset._solution import OPEN, Solution
 
-_ORDERS = {
-    ("layers", "table"): LAYERS,
-    ("greedy", "table"): GREEDY,
-    ("block", "cholesky"): PIVOTING,
-    ("block", "shared"): SPLITTING,
-    ("dual", "cholesky"): DUAL,
-}
-
-
-def _rescue(resumes: bool, inputs: tuple[Job, Outcome | None]) -> Outcome:
-    """Presolve, rescue and postsolve a tile. It may go on from the set that an order reached."""
-    (job, last), spent = inputs, None
-    if resumes and last is not None:
-        usable = (last.stats.steps > 0) & (last.stats.steps <= job.max_steps)
-        start = job.start or jax.tree.map(jnp.zeros_like, last.point)
-        spent = lanes.choose(usable, last.stats, Stats(0, 1, 0))
-        start = lanes.choose(usable, last.point, start)
-        job = job._replace(start=start, max_steps=job.max_steps - spent.steps)
-    job, done = presolved(job, lanes.width_of(inputs), caps_masks=False)
-    job = job._replace(factors=job.factors or setup.prepare_any(job.problem))
-    found = driver.solve(job, done.status)
-    return postsolve(
-        done, found if spent is None else found._replace(stats=then(spent, found.stats.steps))
-    )
+_ORDERS = dict(layers=LAYERS, greedy=GREEDY, block=PIVOTING, dual=DUAL)
 
 
 def _stages(job: Job, rank: int) -> Outcome:
-    """Plan, propose, check and rescue. Each tile is presolved on its way in and postsolved after."""
     problem, batch = job.problem, tiles.batch_shape(job, rank)
     plan = plan_for(problem, job.method, rank, tiles.batch_size(job, rank), job.start is not None)
 
@@ -60,19 +40,20 @@ def _stages(job: Job, rank: int) -> Outcome:
         return setup.shared_factors(setup.prepare_any, job, needs_G, rank, plan.rescue_width)
 
     if plan.order is None:
-        inputs = job._replace(factors=factors()), None
-        return tiles.map_tiles(functools.partial(_rescue, False), inputs, rank, plan.width)
-    order, blank = _ORDERS[plan.order, plan.black_box], tiles.filled(outcome_like(problem), batch)
+        kernel = functools.partial(around, rescue, False, False)
+        return tiles.map_tiles(kernel, (job._replace(factors=factors()), None), rank, plan.width)
+    order = SPLITTING if plan.black_box == "shared" else _ORDERS[plan.order]
+    blank = tiles.filled(outcome_like(problem), batch)
     outcome = propose(order, job, rank, plan.width)._replace(ray=blank.ray)
     if not order.has_rescue:
         return outcome
     left, outcome = outcome.status == OPEN, outcome._replace(certificate=blank.certificate)
     job = job._replace(factors=tiles.only_if(left, factors))
-    kernel = functools.partial(_rescue, order.hands_on)
+    kernel = functools.partial(around, rescue, order.hands_on, False)
     return tiles.update_where(kernel, job, left, outcome, plan.rescue_width)
 
 
-def solve(job: Job) -> Outcome:
+def search(job: Job) -> Outcome:
     """The outcomes of a batch with its axes in front. They have no derivatives."""
     problem = job.problem
     if not is_long(problem, job.method):
@@ -80,3 +61,31 @@ def solve(job: Job) -> Outcome:
         if job.method == "layers":
             survivors.check_size(problem.q.shape[-1], problem.layout.inequalities)
     return staged(_stages, job, problem.q.ndim - 1, outcome_like(problem), in_chunks=True)
+
+
+@compiled
+def _with_derivatives(problem: Problem, found: Outcome, smoothing: Any, method: Method) -> Solution:
+    by_gram = problem.normals or (smoothing is not None and not problem.layout.bounds)
+    attach = gram.attach if by_gram and is_long(problem, method) else rule.attach
+
+    def one(problem: Problem, found: Outcome) -> Solution:
+        value = lax.stop_gradient(problem).value(found.point)
+        return attach(problem, found, value, smoothing, method)
+
+    return tiles.each(one, problem.q.ndim - 1, problem, found)
+
+
+def _solve(job: Job, smoothing: Any) -> Solution:
+    if smoothing is not None and job.problem.layout.bounds:
+        require_a_table(job.problem)
+    return _with_derivatives(job.problem, search(job), smoothing, job.method)
+
+
+@compiled
+def _solve_on_a_mesh(job: Job, smoothing: Any) -> Solution:
+    return keeping_shards(_solve, job.problem, job.problem.q.ndim - 1, job, smoothing)
+
+
+def solve(job: Job, smoothing: Any) -> Solution:
+    """The solutions in flat arrays, with their derivatives."""
+    return (_solve if mesh_of(job).empty else _solve_on_a_mesh)(job, smoothing)

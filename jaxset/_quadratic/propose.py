@@ -11,9 +11,9 @@ from jaxset._affine import cholesky, setup
 from jaxset._batch import lanes, tiles
 from jaxset._batch.staging import shaped
 from jaxset._problem import check
-from jaxset._problem.form import Problem
+from jaxset._problem.form import Point, Problem
 from jaxset._problem.outcome import Candidate, Job, Outcome, outcome_like
-from jaxset._problem.presolve import Presolved, postsolve, presolve
+from jaxset._problem.presolve import Presolved, around
 from jaxset._problem.tolerances import ordinary_size
 from jaxset._search import greedy, pivoting, splitting, subsets
 from jaxset._solution import OPEN, Status
@@ -34,92 +34,73 @@ class Order(NamedTuple):
 GREEDY = Order(setup.prepare, greedy.propose, needs_G=False, hands_on=False)
 LAYERS = Order(setup.prepare, subsets.propose, needs_G=False)
 PIVOTING = Order(cholesky.prepare, pivoting.propose, pivoting.memory_like)
-SPLITTING = Order(
-    splitting.prepare, splitting.propose, splitting.memory_like, splitting.MOST_PASSES
-)
+SPLITTING = Order(splitting.prepare, splitting.propose, splitting.memory_like, splitting.PASSES)
 
 
-def presolved(job: Job, width: int, caps_masks: bool) -> tuple[Job, Presolved]:
-    """A tile as the searches see it. The multipliers of a start are only a guess."""
-    done, start = presolve(job.problem, job.tol, width, caps_masks), job.start
-    if start is not None:
-        start = lanes.widen(start._replace(sides=done.problem.usable(start.sides)), width)
-    return job._replace(problem=done.problem, start=start), done
+def _blank(order: Order, problem: Problem, axis: int) -> Outcome:
+    """The shapes and dtypes of one problem's outcome, as an order leaves it."""
+    like, memory = outcome_like(problem, axis), order.memory_like and order.memory_like(problem)
+    certificate = None if order.has_rescue else like.certificate
+    return like._replace(certificate=certificate, ray=None, memory=(memory, shaped(bool)))
 
 
-def _blank(order: Order, problem: Problem, axis: int) -> tuple[Outcome, Any, Array]:
-    """The shapes and dtypes of what `_on_tile` returns for one problem."""
-    like = outcome_like(problem, axis)._replace(ray=None)
-    like = like._replace(certificate=None) if order.has_rescue else like
-    return like, order.memory_like and order.memory_like(problem), shaped(bool)
-
-
-def _judged(
-    job: Job, done: Presolved, status: Array, new: Candidate, live: Array
-) -> tuple[Array, Candidate]:
-    """The status that a candidate earns in the `live` lanes."""
+def _judged(job: Job, done: Presolved, new: Candidate) -> tuple[Point, dict[Status, Array]]:
+    """A candidate's point as it would be returned, and what the check finds proved."""
     problem, point = job.problem, lanes.stored(check.in_range(job.problem, new.point))
-    found = check.residuals(problem, point, job.tol)
+    # Even a capped cost is large. An order that can refine is asked to take its rounding out.
+    masked = False if done.extra is None else ~lanes.every(done.extra == 0)
+    found = check.residuals(problem, point, jnp.where(masked & new.hopeful, job.tol / 4, job.tol))
     optimal = check.is_optimal(point, found) & done.keeps_masks(point)
     proofs = {Status.OPTIMAL: optimal & (new.stats.steps <= job.max_steps)}
-    if new.certificate is not None:
+    if (weights := new.certificate) is not None:
         size = jnp.minimum(lanes.largest(point.x), ordinary_size(point.x.dtype))
         allowed = found.excess.allowed + check.leeway(problem, size, job.tol)
-        proofs[Status.INFEASIBLE] = lax.cond(
-            lanes.some(new.certificate != 0),
-            lambda: check.is_farkas(problem, new.certificate, point.x, allowed),
-            lambda: jnp.zeros_like(optimal),
-        )
-    status = check.status_of(status, {kind: live & proof for kind, proof in proofs.items()})
-    if new.memory is not None:  # the order goes on from the point as it made it
-        point = lanes.choose(status == OPEN, new.point, point)
-    return status, new._replace(point=point, hopeful=live & (status == OPEN) & new.hopeful)
+        is_farkas = functools.partial(check.is_farkas, problem, weights, point.x, allowed)
+        proofs[Status.INFEASIBLE] = lanes.if_any(weights != 0, is_farkas, optimal & False)
+    return point, proofs
 
 
-def _on_tile(order: Order, inputs: tuple[Job, Any]) -> tuple[Outcome, Any, Array]:
-    """Presolve, propose, check and postsolve. Also gives the order's memory, and its hopes."""
-    State = tuple[Array, Candidate]
-    width = lanes.width_of(inputs)
-    job, done = presolved(inputs[0], width, caps_masks=order.has_rescue)
-    job = job._replace(factors=job.factors or order.prepare(job.problem))
-    blank = lanes.behind(tiles.filled(_blank(order, job.problem, 0), (width,)))
-    (point, _, stats, certificate, _), memory, _ = inputs[1] or blank
-    point, stats = lanes.widen(
-        (point._replace(sides=point.sides.astype(point.x.dtype)), stats), width
-    )
+def _on_tile(order: Order, job: Job, done: Presolved, last: Outcome | None) -> Outcome:
+    job, width = job._replace(factors=job.factors or order.prepare(job.problem)), len(done.status)
+    last = last or lanes.behind(tiles.filled(_blank(order, job.problem, 0), (width,)))
+    is_looped = order.memory_like is not None and order.passes == 1
+
+    def attempt(state: tuple[Array, Candidate]) -> tuple[Array, Candidate]:
+        status, live = state[0], state[1].hopeful
+        new = order.propose(job, state[1], live)
+        point, proofs = _judged(job, done, new)
+        status = check.status_of(status, {kind: live & proof for kind, proof in proofs.items()})
+        if new.memory is not None:  # the order goes on from the point as it made it
+            point = lanes.choose(status == OPEN, new.point, point)
+        new = new._replace(point=point, hopeful=live & (status == OPEN) & new.hopeful)
+        return status, lanes.choose(live, new, state[1]) if is_looped else new
+
+    point = last.point._replace(sides=last.point.sides.astype(last.x.dtype))
     hopeful = (done.status == OPEN) & job.factors.definite
-
-    def attempt(state: State) -> State:
-        live = (state[0] == OPEN) & state[1].hopeful
-        new = _judged(job, done, state[0], order.propose(job, state[1], live), live)
-        return lanes.choose(live, new, state) if loops else new
-
-    state = done.status, Candidate(point, stats, memory, hopeful, certificate)
-    loops = order.memory_like is not None and order.passes == 1
-    status, last = (
-        lax.while_loop(lambda s: lanes.some(s[1].hopeful), attempt, state)
-        if loops
-        else attempt(state)
-    )
+    state = done.status, Candidate(point, last.stats, last.memory[0], hopeful, last.certificate)
+    if is_looped:
+        status, found = lax.while_loop(lambda s: lanes.some(s[1].hopeful), attempt, state)
+    else:
+        status, found = attempt(state)
     if order.has_rescue:  # which writes out the certificate
         status = jnp.where(status == Status.INFEASIBLE, OPEN, status)
     else:
-        status = check.given_up(status, job.factors.definite, last.stats.steps >= job.max_steps)
-    outcome = postsolve(done, Outcome(last.point, status, last.stats, last.certificate, None))
-    return outcome, last.memory if order.passes > 1 else None, last.hopeful
+        status = check.given_up(status, job.factors.definite, found.stats.steps >= job.max_steps)
+    memory = (found.memory, found.hopeful) if order.passes > 1 else None
+    return Outcome(found.point, status, found.stats, found.certificate, None, memory)
 
 
 def propose(order: Order, job: Job, rank: int, width: int) -> Outcome:
     """The outcomes, with an open status where the order has failed, and with no rays."""
-    batch, kernel = tiles.batch_shape(job, rank), functools.partial(_on_tile, order)
-    factors = setup.shared_factors(order.prepare, job, order.needs_G, rank, width)
-    job = job._replace(factors=factors)
+    kernel = functools.partial(around, _on_tile, order, order.has_rescue)
+    job = job._replace(factors=setup.shared_factors(order.prepare, job, order.needs_G, rank, width))
     if order.passes == 1:
-        return tiles.map_tiles(kernel, (job, None), rank, width)[0]
+        return tiles.map_tiles(kernel, (job, None), rank, width)
 
-    def one_pass(state: Any) -> Any:
-        return tiles.update_where(kernel, job, state[2], state, width)
+    def one_pass(last: Outcome) -> Outcome:
+        return tiles.update_where(kernel, job, last.memory[1], last, width)
 
-    outcome, memory, hopeful = tiles.filled(_blank(order, job.problem, -1), batch)
-    first = outcome._replace(status=outcome.status + OPEN), memory, hopeful | factors.definite
-    return tiles.repeated(order.passes, one_pass, first)[0]
+    blank = tiles.filled(_blank(order, job.problem, -1), tiles.batch_shape(job, rank))
+    memory = blank.memory[0], blank.memory[1] | job.factors.definite
+    first = blank._replace(status=blank.status + OPEN, memory=memory)
+    return tiles.repeated(order.passes, one_pass, first)._replace(memory=None)

@@ -11,7 +11,7 @@ from jaxset._batch import lanes, tiles
 from jaxset._batch.tuning import platform
 from jaxset._problem import check
 from jaxset._problem.form import Point
-from jaxset._problem.outcome import Job
+from jaxset._problem.outcome import Job, Outcome
 from jaxset._problem.plan import plan_for
 from jaxset._problem.tolerances import eps
 from jaxset._quadratic.propose import PIVOTING, propose
@@ -23,6 +23,11 @@ class Step(NamedTuple):
     solved: Array
     suspect: Array  # P may have negative curvature
     solves: Array
+
+
+def step_of(found: Outcome) -> Step:
+    point = found.point._replace(sides=found.point.sides.astype(found.x.dtype))
+    return Step(point, found.ok, found.ok & False, found.stats.solves)
 
 
 def _by_greedy(inputs: tuple[tuple[Job, Any], Any]) -> Step:
@@ -54,8 +59,5 @@ def solve(inputs: tuple[Job, Array | None], rank: int) -> Step:
     if plan.order != "block" or plan.black_box != "cholesky" or job.problem.P is None:
         width = platform().table_width(job.problem.q.shape[-1], job.problem.layout.count)
         return tiles.map_tiles(_by_greedy, (inputs, None), rank, width)
-    (x, multipliers, sides), _, stats, _, _ = found = propose(PIVOTING, job, rank, plan.width)
-    first = Step(
-        Point(x, multipliers, sides.astype(x.dtype)), found.ok, found.ok & False, stats.solves
-    )
-    return tiles.update_where(_by_greedy, inputs, ~found.ok, first, plan.rescue_width)
+    first = step_of(propose(PIVOTING, job, rank, plan.width))
+    return tiles.update_where(_by_greedy, inputs, ~first.solved, first, plan.rescue_width)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxset._batch.settings import standard_promotion
+from jaxset._batch.settings import compiled
 from jaxset._batch.sharding import keeping_shards
 from jaxset._batch.tiles import each
 from jaxset._problem.arguments import FIELDS, Argument, Blocks, assemble, read_point
@@ -179,8 +179,7 @@ def blocks_of(region: Polyhedron | None) -> Blocks:
     return Blocks(fields, *region._spelling)
 
 
-@jax.jit
-@standard_promotion
+@compiled
 def _measure(point: Argument, blocks: Blocks) -> tuple[Array, Array]:
     """A point's violation, and whether rounding explains it."""
     problem = assemble(point, blocks)

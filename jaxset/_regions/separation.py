@@ -43,27 +43,11 @@ def _rows(blocks: Blocks, n: int) -> Rows:
 
 
 def _in_cone(rows: np.ndarray, target: np.ndarray) -> np.ndarray | None:
-    """Non-negative weights that sum the rows to the target, by Lawson and Hanson's method."""
-    weights, used = np.zeros(len(rows)), np.zeros(len(rows), bool)
-    for _ in range(10 * len(rows)):
-        left = target - weights @ rows
-        if np.linalg.norm(left) <= 1e-12 * (1 + weights.sum()) < 1e-3:
-            return weights
-        pull = np.where(used, 0, rows @ left)
-        if pull.max() <= 1e-9 * np.linalg.norm(left):
-            break
-        used[pull.argmax()] = True
-        while used.any():
-            trial = np.zeros(len(rows))
-            trial[used] = np.linalg.lstsq(rows[used].T, target)[0]
-            (falling,) = np.nonzero(used & (trial < 0))
-            if not len(falling):
-                weights = trial
-                break
-            shares = weights[falling] / (weights - trial)[falling]
-            weights += shares.min() * (trial - weights)
-            used[falling[shares.argmin()]] = False
-    return None
+    """Non-negative weights that sum the rows to the target, if there are any."""
+    from scipy.optimize import nnls  # slow to import
+
+    weights, left = nnls(rows.T, target, maxiter=100 * len(rows)) if len(rows) else (rows[:, 0], 1)
+    return weights if left <= 1e-12 * (1 + weights.sum()) < 1e-3 else None
 
 
 def _is_empty(C: np.ndarray, h: np.ndarray, slack: float) -> bool:

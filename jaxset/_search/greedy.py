@@ -110,9 +110,7 @@ def on_its_space(
     """Go from a point to the minimiser of its set, given the Lagrangian's gradient there."""
     down, change = tables.descend(table, metric, scale * slope)
     x, longest = point.x + from_distance(metric, down), lanes.largest(down)
-    x, pull, longest = tables.tighten(
-        table, metric, problem, point.sides, x, jnp.zeros_like(x), longest
-    )
+    x, pull, longest = tables.tighten(table, metric, problem, point.sides, x, longest)
     if metric is not None:
         pull = check.without_noise(pull, 0, proximal_force(metric, x))
     change = check.without_noise(change + pull, 0, rounding_of(None, lanes.largest(change)))
@@ -128,9 +126,8 @@ def _begin(
     signs = signs if problem.layout.has_low_ends else None
     paying = None if problem.cap is None else paying
     none, steps = jnp.full_like(noise, -1, table.rows.dtype), jnp.zeros_like(noise, jnp.int32)
-    iterate = Iterate(
-        x, table, held, signs, paying, noise, steps, none, jnp.zeros_like(noise), none
-    )
+    moved = jnp.zeros_like(noise)
+    iterate = Iterate(x, table, held, signs, paying, noise, steps, none, moved, none)
     return lanes.widen(iterate, x.shape[-1])
 
 
@@ -286,8 +283,8 @@ def point_of(problem: Problem, iterate: Iterate, scale: Array | float = 1.0) -> 
     """The iterate by row, with its multipliers in the caller's units."""
     # The least positive number marks a held row whose multiplier is zero.
     mark, held = jnp.finfo(iterate.x.dtype).tiny, iterate.multipliers
-    signs = jnp.where(held < 0, -1, 1).astype(held.dtype)
-    signs = 1 if iterate.signs is None else jnp.where(iterate.signs == 0, signs, iterate.signs)
+    signs = 1 if iterate.signs is None else iterate.signs
+    signs = jnp.where(signs == 0, jnp.where(held < 0, -1, 1), signs).astype(held.dtype)
     held = tables.scatter(iterate.table, signs * jnp.maximum(signs * held, mark), len(problem.high))
     multipliers = jnp.where(jnp.abs(held) == mark, 0, held * (problem.weight / scale))
     sides = (held > 0).astype(held.dtype) - (0 if iterate.signs is None else held < 0)
@@ -303,7 +300,7 @@ def first_iterate(job: Job, search: Search) -> Iterate:
         x, held, longest = from_distance(metric, down), jnp.zeros_like(down), lanes.largest(down)
         none = jnp.zeros_like(problem.high)
         if problem.layout.eq:
-            x, held, longest = tables.tighten(table, metric, problem, none + 1, x, held, longest)
+            x, held, longest = tables.tighten(table, metric, problem, none + 1, x, longest)
         signs, noise = jnp.zeros_like(x), rounding_of(metric, longest)
         return _begin(problem, x, table, held, signs, none, noise)
     table = loaded(job, search, start.held)
@@ -329,16 +326,13 @@ def searched(job: Job, live: Array, margin: Array | None = None) -> Iterate:
 def propose(job: Job, _: Candidate, live: Array) -> Candidate:
     """One search, without the state that the rescue keeps between its rounds."""
     problem, iterate = job.problem, searched(job, live)
-    # A capped mask starts x far away. Putting x onto its bounds would pass that rounding to the rows.
+    # A capped mask starts x far away. Putting x onto its bounds would pass its rounding on.
     far = iterate.noise > _FAR * eps(iterate.x.dtype) * lanes.largest(iterate.x)
 
     def tightened() -> Array:
-        sides, held = point_of(problem, iterate).sides, iterate.multipliers
-        x = tables.tighten(
-            iterate.table, job.factors.metric, problem, sides, iterate.x, held, held[0]
-        )[0]
-        return jnp.where(far, x, iterate.x)
+        (x, _, sides), metric = point_of(problem, iterate), job.factors.metric
+        return jnp.where(far, tables.tighten(iterate.table, metric, problem, sides, x, x[0])[0], x)
 
     if problem.layout.bounds and problem.layout.general:
-        iterate = iterate._replace(x=lax.cond(lanes.some(far), tightened, lambda: iterate.x))
+        iterate = iterate._replace(x=lanes.if_any(far, tightened, iterate.x))
     return candidate_of(job, iterate)

@@ -6,7 +6,7 @@ to be held whole, `survivors` finds the same sets.
 
 import itertools
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,8 @@ from jax import Array
 from jaxset._batch import lanes
 from jaxset._solution import Stats
 
-BlackBox = Callable[[Array], Array]  # the minimiser with these rows as equalities; NaN if dependent
-Satisfies = Callable[[Array, Array], Array]  # whether a point satisfies a row; never for NaN
+BlackBox = Callable[[Any], Array]  # the minimiser with these rows as equalities; NaN if dependent
+Satisfies = Callable[[Array, Any], Array]  # whether a point satisfies a row; never for NaN
 
 
 class Layer(NamedTuple):
@@ -29,7 +29,8 @@ class Layer(NamedTuple):
 
 def layers(black_box: BlackBox, satisfies: Satisfies, rows: int, depth: int) -> Iterator[Layer]:
     """Each layer in turn, from the whole space to the sets of `depth` rows."""
-    satisfy, places, last = jax.vmap(satisfies), {}, None
+    every_row, last = np.arange(rows, dtype=np.int32), jnp.zeros(0)
+    places: dict[tuple[int, ...], int] = {}
     for size in range(depth + 1):
         combinations = list(itertools.combinations(range(rows), size))
         sets = np.array(combinations, np.int32).reshape(len(combinations), size)
@@ -39,14 +40,12 @@ def layers(black_box: BlackBox, satisfies: Satisfies, rows: int, depth: int) -> 
         # A set fails fast if a parent's minimiser satisfies the missing row, and inherits it.
         for k in range(size):
             parents = last[np.array([places[s[:k] + s[k + 1 :]] for s in combinations])]
-            fails_fast = satisfy(parents, sets[:, k])
+            fails_fast = jax.vmap(satisfies)(parents, sets[:, k])
             x, survives = jnp.where(fails_fast[:, None], parents, x), survives & ~fails_fast
 
         # A survivor passes if its minimiser satisfies all the other rows too.
-        met = jax.vmap(jax.vmap(satisfies, (0, None)), (None, 0))(
-            x, np.arange(rows, dtype=np.int32)
-        )
-        own = (sets[None] == np.arange(rows)[:, None, None]).any(-1)[..., None]
+        met = jax.vmap(jax.vmap(satisfies, (0, None)), (None, 0))(x, every_row)
+        own = (sets[None] == every_row[:, None, None]).any(-1)[..., None]
         passes = survives & jnp.isfinite(x[:, 0]) & (met | own).all(0)
 
         yield Layer(sets, x, survives, passes)

@@ -54,7 +54,8 @@ def restart(problem: Problem, last: Point, refines: Array) -> tuple[Array, Array
         return problem.curved(x) + problem.q + problem.force(weights), ends - problem.times(x)
 
     needed = problem.cap is not None or lanes.some(refines)
-    return x, weights, *lax.cond(needed, residuals, lambda: (problem.q, ends))
+    gradient, gap = lax.cond(needed, residuals, lambda: (problem.q, ends))
+    return x, weights, gradient, gap
 
 
 def candidate_of(job: Job, point: Point, memory: NamedTuple, hopeful: Array) -> Candidate:

@@ -18,7 +18,7 @@ from jaxset._problem.outcome import Candidate, Job
 from jaxset._problem.tolerances import eps
 from jaxset._search import pivoting
 
-MOST_PASSES = 6
+PASSES = 6
 _RELAXATION = 1.8
 _STEPS_PER_SIZE = 7  # splitting steps between two choices of the step size
 _FIRST_SIZE = 1.5
@@ -124,8 +124,8 @@ class Memory(NamedTuple):
 
 
 def memory_like(problem: Problem) -> Memory:
-    v = shaped(jnp.float32, problem.layout.count - problem.layout.eq)
-    return Memory(Splitting(v, shaped(jnp.float32)), *[shaped(jnp.int32)] * 4, shaped(bool))
+    v, count = shaped(jnp.float32, problem.layout.count - problem.layout.eq), shaped(jnp.int32)
+    return Memory(Splitting(v, shaped(jnp.float32)), count, count, count, count, shaped(bool))
 
 
 def _by_splitting(job: Job, memory: Memory, live: Array) -> tuple[Splitting, Array, Array]:
@@ -153,7 +153,7 @@ def propose(job: Job, last: Candidate, live: Array) -> Candidate:
         return pivoting.swap(problem, point, problem.times(point.x), margin)
 
     first = pivoting.first_sides(job), jnp.zeros_like(memory.changes)
-    sides, changes = lax.cond(lanes.some(~fresh), swaps, lambda: first)
+    sides, changes = lanes.if_any(~fresh, swaps, first)
     # Swaps finish a set that is nearly right, so long as they get fewer.
     few = changes <= jnp.where(memory.changes <= 0, 2 + len(sides) // 24, memory.changes - 1)
     splits = jnp.where(fresh, job.start is None, ~few | ~lanes.every(jnp.isfinite(point.x)))
@@ -164,7 +164,7 @@ def propose(job: Job, last: Candidate, live: Array) -> Candidate:
     splits &= hopeful
 
     kept = memory.splitting, sides, point.multipliers
-    found = lax.cond(lanes.some(splits), lambda: _by_splitting(job, memory, splits), lambda: kept)
+    found = lanes.if_any(splits, lambda: _by_splitting(job, memory, splits), kept)
     state, sides, guess = lanes.choose(splits, found, kept)
     point, refines = point._replace(sides=sides), (changes == 0) & ~splits & ~fresh
     x, weights, gradient, gap = pivoting.restart(problem, point, refines)

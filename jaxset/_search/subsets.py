@@ -32,7 +32,7 @@ class Projection(NamedTuple):
 
     def black_box(self, rows: Array, size: Array | None = None) -> Array:
         """Meet the first `size` rows by Gram-Schmidt. Each lane may have rows of its own."""
-        rows = rows[:, None] if rows.ndim == 1 else rows
+        rows, count = rows[:, None] if rows.ndim == 1 else rows, len(rows)
 
         def add(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             basis, u = state
@@ -46,12 +46,10 @@ class Projection(NamedTuple):
             return jnp.where(lanes.positions(basis) == k, direction, basis), u
 
         u = lanes.widen(jnp.zeros_like(self.origin), lanes.width_of((self.origin, rows)))
-        state = jnp.broadcast_to(u, (len(rows), *u.shape)), u
-        if size is None and not (platform().is_cpu and len(rows) > 1):  # written out, it fuses
-            return lax.fori_loop(0, len(rows), add, state, unroll=True)[1] if len(rows) else u
-        return lax.fori_loop(
-            np.int32(0), np.int32(len(rows)) if size is None else size, add, state
-        )[1]
+        state = jnp.broadcast_to(u, (count, *u.shape)), u
+        if size is None and not (platform().is_cpu and count > 1):  # written out, it fuses
+            return lax.fori_loop(0, count, add, state, unroll=True)[1] if count else u
+        return lax.fori_loop(np.int32(0), np.int32(count) if size is None else size, add, state)[1]
 
     def margin(self, u: Array) -> Array:
         """The excess that rounding explains."""

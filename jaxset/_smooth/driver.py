@@ -52,10 +52,8 @@ def _room(
 ) -> tuple[Array, Array]:
     """How far x can go along d before it crosses each row, and on which side."""
     side, rise, gap = problem.approach(x, d, point.sides)
-    allowed, noise = (
-        excess_at(problem, x, record).allowed,
-        default_tol(x.dtype) / 8 * problem.norm * size(d),
-    )
+    allowed = excess_at(problem, x, record).allowed
+    noise = default_tol(x.dtype) / 8 * problem.norm * size(d)
     tight = point.held & (gap <= allowed) & (rise <= allowed + noise)
     return jnp.where((rise > noise) & ~tight, jnp.maximum(gap, 0) / rise, jnp.inf), side
 
@@ -120,26 +118,18 @@ def _by_quadratic(job: Job, state: State, H: Array | None) -> tuple[Point, Array
     def end(side: int) -> Array:
         """In the step's own terms a row's rounding is large, and must not look like a conflict."""
         excess, allowed, *_ = excess_at(problem, here.x, state.record, jnp.full_like(at_edge, side))
-        tight = (
-            state.relaxed & (at_edge != side) & (jnp.abs(excess) <= allowed) & (allowed < jnp.inf)
-        )
-        return jnp.where(tight, 0, -side * excess)
+        tight = (jnp.abs(excess) <= allowed) & (allowed < jnp.inf)
+        return jnp.where(tight & state.relaxed & (at_edge != side), 0, -side * excess)
 
     force = row_force(problem, point)
     limited = near_edge | jnp.isfinite(jnp.where(here.gradient > 0, *problem.bounds()))
-    ordinary = jnp.maximum(
-        size(force), 0 if H is None else size(apply(jnp.abs(H), jnp.abs(here.x)))
-    )
-    g = alone(masks.capped, here.gradient, limited, ordinary)
+    bent = 0 if H is None else size(apply(jnp.abs(H), jnp.abs(here.x)))
+    g = alone(masks.capped, here.gradient, limited, jnp.maximum(size(force), bent))
     # A bound at an edge is never reached, and one that holds a mask has the true cost in it.
-    at_mask, lets_go = (
-        on_bounds(problem, here.gradient - g) * point.sides > 0,
-        at_edge * point.sides > 0,
-    )
+    at_mask = on_bounds(problem, here.gradient - g) * point.sides > 0
     multipliers = jnp.where(at_mask, problem.on_bounds(-g - force), point.multipliers)
-    guess = Point(
-        jnp.zeros_like(g), *(jnp.where(lets_go, 0, a) for a in (multipliers, point.sides))
-    )
+    kept = (jnp.where(at_edge * point.sides > 0, 0, a) for a in (multipliers, point.sides))
+    guess = Point(jnp.zeros_like(g), *kept)
     damping = _damping(state, g, g + problem.force(guess.multipliers), H)
     damping = jnp.where(damping > jnp.finfo(g.dtype).tiny, damping, 1)
 

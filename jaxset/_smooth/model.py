@@ -1,5 +1,6 @@
 """The step that minimises a quadratic model of the objective over the region."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,9 +13,7 @@ from jaxset._quadratic.step import Step
 
 def _solve(job: Job, margin: Array) -> Step:
     if is_long(job.problem, job.method):
-        (x, _, sides), _, stats, _, _ = found = pipeline.solve(job._replace(start=None))
-        point = found.point._replace(x=jnp.where(found.ok, x, 0), sides=sides.astype(x.dtype))
-        return Step(point, found.ok, found.ok & False, stats.solves)
+        return step.step_of(pipeline.search(job._replace(start=None)))
     like = Step(one_of(job.start, 0), shaped(bool), shaped(bool), shaped(jnp.int32))
     return staged(step.solve, (job, margin), 0, like)
 
@@ -28,17 +27,14 @@ def propose(job: Job, damping: Array, margin: Array) -> Step:
     assert guess is not None
     if problem.P is not None:
         diagonal = jnp.diagonal(problem.P)
-        P = jnp.where(
-            jnp.eye(len(damping), dtype=bool), (jnp.abs(diagonal) + damping)[None], problem.P
-        )
+        damped = (jnp.abs(diagonal) + damping)[None]
+        P = jnp.where(jnp.eye(len(damping), dtype=bool), damped, problem.P)
         found = _solve(job._replace(problem=problem._replace(P=P)), margin)
         return found._replace(suspect=found.suspect | ~(diagonal >= 0).all())
     # Without a Hessian the damping is the same for all, and the step is a projection.
     unit = damping[0]
-    scaled = problem._replace(
-        q=problem.q / unit, cap=None if problem.cap is None else problem.cap / unit
-    )
-    guess = guess._replace(multipliers=guess.multipliers / unit)
+    q, cap, weights = jax.tree.map(lambda a: a / unit, (problem.q, problem.cap, guess.multipliers))
+    scaled, guess = problem._replace(q=q, cap=cap), guess._replace(multipliers=weights)
     found = _solve(job._replace(problem=scaled, start=guess), margin)
     point = found.point
     multipliers = jnp.where(point.paying, problem.paid(point.sides), point.multipliers * unit)

@@ -12,9 +12,9 @@ from jaxset._affine import descent
 from jaxset._affine.line import Sample
 from jaxset._batch.algebra import size
 from jaxset._batch.lanes import alone, as_tile, choose, only_lane
-from jaxset._batch.settings import standard_promotion
+from jaxset._batch.settings import compiled
 from jaxset._batch.sharding import keeping_shards
-from jaxset._batch.staging import staged
+from jaxset._batch.staging import shaped, staged
 from jaxset._batch.tiles import lane_by_lane, lazily, map_tiles
 from jaxset._batch.tuning import platform
 from jaxset._derivative.rule import attach
@@ -127,25 +127,23 @@ def search(task: Task, problem: Problem, options: Options) -> tuple[Outcome, Arr
         x = jnp.where(options.warm_start.ok & jnp.isfinite(x), job.start.x / units, x)
 
     # This projection also shows whether the region is empty.
-    start = pipeline.solve(job_of(scaled._replace(q=-x), Options()))
+    start = pipeline.search(job_of(scaled._replace(q=-x), Options()))
     f: Any = _InUnits(task.f, units)
     status = jnp.where(has_point(start.status), OPEN, start.status)
     inputs = _Search(dataclasses.replace(task, f=f), job, start.x, status)
     by_layers = options.method == "layers" and not is_warm and layout.inequalities > 0
-    like = outcome_like(problem), jax.ShapeDtypeStruct((), x.dtype)
+    like = outcome_like(problem), shaped(x.dtype)
     found, value = staged(functools.partial(_in_tiles, by_layers), inputs, 0, like)
     found = choose(status == OPEN, found, start._replace(stats=found.stats))
     return only_lane(as_found(out_of_units(as_tile(found), layout, units[:, None]))), value
 
 
 def _solve(task: Task, problem: Problem, options: Options) -> Solution:
-    return attach(
-        problem, *search(task, problem, options), options.smoothing, Method("auto"), task.f
-    )
+    found, value = search(task, problem, options)
+    return attach(problem, found, value, options.smoothing, Method("auto"), task.f)
 
 
-@jax.jit
-@standard_promotion
+@compiled
 def minimize(task: Task, blocks: Blocks, options: Options) -> Solution:
     problem = assemble(task.start, blocks)
     if problem.q.ndim > 1:

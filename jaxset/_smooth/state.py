@@ -51,10 +51,8 @@ def excess_at(
     problem: Problem, x: Array, record: Record, sides: Array | None = None
 ) -> check.Residual:
     """Each row's excess, where no coordinate counts as smaller than its least size."""
-    tol = default_tol(x.dtype)
-    excess = alone(
-        lambda problem, x, sides: check.primal(problem, x, tol, sides), problem, x, sides
-    )
+    tol = jnp.asarray(default_tol(x.dtype), x.dtype)
+    excess = alone(check.primal, problem, x, tol, sides)
     return excess.widened(tol * problem.terms(least_sizes(record)))
 
 

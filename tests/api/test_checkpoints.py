@@ -105,3 +105,26 @@ def test_an_nnx_model_resumes_in_a_new_process(tmp_path):
         assert_array_equal(resumed[name], unbroken[name])
     assert unbroken["losses"][-1] < unbroken["losses"][0] / 2 and unbroken["cap"] != 0.5
     assert np.abs(unbroken["kernel"]).max() == pytest.approx(0.4)
+
+
+def test_the_state_of_a_group_without_parameters_can_be_donated():
+    optimiser = grouped(optax.identity())
+    updates, _ = jax.jit(optimiser.update, donate_argnums=1)(PARAMS, optimiser.init(PARAMS), PARAMS)
+    assert_array_equal(updates["v"], PARAMS["v"])
+
+
+@pytest.mark.parametrize("is_tree", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_sharded_parameters_train_in_a_scan(is_tree):
+    optimiser = optax.chain(optax.sgd(0.4), jaxset.keep_feasible(Polyhedron(lb=0.5)))
+
+    def step(carry, _):
+        updates, state = optimiser.update(carry[0], carry[1], carry[0])
+        return (optax.apply_updates(carry[0], updates), state), None
+
+    with jax.set_mesh(jax.make_mesh((2,), ("i",), axis_types=(jax.sharding.AxisType.Explicit,))):
+        weights = jax.device_put(np.ones((4, 3), "f4"), jax.P("i"))
+        params = dict(weights=weights, bias=jnp.ones(3)) if is_tree else weights
+        trained = jax.jit(lambda p: jax.lax.scan(step, (p, optimiser.init(p)), length=2)[0][0])(
+            params
+        )
+    assert_allclose(trained["weights"] if is_tree else trained, 0.5, atol=1e-6)

@@ -109,3 +109,10 @@ def test_a_series_in_args_is_an_array_unless_f_uses_its_methods(read):
         return jaxset.minimize(lambda x, c: jnp.sum((x - read(c)) ** 2), x, None, (nullable(Y),))
 
     assert jax.eval_shape(solve, Y).x.shape == (2,)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "int32"])
+def test_a_masked_entry_is_missing(dtype):
+    points = np.ma.masked_equal(np.array([[2, 7], [2, 0]], dtype), 7)
+    solution = jaxset.project(points, jaxset.Polyhedron(ub=1))
+    assert solution.status.tolist() == [jaxset.Status.INVALID_INPUT, jaxset.Status.OPTIMAL]

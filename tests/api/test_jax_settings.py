@@ -1,6 +1,9 @@
 """JAX's contexts, debugging switches, custom rules and export, as users combine them."""
 
+import contextlib
 import functools
+import subprocess
+import sys
 
 import jax
 import jax.export
@@ -157,3 +160,57 @@ def test_a_symbolic_shape_is_refused_with_advice(mapped):
     y = jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch, 2"), "float32")
     with pytest.raises(TypeError, match="symbolic shape.*concrete"):
         jax.export.export(jax.jit(mapped(lambda y: jaxset.project(y, triangle()).x)))(y)
+
+
+@pytest.mark.parametrize("collective", [jax.lax.psum, jax.lax.all_gather])
+@pytest.mark.parametrize("how", ["vmap", "shard_map"])
+def test_a_collective_in_f_is_refused_with_advice(collective, how):
+    def solve(c):
+        return jaxset.minimize(
+            lambda x: jax.jit(lambda a: collective(a, "i"))((x - c) ** 2).sum(), ONES
+        ).x
+
+    mesh = jax.make_mesh((2,), ("i",), axis_types=(jax.sharding.AxisType.Auto,))
+    mapped = jax.shard_map(solve, mesh=mesh, in_specs=jax.P("i"), out_specs=jax.P("i"))
+    with pytest.raises(TypeError, match="minimize solves each problem by itself"):
+        jax.eval_shape(jax.vmap(solve, axis_name="i") if how == "vmap" else mapped, np.ones((2, 2)))
+
+
+@contextlib.contextmanager
+def setting(name, value):
+    if not hasattr(jax.config, name):
+        pytest.skip("this release of jax has no such setting")
+    before = getattr(jax.config, name)
+    jax.config.update(name, value)
+    try:
+        yield
+    finally:
+        jax.config.update(name, before)
+
+
+def test_a_float64_that_was_asked_for_by_name_is_kept():
+    with setting("jax_explicit_x64_dtypes", "allow"):
+        solution = jaxset.project(jnp.full(2, 1 + 1e-10, "float64"), Polyhedron(G=[1, 0], h=1))
+        assert solution.ok
+        assert_allclose(np.asarray(solution.x) - 1, [0, 1e-10], atol=1e-15)
+
+
+def test_rules_are_told_apart_under_the_newer_custom_jvp():
+    with setting("jax_custom_jvp3", True):
+        test_a_changed_rule_is_traced_again_and_an_unchanged_one_is_not(scaled_forwards)
+
+
+def test_a_stored_export_runs_in_a_process_that_has_compiled_nothing(tmp_path):
+    def nearest(y):
+        return jaxset.project(y, Polyhedron(A=np.ones(20, "f4"), b=1, lb=0))
+
+    export = jax.export.export(jax.jit(nearest))(np.ones((9, 20), "f4"))
+    assert "lapack" in export.mlir_module()
+    (tmp_path / "export").write_bytes(export.serialize())
+    program = """
+import importlib, sys, jax.export, jaxset, numpy
+importlib.reload(jaxset)
+export = jax.export.deserialize(bytearray(open(sys.argv[1], "rb").read()))
+assert abs(export.call(numpy.ones((9, 20), "f4")).x - 0.05).max() < 1e-6
+"""
+    subprocess.run([sys.executable, "-c", program, tmp_path / "export"], check=True)

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import jaxset
 from bench import trip_counts
 from jaxset import Polyhedron
+from jaxset._batch import lanes
 from problems import calls, planted, workloads
 
 slow = pytest.mark.slow
@@ -28,6 +29,25 @@ def test_lowers_with_its_gradient_at_full_precision(name):
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert (products or name == "mesh") and all("HIGHEST" in line for line in products)
     assert "f64" not in text and "callback" not in text
+
+
+def test_float64_needs_no_bit_casts_on_an_accelerator():
+    """A TPU has none."""
+
+    def slopes(P, q):
+        return jax.grad(lambda q: jaxset.solve_qp(P, q, Polyhedron(G=P, h=1)).x.sum())(q)
+
+    export = jax.export.export(jax.jit(slopes), platforms=("tpu",))(np.eye(3), np.ones((9, 3)))
+    lines = export.mlir_module().splitlines()
+    assert not [line for line in lines if "bitcast_convert" in line and "f64" in line]
+
+
+def test_norms_at_both_ends_of_the_range():
+    """A GPU keeps subnormal numbers, whose inverses overflow. A CPU flushes the largest's."""
+    entries = np.float32([1e-40, 2e-38, 1, 2e38])
+    assert_allclose(
+        lanes.norm(jnp.stack([entries, entries])), 2**0.5 * entries * [0, 1, 1, 1], 1e-6
+    )
 
 
 def test_whole_layers_run_no_loop_and_count_the_papers_survivors(rng):

@@ -75,6 +75,8 @@ def test_project_gram_statuses_and_derivatives():
     assert_allclose(solution.x[:2], [[0, 0.75], [1 / 3, 0]], atol=1e-14)
     assert_allclose(solution.value[np.array([0, 3])], [3 / 32, 0.5])
     assert_allclose(solution.certificate.ineq[2], [1, 1])
+    longer = jaxset.project_gram(9 * gram, excess)  # its largest entry is 1 for rows of any length
+    assert_allclose(longer.certificate.ineq[2], [1, 1])
 
     def loss(gram, excess):
         return jaxset.project_gram(gram, excess, warm_start=solution).x_or(0.0).sum()
@@ -112,16 +114,21 @@ def test_bounds_alone_clip(rng):
 
 
 def embedded(rng, dtype, bounded):
-    """Planted problems of every kind in 5 of 80 coordinates, or in a random subspace."""
+    """Planted problems of every kind in 5 of 90 coordinates, or in a random subspace."""
     batch = planted.stack([planted.draw(rng, 5, 10, 2, dtype, projection=True) for _ in range(200)])
-    basis = np.eye(80)[:5] if bounded else np.linalg.qr(rng.normal(size=(80, 5)))[0].T
+    basis = np.eye(90)[:5] if bounded else np.linalg.qr(rng.normal(size=(90, 5)))[0].T
+    if not bounded:  # the bounds become two-sided rows
+        batch["G"] = np.concatenate([batch["G"], np.tile(np.eye(5), (200, 1, 1))], 1)
+        batch["h"] = np.c_[batch["h"], batch["ub"]]
     wide = {key: batch[key] @ basis for key in ("q", "G", "A")} | {key: batch[key] for key in "hb"}
     if bounded:
-        wide["q"][:, 5:] = rng.normal(size=(200, 75))
+        wide["q"][:, 5:] = rng.normal(size=(200, 85))
         wide |= {
-            key: np.pad(batch[key], ((0, 0), (0, 75)), constant_values=end)
+            key: np.pad(batch[key], ((0, 0), (0, 85)), constant_values=end)
             for key, end in (("lb", -1), ("ub", 1))
         }
+    else:
+        wide["h_lower"] = np.c_[np.full((200, 10), -np.inf), batch["lb"]]
     return {key: a.astype(dtype) for key, a in wide.items()}, batch["status"]
 
 
@@ -135,7 +142,7 @@ def test_statuses_are_true(rng, dtype, bounded):
     assert not planted.unjustified(problem, solution).any()
     assert not planted.undecided(solution).any()
     assert planted.region_of(problem).contains(solution.x)[solution.ok].all()
-    assert not (bounded and planted.false_statuses(problem | dict(status=status), solution).any())
+    assert not planted.false_statuses(problem | dict(status=status), solution).any()
 
 
 def regular(rng):

@@ -69,7 +69,7 @@ def has_negative_diagonal(problem: Problem) -> Array | bool:
 
 
 def leeway(job: Job, history: History, x: Array) -> Array:
-    """For the conflicting rows. It follows the x in hand, since an earlier one may have been huge."""
+    """For the conflicting rows. It follows the x in hand: an earlier one may have been huge."""
     most = jnp.where(lanes.every(~history.linked), 1, ordinary_size(x.dtype)).astype(x.dtype)
     size = jnp.minimum(lanes.largest(x), most * history.unit)
     size = jnp.maximum(size, lanes.largest(jnp.where(history.linked, x, 0)))
@@ -151,9 +151,7 @@ def examine_blocker(
         closed = progress.proved({Status.INFEASIBLE: proven})
         return sides, closed, lanes.choose(blocked, learned, history)
 
-    sides, progress, history = lax.cond(
-        lanes.some(blocked), examine, lambda: (point.sides, progress, history)
-    )
+    sides, progress, history = lanes.if_any(blocked, examine, (point.sides, progress, history))
     return point._replace(sides=sides), progress, history
 
 

@@ -5,11 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxset._affine.setup import prepare_any
 from jaxset._batch import lanes
 from jaxset._problem import check, masks
 from jaxset._problem.check import Residuals
 from jaxset._problem.form import Point, Problem
-from jaxset._problem.outcome import Job, Outcome, after
+from jaxset._problem.outcome import Job, Outcome, after, then
+from jaxset._problem.presolve import Presolved
 from jaxset._problem.tolerances import default_tol
 from jaxset._problem.units import in_units, out_of_units
 from jaxset._quadratic.rescue import diagnosis
@@ -86,12 +88,11 @@ def _with_headroom(problem: Problem) -> tuple[Problem, Array]:
     unit = jnp.where(huge, _HEADROOM, 1).astype(problem.q.dtype)
     by_row = jnp.where(problem.norm == 0, 1, unit)  # the end of a zero row is not a length
     cap = None if problem.cap is None else problem.cap * unit
-    ends = dict(low=problem.low * by_row, high=problem.high * by_row)
-    return problem._replace(q=problem.q * unit, cap=cap, **ends), unit
+    low, high = problem.low * by_row, problem.high * by_row
+    return problem._replace(q=problem.q * unit, low=low, high=high, cap=cap), unit
 
 
-def solve(job: Job, status: Array) -> Outcome:
-    """Give a status to each problem of a presolved tile, from the set that it starts with."""
+def _rounds(job: Job, status: Array) -> Outcome:
     layout, units = job.problem.layout, job.factors.units
     problem = job.problem if units is None else in_units(job.problem, units).measured()
     problem, length = _with_headroom(problem)
@@ -103,10 +104,8 @@ def solve(job: Job, status: Array) -> Outcome:
     def judge_and_search(loop: _Loop) -> _Loop:
         loop, found = _judge(job, limits, loop)
         capped = job._replace(problem=problem._replace(q=loop.caps.q))
-        state = lax.cond(
-            is_open(loop), lambda: one_round(capped, loop.state, found), lambda: loop.state
-        )
-        return loop._replace(state=state)
+        state, live = loop.state, loop.state.progress.status == OPEN
+        return _Loop(lanes.if_any(live, lambda: one_round(capped, state, found), state), loop.caps)
 
     first = _first(job, status, length)
     (point, progress, history), caps = lax.while_loop(is_open, judge_and_search, first)
@@ -118,3 +117,16 @@ def solve(job: Job, status: Array) -> Outcome:
     overflows = found.ok & (lanes.largest(multipliers) / 1.001 > most * length)
     point = Point(x / length, jnp.clip(multipliers / length, -most, most), sides)
     return found._replace(point=point, status=jnp.where(overflows, Status.INACCURATE, found.status))
+
+
+def rescue(resumes: bool, job: Job, done: Presolved, last: Outcome | None) -> Outcome:
+    """Give each problem of a tile a status. It may go on from the set that an order reached."""
+    job = job._replace(factors=job.factors or prepare_any(job.problem))
+    if last is None or not resumes:
+        return _rounds(job, done.status)
+    usable = (last.stats.steps > 0) & (last.stats.steps <= job.max_steps)
+    spent = lanes.choose(usable, last.stats, after(jnp.int32(0)))
+    sides = jnp.where(usable, last.point.sides, 0 if job.start is None else job.start.sides)
+    start = last.point._replace(sides=job.problem.usable(sides))
+    found = _rounds(job._replace(start=start, max_steps=job.max_steps - spent.steps), done.status)
+    return found._replace(stats=then(spent, found.stats.steps, found.stats.steps))

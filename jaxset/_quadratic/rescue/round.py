@@ -23,9 +23,7 @@ from jaxset._search import greedy
 from jaxset._search.greedy import Iterate, Search
 from jaxset._solution import OPEN
 
-_REACH = (
-    256  # an LP's proximal step is this many times its x so far, and usually ends at the answer
-)
+_REACH = 256  # an LP's proximal step is this many times its x so far, so one usually ends it
 
 
 class State(NamedTuple):

@@ -9,7 +9,7 @@ step in the curved ones.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxset._affine import table as tables
 from jaxset._affine.metric import Metric, eliminate, from_distance, is_rounding
@@ -111,7 +111,7 @@ def null_space_step(
         return NullSpaceStep(step, down, live & slopes, ends, is_ray)
 
     still, no = jnp.zeros_like(x), jnp.zeros_like(live)
-    return lax.cond(lanes.some(live), move, lambda: NullSpaceStep(still, still, no, no, no))
+    return lanes.if_any(live, move, NullSpaceStep(still, still, no, no, no))
 
 
 def could_hide_a_slope(problem: Problem, metric: Metric, x: Array, share: float) -> Array:
