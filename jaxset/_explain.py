@@ -59,7 +59,7 @@ class Explanation:
 
 
 def _as_tile(job: Job, prepare: Any) -> Job:
-    job = presolved(lanes.as_tile(job), 1, caps_masks=False)[0]
+    job = presolved(lanes.as_tile(job), 1, is_last=True)[0]
     return job._replace(factors=prepare(job.problem))
 
 

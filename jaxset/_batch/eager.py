@@ -6,6 +6,7 @@ CPU the chunks are cut and joined in NumPy, which compiles nothing.
 
 import functools
 import math
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -17,13 +18,21 @@ from jaxset._batch.settings import standard_promotion
 from jaxset._batch.tuning import Platform, lowering_for, platform
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 @standard_promotion
 def _chunk(
     loop: Callable[..., Any], kernel: Any, target: Platform, width: int, inputs: Any, count: Array
 ) -> Any:
     with lowering_for(target):
         return loop(functools.partial(*kernel), inputs, 1, width, count)
+
+
+@functools.cache
+def _program(is_cpu: bool) -> Any:
+    """LLVM's last efforts take a fifth of the first call, and gain these kernels little."""
+    has_level = "xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", "")
+    quick = dict(xla_backend_optimization_level=2, xla_llvm_disable_expensive_passes=True)
+    options = quick if is_cpu and not has_level else None
+    return jax.jit(_chunk, static_argnums=(0, 1, 2, 3), compiler_options=options)
 
 
 def run(
@@ -45,12 +54,13 @@ def run(
 
     def start(at: np.ndarray) -> Any:
         filled = np.append(at, np.full(size - len(at), at[-1]))
-        chunk = jax.device_put((jax.tree.map(functools.partial(cut, filled), inputs), len(at)))
-        return _chunk(loop, (kernel.func, *kernel.args), target, min(width, size), *chunk)
+        chunk, count = jax.tree.map(functools.partial(cut, filled), inputs), np.int32(len(at))
+        stage = loop, (kernel.func, *kernel.args), target, min(width, size)
+        return _program(target.is_cpu)(*stage, chunk, count)
 
     parts = [start(places[i : i + size]) for i in range(0, len(places), size)]
-    parts = jax.device_get(parts) if target.is_cpu else parts
-    return jax.tree.map(lambda *a: platform().arrays.concatenate(a)[: len(places)], *parts)
+    xp = platform().arrays
+    return jax.tree.map(lambda *a: xp.concatenate(list(map(xp.asarray, a)))[: len(places)], *parts)
 
 
 def put(whole: Any, places: np.ndarray, part: Any) -> Any:
@@ -61,3 +71,11 @@ def put(whole: Any, places: np.ndarray, part: Any) -> Any:
     flat = flat.copy()
     flat[places] = part
     return flat.reshape(whole.shape)
+
+
+def is_on_host(tree: Any) -> bool:
+    """Whether all of these arrays are concrete, and on a CPU."""
+    return all(
+        not isinstance(a, jax.core.Tracer) and {d.platform for d in a.devices()} == {"cpu"}
+        for a in jax.tree.leaves(tree)
+    )

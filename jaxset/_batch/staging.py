@@ -138,13 +138,16 @@ def _add_axis(_: Any, operands: Any, axes: Any, call: _Call, rank: int) -> tuple
 
 @_search_p.def_impl
 def _eagerly(marker: Array, *leaves: Any, call: _Call, rank: int) -> Any:
-    home = max(map(jnp.asarray, leaves), key=lambda leaf: leaf.committed)
-    on_cpu = all(device.platform == "cpu" for device in home.devices())
-    target = (tuning.CPU if on_cpu else tuning.ACCELERATOR)._replace(eager=call.in_chunks)
-    leaves = jax.device_get(leaves) if target.arrays is np else leaves
-    with call.precision.in_use(), unchecked():
-        found = expand(target, marker, *leaves, call=call, rank=rank)
-        return jax.device_put(found, home.sharding if home.committed else None)
+    placed = [a.sharding for a in leaves if isinstance(a, Array) and a.committed]
+    device = min((placed[0] if placed else jnp.asarray(leaves[0]).sharding).device_set, key=str)
+    target = tuning.CPU if device.platform == "cpu" else tuning.ACCELERATOR
+    target = target._replace(eager=call.in_chunks)
+    with call.precision.in_use(), unchecked(), jax.transfer_guard("allow"):
+        with jax.default_device(device):
+            found = expand(
+                target, marker, *map(target.arrays.asarray, leaves), call=call, rank=rank
+            )
+            return jax.device_put(found, device if placed else None)
 
 
 mlir.register_lowering(_search_p, functools.partial(_lower, "ACCELERATOR"))

@@ -34,8 +34,11 @@ def capped(q: Array, limited: Array, ordinary: Array) -> Array:
     # With nothing else to go by, the least cost is ordinary, unless its multipliers might overflow.
     least = lanes.least(jnp.where(size > 0, size, jnp.inf))
     level = jnp.where(level > 0, level, jnp.minimum(least, jnp.finfo(q.dtype).max ** 0.25))
-    for _ in range(3):
-        level = jnp.maximum(level, lanes.largest(jnp.where(size <= _GAP * level, size, 0)))
+
+    def widened(level: Array) -> Array:
+        return jnp.maximum(level, lanes.largest(jnp.where(size <= _GAP * level, size, 0)))
+
+    level = lanes.counted(3, widened, level)
     return jnp.where((size > _GAP * level) & (size < jnp.inf), jnp.sign(q) * _CAP * level, q)
 
 

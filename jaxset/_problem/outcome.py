@@ -85,21 +85,24 @@ def _by_block(layout: Layout, by_row: Array, at_lb: Array, at_ub: Array) -> Dual
 
 
 def duals_of(layout: Layout, multipliers: Array, sides: Array) -> Duals:
-    at_lb, at_ub = jnp.where(sides < 0, -multipliers, 0), jnp.where(sides > 0, multipliers, 0)
+    xp = multipliers.__array_namespace__()
+    at_lb, at_ub = xp.where(sides < 0, -multipliers, 0), xp.where(sides > 0, multipliers, 0)
     return _by_block(layout, multipliers, at_lb, at_ub)
 
 
 def as_solution(layout: Layout, outcome: Outcome, value: Array) -> Solution:
+    """The arrays may be JAX's or NumPy's."""
     (x, multipliers, sides), weights = outcome.point, outcome.certificate
-    active = _by_block(layout, outcome.point.held, sides == -1, sides == 1)
-    at_lb = jnp.where(sides == CROSSED, weights, jnp.maximum(-weights, 0))
+    xp = weights.__array_namespace__()
+    active = _by_block(layout, abs(sides) == 1, sides == -1, sides == 1)
+    at_lb = xp.where(sides == CROSSED, weights, xp.maximum(-weights, 0))
     return Solution(
         x=x,
         value=value,
         status=outcome.status,
         duals=duals_of(layout, multipliers, sides),
         active=Active(active.ineq, active.lb, active.ub),
-        certificate=_by_block(layout, weights, at_lb, jnp.maximum(weights, 0)),
+        certificate=_by_block(layout, weights, at_lb, xp.maximum(weights, 0)),
         ray=outcome.ray,
         stats=outcome.stats,
     )

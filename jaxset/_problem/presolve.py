@@ -47,21 +47,25 @@ def _crossed(problem: Problem, tol: Array) -> Array:
     return low - high > allowed + check.leeway(problem, size, tol)
 
 
-def _presolve(given: Problem, tol: Array, width: int, caps_masks: bool) -> Presolved:
-    """Judge the data, and take offsets and masks out of the costs."""
+def _presolve(given: Problem, tol: Array, width: int, is_last: bool) -> Presolved:
+    """Judge the data, and take offsets and masks out of the costs.
+
+    The last search for a problem sees its true costs, and decides ends that cross by rounding.
+    """
     problem = given._replace(q=lanes.widen(given.q, width)).measured()
     valid, ends, offsets = check.is_valid(problem), problem.layout.ends, None
     impossible = jnp.where(problem.high == -jnp.inf, 1, jnp.where(problem.low == jnp.inf, -1, 0))
     if ends >= {"h", "h_lower"} or ends >= {"lb", "ub"}:
-        impossible = jnp.where(_crossed(problem, tol), CROSSED, impossible)
-        problem = uncrossed(problem)
+        crossed = _crossed(problem, tol) if is_last else problem.low > problem.high
+        impossible = jnp.where(crossed & (impossible == 0), CROSSED, impossible)
+        problem = uncrossed(problem) if is_last else problem
     proofs = {Status.INVALID_INPUT: ~valid, Status.INFEASIBLE: ~lanes.every(impossible == 0)}
     status = check.status_of(jnp.full(width, OPEN, jnp.int32), proofs)
     if problem.layout.eq:
         q, offsets = without_offsets(problem)
         problem = problem._replace(q=q)
     q, extra = problem.q, None
-    if caps_masks and problem.layout.bounds:
+    if not is_last and problem.layout.bounds:
         q = masks.capped_at_bounds(problem)
         extra = problem.on_bounds(q - problem.q)
     return Presolved(problem._replace(q=q), status, impossible.astype(jnp.int32), extra, offsets)
@@ -97,17 +101,17 @@ def _postsolve(presolved: Presolved, outcome: Outcome) -> Outcome:
     return as_found(outcome._replace(point=point, certificate=certificate))
 
 
-def presolved(job: Job, width: int, caps_masks: bool) -> tuple[Job, Presolved]:
+def presolved(job: Job, width: int, is_last: bool) -> tuple[Job, Presolved]:
     """A tile as the searches see it. The multipliers of a start are only a guess."""
-    done, start = _presolve(job.problem, job.tol, width, caps_masks), job.start
+    done, start = _presolve(job.problem, job.tol, width, is_last), job.start
     if start is not None:
         start = lanes.widen(start._replace(sides=done.problem.usable(start.sides)), width)
     return job._replace(problem=done.problem, start=start), done
 
 
 def around(
-    stage: Callable[..., Outcome], setting: Any, caps_masks: bool, inputs: tuple[Job, Any]
+    stage: Callable[..., Outcome], setting: Any, is_last: bool, inputs: tuple[Job, Any]
 ) -> Outcome:
     """Run a stage on a tile, and on the last stage's outcome, between presolve and postsolve."""
-    job, done = presolved(inputs[0], lanes.width_of(inputs), caps_masks)
+    job, done = presolved(inputs[0], lanes.width_of(inputs), is_last)
     return _postsolve(done, stage(setting, job, done, inputs[1]))

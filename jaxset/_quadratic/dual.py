@@ -118,6 +118,21 @@ def _sides(rows: Problem, w: Array, excess: check.Residual) -> Array:
     return jnp.where((jnp.abs(w) == rows.cap) & (excess.value > 0), 2 * excess.facing, jnp.sign(w))
 
 
+def _within(job: Job, gram: Array, pull: Array, low: Array, high: Array) -> tuple[Array, Any]:
+    """The d in a box that minimises d'Kd / 2 - pull'd, and how many solves it took."""
+    if len(pull) == 1:
+        return jnp.clip(pull / gram[0], low, high), 1
+    layout = Layout(0, 0, len(pull), frozenset({"lb", "ub"}))
+    box = Problem(-pull, gram, (), low, high, None, layout)
+    # Multipliers that are pushed against their ends start there, so that the push rounds nothing.
+    stays = jnp.where(pull < 0, low, high) == 0
+    start = Point(pull, jnp.where(stays, pull, 0), jnp.where(stays, jnp.sign(pull), 0))
+    tol, most = jnp.minimum(job.tol, default_tol(pull.dtype)), jnp.full_like(job.max_steps, 2**30)
+    small = lanes.in_front(Job(box, tol, most, Method("auto"), start))
+    found = lanes.behind(step.solve((small, None), 1))
+    return found.point.x, found.solves
+
+
 def _newton(job: Job, now: _Iterate, excess: check.Residual) -> _Iterate:
     """One step, in which each multiplier keeps to the side that its row faces."""
     problem, (_, weight, gram), (w, v, stats, _, _, live) = job.problem, job.factors, now
@@ -127,15 +142,8 @@ def _newton(job: Job, now: _Iterate, excess: check.Residual) -> _Iterate:
     pull, either = jnp.where(off, 0, excess.significant * excess.facing), rows.low == rows.high
     least, most = (jnp.where(either | (excess.facing == s), s * cap, 0) for s in (-1, 1))
     low, high = (jnp.where(off, 0, end - w) for end in (least, most))
-    box = Layout(0, 0, len(w), frozenset({"lb", "ub"}))
-    small = Problem(-pull * weight, gram, (), low / weight, high / weight, None, box)
-    tol = jnp.minimum(job.tol, default_tol(w.dtype))
-    # Multipliers that are pushed against their ends start there, so that the push rounds nothing.
-    stays = jnp.where(pull < 0, low, high) == 0
-    start = Point(w, jnp.where(stays, pull * weight, 0), jnp.where(stays, jnp.sign(pull), 0))
-    small_job = Job(small, tol, jnp.full_like(job.max_steps, 2**30), Method("auto"), start)
-    (d, _, sides), _, _, solves = lanes.behind(step.solve((lanes.in_front(small_job), None), 1))
-    d = jnp.where(sides < 0, low, jnp.where(sides > 0, high, d * weight))
+    d, solves = _within(job, gram, pull * weight, low / weight, high / weight)
+    d = jnp.where(d <= low / weight, low, jnp.where(d >= high / weight, high, d * weight))
     d = jnp.where(jnp.isfinite(d), d, 0)
 
     # Where the damping alone limits the step, the dual may be unbounded.

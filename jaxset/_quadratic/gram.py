@@ -93,9 +93,11 @@ def _with_derivatives(_: Any, problem: Problem, facts: Any, dproblem: Problem) -
     return rule.along(lambda data: _stand_ins(given, rule.finite(data), *facts), problem, dproblem)
 
 
-def attach(problem: Problem, found: Outcome, value: Array, smoothing: Any, _: Method) -> Solution:
+def attach(
+    problem: Problem, found: Outcome, value: Array, smoothing: Any, method: Method
+) -> Solution:
     """As the rule's own, for a long projection without bounds."""
     solution = as_solution(problem.layout, found, value)
-    known, facts = (solution.x, solution.duals, value), (found, smoothing, Method("auto"))
+    known, facts = (solution.x, solution.duals, value), (found, smoothing, method)
     x, duals, value = _with_derivatives(known, found.ok, problem, facts)
     return dataclasses.replace(solution, x=x, duals=duals, value=value)

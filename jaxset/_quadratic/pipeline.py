@@ -9,16 +9,18 @@ tile, so they stand `around` the proposal and the rescue, each of which cuts its
 import functools
 from typing import Any
 
-from jax import lax
+import jax
+from jax import Array, lax
 
 from jaxset._affine import setup
 from jaxset._batch import tiles
+from jaxset._batch.eager import is_on_host
 from jaxset._batch.settings import compiled
 from jaxset._batch.sharding import keeping_shards, mesh_of
 from jaxset._batch.staging import staged
 from jaxset._derivative import rule
-from jaxset._problem.form import Problem
-from jaxset._problem.outcome import Job, Method, Outcome, outcome_like
+from jaxset._problem.form import Point, Problem
+from jaxset._problem.outcome import Job, Method, Outcome, as_solution, outcome_like
 from jaxset._problem.plan import is_long, plan_for, require_a_table
 from jaxset._problem.presolve import around
 from jaxset._quadratic import gram
@@ -40,7 +42,7 @@ def _stages(job: Job, rank: int) -> Outcome:
         return setup.shared_factors(setup.prepare_any, job, needs_G, rank, plan.rescue_width)
 
     if plan.order is None:
-        kernel = functools.partial(around, rescue, False, False)
+        kernel = functools.partial(around, rescue, False, True)
         return tiles.map_tiles(kernel, (job._replace(factors=factors()), None), rank, plan.width)
     order = SPLITTING if plan.black_box == "shared" else _ORDERS[plan.order]
     blank = tiles.filled(outcome_like(problem), batch)
@@ -49,7 +51,7 @@ def _stages(job: Job, rank: int) -> Outcome:
         return outcome
     left, outcome = outcome.status == OPEN, outcome._replace(certificate=blank.certificate)
     job = job._replace(factors=tiles.only_if(left, factors))
-    kernel = functools.partial(around, rescue, order.hands_on, False)
+    kernel = functools.partial(around, rescue, order.hands_on, True)
     return tiles.update_where(kernel, job, left, outcome, plan.rescue_width)
 
 
@@ -64,21 +66,27 @@ def search(job: Job) -> Outcome:
 
 
 @compiled
+def _values(problem: Problem, point: Point) -> Array:
+    return tiles.each(Problem.value, problem.q.ndim - 1, lax.stop_gradient(problem), point)
+
+
+@compiled
 def _with_derivatives(problem: Problem, found: Outcome, smoothing: Any, method: Method) -> Solution:
     by_gram = problem.normals or (smoothing is not None and not problem.layout.bounds)
     attach = gram.attach if by_gram and is_long(problem, method) else rule.attach
-
-    def one(problem: Problem, found: Outcome) -> Solution:
-        value = lax.stop_gradient(problem).value(found.point)
-        return attach(problem, found, value, smoothing, method)
-
-    return tiles.each(one, problem.q.ndim - 1, problem, found)
+    one = functools.partial(attach, smoothing=smoothing, method=method)
+    return tiles.each(one, problem.q.ndim - 1, problem, found, _values(problem, found.point))
 
 
 def _solve(job: Job, smoothing: Any) -> Solution:
     if smoothing is not None and job.problem.layout.bounds:
         require_a_table(job.problem)
-    return _with_derivatives(job.problem, search(job), smoothing, job.method)
+    problem, found = job.problem, search(job)
+    if problem.q.ndim == 1 or not is_on_host((problem, found)):
+        return _with_derivatives(problem, found, smoothing, job.method)
+    # No derivative is being taken, and NumPy compiles nothing for a new batch size.
+    solution = as_solution(problem.layout, jax.device_get(found), _values(problem, found.point))
+    return jax.device_put(solution, found.x.sharding if found.x.committed else None)
 
 
 @compiled

@@ -92,7 +92,7 @@ def _on_tile(order: Order, job: Job, done: Presolved, last: Outcome | None) -> O
 
 def propose(order: Order, job: Job, rank: int, width: int) -> Outcome:
     """The outcomes, with an open status where the order has failed, and with no rays."""
-    kernel = functools.partial(around, _on_tile, order, order.has_rescue)
+    kernel = functools.partial(around, _on_tile, order, not order.has_rescue)
     job = job._replace(factors=setup.shared_factors(order.prepare, job, order.needs_G, rank, width))
     if order.passes == 1:
         return tiles.map_tiles(kernel, (job, None), rank, width)

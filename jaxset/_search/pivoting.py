@@ -1,7 +1,7 @@
 """The block order: solve on a set, and swap every row that is wrong there.
 
-Swaps can cycle, so nothing here is trusted: the check accepts an answer, and the rescue finishes
-the rest. Here each set gets a factorisation of its own. `splitting` is for shared matrices.
+Rounding can make swaps cycle, so nothing here is trusted: the check accepts an answer, and the
+rescue finishes the rest. Each set gets its own factors; `splitting` is for shared matrices.
 """
 
 from typing import NamedTuple
@@ -15,11 +15,11 @@ from jaxset._batch.staging import shaped
 from jaxset._problem import check
 from jaxset._problem.form import Point, Problem
 from jaxset._problem.outcome import Candidate, Job, after
-from jaxset._problem.tolerances import eps
+from jaxset._problem.tolerances import default_tol
 
-_PLAIN_PIVOTS = 10
-MOST_PIVOTS = 40
-_MOST_CANDIDATES = 4
+_PLAIN_PIVOTS = 10  # swaps that go on for longer are probably cycling
+MOST_PIVOTS = 50
+_MOST_CANDIDATES = 8
 
 
 def with_equalities(problem: Problem, sides: Array) -> Array:
@@ -45,6 +45,23 @@ def swap(problem: Problem, point: Point, height: Array, margin: Array) -> tuple[
     return following, lanes.total((jnp.abs(following) != jnp.abs(sides)).astype(jnp.int32))
 
 
+def guarded(
+    problem: Problem, point: Point, following: Array, anchor: Array, wary: Array
+) -> tuple[Array, Array]:
+    """Only those swaps that raise the dual, in the `wary` lanes. Also gives the next anchor.
+
+    As in Lawson and Hanson's method, the multipliers move from an anchor that is in range. The
+    first to reach its end leaves the set, and rows come in only when none does.
+    """
+    ends = check.in_range(problem, point).multipliers
+    leaves, move = ends != point.multipliers, point.multipliers - anchor
+    shares = jnp.where(leaves, jnp.clip((ends - anchor) / move, 0, 1), 1)
+    share = lanes.least(shares)
+    waits = wary & ~lanes.every(~leaves) & ~(leaves & (shares <= share * (1 + 2.0**-10)))
+    anchor = jnp.where(waits, anchor + share * move, ends)
+    return jnp.where(waits, point.sides, following), anchor
+
+
 def restart(problem: Problem, last: Point, refines: Array) -> tuple[Array, Array, Array, Array]:
     """The x and multipliers to step from, with the Lagrangian's gradient and the gaps there."""
     x, ends = jnp.where(refines, last.x, 0), jnp.where(last.held, problem.ends(last.sides), 0)
@@ -66,39 +83,36 @@ def candidate_of(job: Job, point: Point, memory: NamedTuple, hopeful: Array) -> 
 
 class Memory(NamedTuple):
     following: Array  # the set to try next
+    anchor: Array
     changes: Array  # how many rows were wrong at the last
     pivots: Array
     candidates: Array
 
 
 def memory_like(problem: Problem) -> Memory:
-    return Memory(shaped(problem.q.dtype, problem.layout.count), *[shaped(jnp.int32)] * 3)
+    by_row, count = shaped(problem.q.dtype, problem.layout.count), shaped(jnp.int32)
+    return Memory(by_row, by_row, count, count, count)
 
 
 def _swapped(problem: Problem, point: Point, height: Array) -> tuple[Array, Array]:
-    """With a margin that costs nothing, and is below the check's."""
-    return swap(problem, point, height, 64 * eps(height.dtype) * jnp.abs(height))
-
-
-def _arbitrary_part(sides: Array, seed: Array) -> Array:
-    """A mask of about half the rows, which is another for each seed."""
-    keys = jnp.arange(len(sides), dtype=jnp.uint32)[:, None] + (seed.astype(jnp.uint32) << 16)
-    for _ in range(3):  # multiplying alone would leave some rows out for many seeds running
-        keys = (keys ^ (keys >> 15)) * jnp.uint32(2654435761)
-    return keys >> 31 == 1
+    """With a margin that costs nothing, and is within the check's."""
+    return swap(problem, point, height, 1.5 * default_tol(height.dtype) * jnp.abs(height))
 
 
 def pivot(job: Job, last: Point, memory: Memory) -> tuple[Point, Memory]:
     """Solve on the next set. If that is the last one again, this refines its answer."""
     problem, last = job.problem, last._replace(sides=memory.following)
-    x, weights, gradient, gap = restart(problem, last, (memory.changes == 0) & (memory.pivots > 0))
+    refines = (memory.changes == 0) & (memory.pivots > 0)
+    x, weights, gradient, gap = restart(problem, last, refines)
     dx, dw = cholesky.solve(problem, job.factors, last.held, gradient, gap)
     point = Point(check.stepped(x, dx), check.stepped(weights, dw), last.sides)
     following, changes = _swapped(problem, point, problem.times(point.x))
-    # Swaps that go on this long are cycling. Making an arbitrary part of them breaks the cycle.
-    waits = (memory.pivots >= _PLAIN_PIVOTS) & (changes > 1)
-    following = jnp.where(waits & _arbitrary_part(last.sides, memory.pivots), last.sides, following)
-    return point, Memory(following, changes, memory.pivots + 1, memory.candidates)
+    wary = memory.pivots >= _PLAIN_PIVOTS
+    following, anchor = guarded(problem, point, following, memory.anchor, wary)
+    # At a degenerate answer one row can be wrong by the solve's error alone.
+    again = (last.sides, memory.anchor, 0 * changes), (following, anchor, changes)
+    following, anchor, changes = lanes.choose(wary & ~refines & (changes == 1), *again)
+    return point, Memory(following, anchor, changes, memory.pivots + 1, memory.candidates)
 
 
 def _swapped_in_the_dual(job: Job, sides: Array, live: Array) -> Array:
@@ -131,7 +145,7 @@ def propose(job: Job, last: Candidate, live: Array) -> Candidate:
     def step(state: State) -> State:
         point, memory = lanes.choose(state[2], pivot(job, *state[:2]), state[:2])
         # A row that is wrong by rounding alone would go in and out for ever. The check forgives it.
-        wrong = memory.changes > jnp.minimum(memory.candidates, 1)
+        wrong = memory.changes > (memory.candidates > 0)
         return point, memory, state[2] & wrong & can_go_on(point, memory)
 
     point, memory, _ = lax.while_loop(lambda s: lanes.some(s[2]), step, (last.point, memory, live))

@@ -18,7 +18,7 @@ from jaxset._problem.outcome import Candidate, Job
 from jaxset._problem.tolerances import eps
 from jaxset._search import pivoting
 
-PASSES = 6
+PASSES = 14
 _RELAXATION = 1.8
 _STEPS_PER_SIZE = 7  # splitting steps between two choices of the step size
 _FIRST_SIZE = 1.5
@@ -119,7 +119,7 @@ class Memory(NamedTuple):
     passes: Array
     refinements: Array
     changes: Array  # how many rows were wrong before the last solve; -1 if a splitting led to it
-    wrong: Array  # how many the splitting before got wrong
+    wrong: Array  # how many the splitting before got wrong; -1 once it has stopped gaining
     grew: Array  # whether the last splitting's step size did, which is a gain too
 
 
@@ -136,7 +136,10 @@ def _by_splitting(job: Job, memory: Memory, live: Array) -> tuple[Splitting, Arr
     height = rest.times(shared.on_equalities(problem, factors, problem.q, problem.high))
     low = jnp.where(scale > 0, (rest.low - height) * scale, -jnp.inf)
     high = jnp.where(scale > 0, (rest.high - height) * scale, jnp.inf)
-    cap, rounds = None if rest.cap is None else rest.cap / scale, 2 + 2 * memory.passes
+    cap, rounds = (
+        None if rest.cap is None else rest.cap / scale,
+        2 + 2 * jnp.minimum(memory.passes, 5),
+    )
     state, sides, weights = _split(spectrum, low, high, cap, memory.splitting, rounds, live)
     sides, weights = (jnp.pad(a, ((count, 0), (0, 0))) for a in (sides, weights * scale))
     return state, pivoting.with_equalities(problem, problem.usable(sides)), weights
@@ -146,22 +149,28 @@ def propose(job: Job, last: Candidate, live: Array) -> Candidate:
     """One pass: take the set that swaps or the splitting give, and solve on it."""
     problem, point, memory = job.problem, last.point, last.memory
     fresh, (v, size) = memory.passes == 0, memory.splitting
-    memory = memory._replace(splitting=Splitting(v, jnp.where(fresh, _FIRST_SIZE, size)))
+    nearly = 2 + len(point.sides) // 24  # a set with so few wrong rows is nearly right
 
-    def swaps() -> tuple[Array, Array]:
+    def swaps() -> tuple[Array, Array, Array, Array]:
         margin = check.primal(problem, point.x, job.tol / 2, point.sides).allowed
-        return pivoting.swap(problem, point, problem.times(point.x), margin)
+        sides, changes = pivoting.swap(problem, point, problem.times(point.x), margin)
+        gains = (changes < memory.wrong) | memory.grew
+        wrong = jnp.where(memory.changes < 0, jnp.where(gains, changes, -1), memory.wrong)
+        # Once the splitting stops gaining, guarded swaps go on, and keep their anchor in its v.
+        anchor = jnp.pad(v.astype(sides.dtype), ((problem.layout.eq, 0), (0, 0)))
+        anchor = jnp.where(memory.wrong < 0, anchor, check.in_range(problem, point).multipliers)
+        sides, anchor = pivoting.guarded(problem, point, sides, anchor, wrong < 0)
+        anchor = anchor[problem.layout.eq :].astype(v.dtype)
+        return sides, changes, wrong, jnp.where(wrong < 0, anchor, v)
 
-    first = pivoting.first_sides(job), jnp.zeros_like(memory.changes)
-    sides, changes = lanes.if_any(~fresh, swaps, first)
-    # Swaps finish a set that is nearly right, so long as they get fewer.
-    few = changes <= jnp.where(memory.changes <= 0, 2 + len(sides) // 24, memory.changes - 1)
-    splits = jnp.where(fresh, job.start is None, ~few | ~lanes.every(jnp.isfinite(point.x)))
-    gains = (changes < memory.wrong) | memory.grew
-    wrong = jnp.where(memory.changes < 0, jnp.where(gains, changes, -1), memory.wrong)
-    wrong = jnp.where(fresh, len(sides) + 1, wrong)
-    hopeful = live & (~splits | (wrong >= 0))
-    splits &= hopeful
+    first = pivoting.first_sides(job), 0 * memory.changes, memory.wrong + len(point.sides) + 1, v
+    sides, changes, wrong, v = lanes.if_any(~fresh, swaps, first)
+    memory = memory._replace(splitting=Splitting(v, jnp.where(fresh, _FIRST_SIZE, size)))
+    # Plain swaps finish a set that is nearly right, so long as they get fewer.
+    few = changes <= jnp.where(memory.changes <= 0, nearly, memory.changes - 1)
+    splits = ~few | ~lanes.every(jnp.isfinite(point.x))
+    splits = live & jnp.where(fresh, job.start is None, splits & (wrong >= 0))
+    hopeful = live & ((wrong >= 0) | (changes <= 2 * nearly))
 
     kept = memory.splitting, sides, point.multipliers
     found = lanes.if_any(splits, lambda: _by_splitting(job, memory, splits), kept)

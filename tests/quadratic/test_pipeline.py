@@ -82,7 +82,7 @@ def test_a_two_sided_row_counts_once_in_the_size_limits():
 def test_outside_jit_only_a_failure_compiles_more(rng, name, n):
     def solve(problem, count):
         own = {k: a[:count] for k, a in problem.items() if a.ndim > (2 if k in "PGA" else 1)}
-        return planted.solve(problem | own, "P" not in problem), eager._chunk._cache_size()
+        return planted.solve(problem | own, "P" not in problem), eager._program(True)._cache_size()
 
     problem = workloads.ALL[name](rng, 5000, n)
     whole, programs = solve(problem, 5000)

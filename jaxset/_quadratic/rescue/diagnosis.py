@@ -83,7 +83,9 @@ def _conflict(problem: Problem, point: Point, facing: Array, blocker: Array) -> 
     certificate.
     """
     rows, empty = problem.unit_rows(), tables.empty(point.x, None)
-    table = tables.load(empty, None, rows, point.held & (blocker >= 0), len(point.x))
+    # An equality blocks only if it depends on the others, and more rows would add only rounding.
+    among = (blocker >= problem.layout.eq) | (lanes.positions(facing) < problem.layout.eq)
+    table = tables.load(empty, None, rows, point.held & (blocker >= 0) & among, len(point.x))
 
     def cancel(_: Array, weights: Array) -> Array:
         normal, terms = lanes.vecmat(weights, rows), lanes.vecmat(jnp.abs(weights), jnp.abs(rows))
