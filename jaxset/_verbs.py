@@ -8,14 +8,14 @@ from jax import Array
 
 from jaxset._batch.settings import checked_by_status, unchecked
 from jaxset._nonconvex import route as nonconvex
-from jaxset._nonconvex.queries import match, typed_of
+from jaxset._nonconvex.queries import match
 from jaxset._problem.arguments import Argument, read_point
 from jaxset._problem.arrays import as_array, is_typed
 from jaxset._problem.options import read_options
 from jaxset._quadratic import route as routes
 from jaxset._quadratic.inner import matrix_of
 from jaxset._regions.polyhedron import Polyhedron, blocks_of
-from jaxset._regions.solid import Solid, parts_of
+from jaxset._regions.solid import Solid, shape_of
 from jaxset._smooth import route as smooth
 from jaxset._smooth.task import read_task
 from jaxset._solution import Solution
@@ -60,9 +60,8 @@ def project(
     if inner is not None and not callable(inner):
         raise TypeError(f"inner must be a function of two points, but got {type(inner).__name__}.")
     if isinstance(region, Solid):
-        shape, negated = parts_of(region)
-        M = None if inner is None else matrix_of(inner, point, match(shape, point)[1])
-        return nonconvex.project(point, shape, negated, options, M)
+        M = None if inner is None else matrix_of(inner, point, match(shape_of(region), point)[1])
+        return nonconvex.project(point, shape_of(region), options, M)
     if inner is None:
         return routes.solve_qp(None, point, blocks_of(region), options)
     return routes.project_by(inner, point, blocks_of(region), options)
@@ -125,7 +124,7 @@ def solve_qp(
         as_array("q", q)  # raises, with advice
     options = read_options(method, tol, max_steps, warm_start, smoothing)
     if isinstance(region, Solid):
-        return nonconvex.solve_qp(matrix, point, *parts_of(region), options)
+        return nonconvex.solve_qp(matrix, point, shape_of(region), options)
     return routes.solve_qp(matrix, point, blocks_of(region), options)
 
 
@@ -167,13 +166,10 @@ def minimize(
     """
     options = read_options(method, tol, max_steps, warm_start, smoothing)
     if isinstance(region, Solid):
-        shape, negated = parts_of(region)
-        task = read_task(f, x0, args, black_box, typed_of(shape), (region, options))
-        return nonconvex.minimize(task, shape, negated, options)
-    blocks = blocks_of(region)
-    return smooth.minimize(
-        read_task(f, x0, args, black_box, blocks.typed(), (region, options)), blocks, options
-    )
+        task = read_task(f, x0, args, black_box, shape_of(region), options)
+        return nonconvex.minimize(task, shape_of(region), options)
+    task = read_task(f, x0, args, black_box, blocks_of(region), options)
+    return smooth.minimize(task, blocks_of(region), options)
 
 
 @unchecked()
@@ -214,6 +210,5 @@ def local_minima(
     if count < 1:
         raise ValueError(f"count must be at least 1, but got {count}.")
     options = read_options(method, tol, max_steps, warm_start, smoothing)
-    shape, negated = parts_of(solid)
-    task = read_task(f, x0, args, black_box, typed_of(shape), (solid, options))
-    return nonconvex.minimize(task, shape, negated, options, int(count))
+    task = read_task(f, x0, args, black_box, shape_of(solid), options)
+    return nonconvex.minimize(task, shape_of(solid), options, int(count))

@@ -19,8 +19,9 @@ def imports(path):
 
 
 def stages():
-    """The place of each file or folder in the first table of docs/code.md."""
-    table = re.search(r"(^\|.*\n)+", (ROOT / "docs/code.md").read_text("utf-8"), re.MULTILINE)[0]
+    """The place of each file or folder in the table of docs/code.md."""
+    folders = (ROOT / "docs/code.md").read_text("utf-8").split("## Folders")[1]
+    table = re.search(r"(^\|.*\n)+", folders, re.MULTILINE)[0]
     cells = [line.split("|")[1] for line in table.splitlines()[2:]]
     return {name: i for i, cell in enumerate(cells) for name in re.findall(r"`(\w+)", cell)}
 

@@ -41,10 +41,9 @@ def factor(S: Array, lift: float = 0.0) -> Array:
     Dependent rows then get large multipliers if they disagree, and next to none if they agree.
     """
     identity = jnp.eye(S.shape[-1], dtype=bool)
+    lifted = jnp.where(identity, S * (1 + lift), S) if lift else S
     # The library reads columns, so the transpose of a symmetric matrix costs it no copy.
-    L = lax.linalg.cholesky(
-        jnp.where(identity, S * (1 + lift), S).mT if lift else S.mT, symmetrize_input=False
-    )
+    L = lax.linalg.cholesky(lifted.mT, symmetrize_input=False)
     if not lift:
         return L
     pivots, roots = (jnp.diagonal(a, axis1=-2, axis2=-1) for a in (L, jnp.sqrt(S)))
@@ -127,9 +126,7 @@ def _multipliers(gram: Array, held: Array, excess: Array, gather: bool = True) -
     held = in_front(held) & (jnp.diagonal(gram, axis1=-2, axis2=-1) > 0)
     lift = (gram.shape[-1] ** 0.5 + 2) * 2 * eps(gram.dtype)
     right = in_front(excess)[:, None]
-    return behind(
-        _solve_within(gram, held, right, lambda rows: (rows[:, 0], None), lift, gather)[0]
-    )
+    return _solve_within(gram, held, right, lambda rows: (rows[:, 0], None), lift, gather)[0].T
 
 
 def _with_fixed_variables(

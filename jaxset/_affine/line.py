@@ -92,15 +92,13 @@ def search(evaluate: Evaluate, here: Sample, line: Line) -> Step:
         return best, t, count + 1, steep | again
 
     zero = jnp.zeros_like(here.value * fall)
-    first = Step(here, zero, zero, zero > 0), zero + jnp.minimum(longest, 1)
-    return lax.while_loop(
-        lambda state: state[3], trial, (*first, zero.astype(jnp.int32), zero == 0)
-    )[0]
+    nowhere = Step(here, zero, zero, zero > 0)
+    first = nowhere, zero + jnp.minimum(longest, 1), zero.astype(jnp.int32), zero == 0
+    return lax.while_loop(lambda state: state[3], trial, first)[0]
 
 
 def next_radius(radius: Array, step: Step, length: Array) -> Array:
     """How long the next step may be, after one of this length."""
     cut_short = (step.t < 0.9) & (length > 0)
-    return jnp.where(
-        cut_short, 2 * length, jnp.where(step.t > 0, jnp.maximum(radius, 8 * length), radius / 16)
-    )
+    radius = jnp.where(step.t > 0, jnp.maximum(radius, 8 * length), radius / 16)
+    return jnp.where(cut_short, 2 * length, radius)

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxset._affine import cholesky
 from jaxset._batch import algebra, lanes
 from jaxset._batch.lanes import matmul
-from jaxset._batch.spelling import in_bounds, spelling
+from jaxset._batch.spelling import in_bounds, long_dot
 from jaxset._batch.tuning import platform
 from jaxset._problem.form import Problem
 from jaxset._problem.tolerances import dependence, eps
@@ -101,10 +101,8 @@ def _factored_start(M: Array, held: Array, excess: Array, start: Array) -> Array
     small, lane = slots[-1] <= most, jnp.arange(held.shape[-1], dtype=jnp.int32)[:, None]
 
     def solve() -> Array:
-        places, every = (
-            jnp.where(held & small, slots - 1, most).T,
-            jnp.arange(len(M), dtype=jnp.int32),
-        )
+        places = jnp.where(held & small, slots - 1, most).T
+        every = jnp.arange(len(M), dtype=jnp.int32)
         rows = jnp.tile(every[size:], (len(lane), 1))
         rows = rows.at[lane, places].set(every[None, :size], mode="drop")
         L = cholesky.factor(in_bounds(M.ravel(), rows[:, None] + len(M) * rows[..., None]))
@@ -122,7 +120,7 @@ def _conjugate_gradients(
 ) -> Array:
     """Solve on the `held` part of M, until the residual is `reduction` times the right side."""
     State = tuple[Array, Array, Array, Array, Array]
-    length, dot = len(held), spelling().long_dot
+    length, dot = len(held), long_dot
     padding = (0, -length % _PIECES), (0, 0)
     held, excess, start = (jnp.pad(a, padding) for a in (held, excess, start))
 
@@ -153,11 +151,8 @@ def _conjugate_gradients(
         return weights + t * direction, left, left + turn * direction, new2, count + 1
 
     most = 3 * min(factors.root.shape) // 2 + 8
-    weights = lax.while_loop(
-        lambda state: lanes.some(state[3] > enough) & (state[4] < most),
-        lambda state: lanes.between_tests(step, state),
-        (start, left, left, first, jnp.int32(0)),
-    )[0]
+    state: State = start, left, left, first, jnp.int32(0)
+    weights = lanes.repeat(lambda state: (state[3] > enough) & (state[4] < most), step, state)[0]
     return weights[:length] * unit
 
 

@@ -1,6 +1,6 @@
 """The affine space of a set of one problem's rows, without anything n-by-n."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,7 +18,7 @@ class Space(NamedTuple):
     corner: Array  # the fixed coordinates
     rows: Array  # (k, n)
     sides: Array
-    picks: Array  # each slot's place among the rows
+    picks: Any  # each slot's place among the rows
     basis: Array  # orthonormal, over the free coordinates; zero for a row that depends on others
     mix: Array  # basis = mix @ rows, over the free coordinates
 
@@ -51,30 +51,6 @@ class Space(NamedTuple):
         return A[index] * weight[:, None], b[index] * weight, index >= 0
 
 
-def span(rows: Array, sides: Array, picks: Array, free: Array, corner: Array) -> Space:
-    """Orthonormalise the rows in order, passing over those that add nothing."""
-    k, least = len(rows), dependence(rows.dtype) * norm(rows)
-
-    def add(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        basis, mix = state
-        remainder = jnp.where(free, rows[i], 0)
-        weights = (jnp.arange(k) == i).astype(rows.dtype)
-        for _ in range(2):  # the second pass restores orthogonality lost to rounding
-            overlaps = matmul(basis, remainder)
-            remainder, weights = (
-                remainder - matmul(overlaps, basis),
-                weights - matmul(overlaps, mix),
-            )
-        length = norm(remainder)
-        scale = jnp.where(length > least[i], 1 / length, 0)
-        return basis.at[i].set(remainder * scale), mix.at[i].set(weights * scale)
-
-    empty = jnp.zeros_like(rows), jnp.zeros_like(rows, shape=(k, k))
-    return Space(
-        free, corner, rows, sides, picks, *(lax.fori_loop(0, k, add, empty) if k else empty)
-    )
-
-
 def space_of(problem: Problem, held: Array, ends: Array) -> Space:
     """The space on which the `held` rows are at these ends."""
     layout, n = problem.layout, len(problem.q)
@@ -83,10 +59,27 @@ def space_of(problem: Problem, held: Array, ends: Array) -> Space:
         free = ~held[layout.general :]
         corner = jnp.where(free, 0, ends[layout.general :])
     general = jnp.concatenate([jnp.zeros((0, n), ends.dtype), *problem.C])
-    slots = min(layout.ineq, n) + layout.eq
-    (picks,) = jnp.nonzero(held[: layout.general], size=slots, fill_value=len(held))
+    k = min(layout.ineq, n) + layout.eq
+    (picks,) = jnp.nonzero(held[: layout.general], size=k, fill_value=len(held))
     rows, ends = (a.at[picks].get(mode="fill", fill_value=0) for a in (general, ends))
-    return span(rows, ends, picks, free, corner)
+    least = dependence(rows.dtype) * norm(rows)
+
+    def add(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Orthonormalise the next row, unless it adds nothing."""
+        basis, mix = state
+        remainder = jnp.where(free, rows[i], 0)
+        weights = (jnp.arange(k) == i).astype(rows.dtype)
+        for _ in range(2):  # the second pass restores orthogonality lost to rounding
+            overlaps = matmul(basis, remainder)
+            remainder -= matmul(overlaps, basis)
+            weights -= matmul(overlaps, mix)
+        length = norm(remainder)
+        scale = jnp.where(length > least[i], 1 / length, 0)
+        return basis.at[i].set(remainder * scale), mix.at[i].set(weights * scale)
+
+    empty = jnp.zeros_like(rows), jnp.zeros_like(rows, shape=(k, k))
+    basis, mix = lax.fori_loop(0, k, add, empty) if k else empty
+    return Space(free, corner, rows, ends, picks, basis, mix)
 
 
 def space_at(problem: Problem, sides: Array) -> Space:

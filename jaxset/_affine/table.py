@@ -71,10 +71,6 @@ def probe(table: Table, metric: Metric | None, unit_row: Array) -> Probe:
     return Probe(coordinates, remainder, lanes.dot(outside, outside), rounding, size)
 
 
-def free_slot(table: Table) -> Array:
-    return lanes.last_true(table.free, table.rows.dtype)
-
-
 def pivot(table: Table, slot: Array) -> Pivot:
     """Read a slot; -1 for none."""
     here = lanes.positions(table.rows) == slot
@@ -111,10 +107,7 @@ def exchange(
     of_new, of_pivot = (jnp.where(add, w, 0) for w in _add_weights(table, at, entering))
     new = entering.remainder
     if drop is not None:
-        of_new, new = (
-            jnp.where(drop, _drop_weights(table, at), of_new),
-            jnp.where(drop, at.vector, new),
-        )
+        of_new, new = lanes.choose(drop, (_drop_weights(table, at), at.vector), (of_new, new))
     of_pivot, of_new, new = lanes.stored((jnp.where(at.here, -1, of_pivot), of_new, new))
     slots = table.slots + of_pivot[:, None] * at.vector[None] + of_new[:, None] * new[None]
     rows = jnp.where(at.here, jnp.where(add, row, -1), table.rows)
@@ -123,11 +116,8 @@ def exchange(
 
 def release(table: Table, at: Pivot) -> Table:
     """Free the pivot's slot."""
-    weights = jnp.where(at.length2 > 0, _drop_weights(table, at), 0)
-    slots = (
-        jnp.where(at.here[:, None], 0, table.slots)
-        + lanes.stored(weights)[:, None] * at.vector[None]
-    )
+    weights = lanes.stored(jnp.where(at.length2 > 0, _drop_weights(table, at), 0))
+    slots = jnp.where(at.here[:, None], 0, table.slots) + weights[:, None] * at.vector[None]
     return Table(slots, jnp.where(at.here, -1, table.rows), table.sizes)
 
 
@@ -139,7 +129,6 @@ def load(table: Table, metric: Metric | None, unit_rows: Array, wanted: Array, m
     apart by entries far below the others' rounding.
     """
     dtype = table.rows.dtype
-    indices = lax.broadcasted_iota(dtype, wanted.shape, 0)
     held = wanted | (scatter(table, jnp.ones_like(table.rows), len(wanted)) > 0)
     columns = lanes.largest(jnp.where(held[:, None], unit_rows, 0))
     columns = columns if metric is None else lanes.matvec(jnp.abs(metric.W), columns)
@@ -153,9 +142,8 @@ def load(table: Table, metric: Metric | None, unit_rows: Array, wanted: Array, m
         add = (row >= 0) & (entering.remainder2 > rounding**2)
         slot = lanes.best(jnp.where(table.free, jnp.abs(entering.coordinates), 0))
         at = pivot(table, jnp.where(add, slot, -1))
-        return exchange(table, at, entering, row, add), lanes.last_true(
-            wanted & (indices < row), dtype
-        )
+        following = lanes.last_true(wanted & (lanes.positions(wanted).astype(dtype) < row), dtype)
+        return exchange(table, at, entering, row, add), following
 
     first = lanes.last_true(wanted, dtype)
     state = lanes.widen((table, first), max(first.shape[-1], table.rows.shape[-1]))
@@ -171,9 +159,8 @@ def gather(table: Table, per_row: Array) -> Array:
 def scatter(table: Table, per_slot: Array, count: int) -> Array:
     """Each row's entry of an array over the slots; 0 for rows not held."""
     rows = lax.broadcasted_iota(table.rows.dtype, (1, count, 1), 1)
-    return lanes.stored(
-        lanes.total(jnp.where(table.rows[:, None] == rows, lanes.stored(per_slot)[:, None], 0))
-    )
+    entries = jnp.where(table.rows[:, None] == rows, lanes.stored(per_slot)[:, None], 0)
+    return lanes.stored(lanes.total(entries))
 
 
 def descend(table: Table, metric: Metric | None, gradient: Array) -> tuple[Array, Array]:

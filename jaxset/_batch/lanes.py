@@ -4,20 +4,20 @@ An array that the tile shares has one lane and broadcasts. With the lanes last, 
 one small problem becomes a vector instruction across problems.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxset._batch.spelling import spelling
+from jaxset._batch.spelling import SHORT, Tree, reduce, some, stored, total
+from jaxset._batch.spelling import take as take
 from jaxset._batch.tuning import platform
 
-Tree = TypeVar("Tree")
-
-_SHORT_REDUCTION = 8  # unrolled, and so vectorised, even with some work fused into it
+_STEPS_PER_TEST = 4  # an accelerator waits for the host at each test of a loop
 # A shared matrix with this many entries repays the overhead of a library matrix product. In a wide
 # tile a smaller one does.
 _MATMUL_ENTRIES = 1024
@@ -29,25 +29,8 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
-def stored(tree: Tree) -> Tree:
-    """Make a CPU compute these arrays once and keep them.
-
-    It would otherwise recompute them inside each use, in loops too long to vectorise.
-    """
-    return spelling().stored(tree)
-
-
-def _reduce(a: Array, axis: int, identity: Any, combine: Callable[[Array, Array], Array]) -> Array:
-    return spelling().reduce(a, axis, np.array(identity, a.dtype), combine)
-
-
 def _maximum(a: Array, axis: int, least: int) -> Array:
-    return _reduce(a if a.shape[axis] <= _SHORT_REDUCTION else stored(a), axis, least, lax.max)
-
-
-def total(a: Array, axis: int = 0) -> Array:
-    """The sum along an axis other than the lanes."""
-    return spelling().total(a, axis)
+    return reduce(a if a.shape[axis] <= SHORT else stored(a), axis, least, lax.max)
 
 
 def _has_bits(a: Array) -> bool:
@@ -66,21 +49,16 @@ def largest(a: Array, axis: int = 0) -> Array:
 def least(a: Array, axis: int = 0) -> Array:
     """The least entry along an axis, of an array with nothing negative. NaN counts as largest."""
     if not _has_bits(a):
-        return _reduce(jnp.where(jnp.isnan(a), jnp.inf, a), axis, np.inf, lax.min)
+        return reduce(jnp.where(jnp.isnan(a), jnp.inf, a), axis, np.inf, lax.min)
     dtype = index_dtype(a)
     bits = stored(lax.bitcast_convert_type(jnp.abs(a), dtype))
-    return lax.bitcast_convert_type(_reduce(bits, axis, np.iinfo(dtype).max, lax.min), a.dtype)
+    return lax.bitcast_convert_type(reduce(bits, axis, np.iinfo(dtype).max, lax.min), a.dtype)
 
 
 def every(mask: Array) -> Array:
     """Whether a mask holds along all its axes but the lanes."""
     flat = mask.reshape(-1, mask.shape[-1])
     return _maximum(jnp.where(flat, np.int32(0), np.int32(1)), 0, 0) == 0
-
-
-def some(mask: Array) -> Array:
-    """Whether a mask holds anywhere in the tile."""
-    return spelling().some(mask)
 
 
 def if_any(mask: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
@@ -94,19 +72,16 @@ def counted(count: int, step: Callable[[Tree], Tree], state: Tree) -> Tree:
     return lax.fori_loop(0, count, lambda _, state: step(state), state, unroll=written_out)
 
 
-def between_tests(step: Callable[[Tree], Tree], state: Tree) -> Tree:
-    """The steps between two tests of a loop. A lane that has stopped must stand still."""
-    count = platform().steps_per_test
-    return step(state) if count == 1 else lax.fori_loop(0, count, lambda _, s: step(s), state)
-
-
 def repeat(
-    busy: Callable[[Tree], Array], step: Callable[[Tree], Tree], state: Tree, most: int
+    busy: Callable[[Tree], Array], step: Callable[[Tree], Tree], state: Tree, most: int = 2**30
 ) -> Tree:
     """Step while any lane is busy, which takes at most `most` steps. Spare ones must do nothing."""
-    if not platform().is_cpu and most <= platform().steps_per_test:
+    if platform().is_cpu:
+        return lax.while_loop(lambda state: some(busy(state)), step, state)
+    if most <= _STEPS_PER_TEST:
         return counted(most, step, state)
-    return lax.while_loop(lambda s: some(busy(s)), lambda s: between_tests(step, s), state)
+    steps = functools.partial(lax.fori_loop, 0, _STEPS_PER_TEST, lambda _, state: step(state))
+    return lax.while_loop(lambda state: some(busy(state)), steps, state)
 
 
 def last_true(mask: Array, dtype: Any) -> Array:
@@ -175,11 +150,11 @@ def vecmat(v: Array, matrix: Array) -> Array:
 def sum_of_rows(v: Array, matrix: Array) -> Array:
     """`vecmat` for many rows. A CPU vectorises it only in short pieces."""
     is_plain = not platform().is_cpu or platform().one_lane or _is_matmul(matrix, v)
-    if is_plain or len(v) <= _SHORT_REDUCTION or matrix.shape[-1] > 1:
+    if is_plain or len(v) <= SHORT or matrix.shape[-1] > 1:
         return stored(vecmat(v, matrix))
-    gap = (0, -len(v) % _SHORT_REDUCTION), (0, 0), (0, 0)
+    gap = (0, -len(v) % SHORT), (0, 0), (0, 0)
     padded = (jnp.pad(a, gap) for a in (stored(v)[:, None], matrix))
-    v, matrix = stored([a.reshape(-1, _SHORT_REDUCTION, *a.shape[1:]) for a in padded])
+    v, matrix = stored([a.reshape(-1, SHORT, *a.shape[1:]) for a in padded])
     return total(stored(total(matrix * v, 1)))
 
 
@@ -187,14 +162,6 @@ def times_transposed(a: Array, b: Array) -> Array:
     if a.shape[-1] == b.shape[-1] == 1:
         return matmul(a[:, :, 0], b[:, :, 0].T)[:, :, None]
     return total(a[:, None] * b[None], 2)
-
-
-def take(a: Array, index: Array) -> Array:
-    """Each lane's own entries of `a` along the first axis. An index of -1 reads entry 0."""
-    index = jnp.maximum(index, 0).astype(jnp.int32)
-    if index.shape[-1] == 1 == a.shape[-1]:
-        return a[index[..., 0]]
-    return spelling().take(a, index)
 
 
 def widen(tree: Tree, lanes: int) -> Tree:

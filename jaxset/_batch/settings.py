@@ -23,8 +23,11 @@ def standard_promotion(function: Callable[Arguments, Result]) -> Callable[Argume
 
     @functools.wraps(function)
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        # With x64 off, JAX can still be told to keep a float64 that was asked for by name.
+        kinds = (jax.typeof(a).dtype for a in jax.tree.leaves(args) if isinstance(a, jax.Array))
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-            return function(*args, **kwargs)
+            with Precision(_has_float64() or any(kind == "float64" for kind in kinds)).in_use():
+                return function(*args, **kwargs)
 
     return wrapped
 

@@ -71,9 +71,8 @@ class Devices:
         split = PartitionSpec(*[None] * axis, self.axes)
         specs = tuple(PartitionSpec() if a.shape[axis] == 1 else split for a in leaves)
         with jax.sharding.use_abstract_mesh(self.mesh):
-            return jax.shard_map(function, in_specs=specs, out_specs=split, check_vma=False)(
-                *leaves
-            )
+            mapped = jax.shard_map(function, in_specs=specs, out_specs=split, check_vma=False)
+            return mapped(*leaves)
 
 
 _devices = contextvars.ContextVar("devices", default=Devices())  # noqa: B039
@@ -113,10 +112,8 @@ def placed_like(a: Array, like: Any) -> Array:
 
 def gathered(a: Array) -> Array:
     """A leaf of a pytree point, whole on each device, so that it can be flattened."""
-    sharding = jax.typeof(a).sharding
-    if not any(sharding.spec):
-        return a
-    return jax.sharding.reshard(a, sharding.update(spec=PartitionSpec()))
+    whole = jax.typeof(a).sharding.update(spec=PartitionSpec())
+    return jax.sharding.reshard(a, whole) if any(jax.typeof(a).sharding.spec) else a
 
 
 def pieces(a: Array, sizes: Sequence[int]) -> Sequence[Array]:

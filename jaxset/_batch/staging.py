@@ -77,11 +77,6 @@ def one_of(tree: Any, rank: int) -> Any:
     return jax.tree.map(lambda a: shaped(a.dtype, *a.shape[rank:]), tree)
 
 
-def several(like: Any, count: int) -> Any:
-    """The shapes and dtypes with a leading axis."""
-    return jax.tree.map(lambda a: shaped(a.dtype, count, *a.shape), like)
-
-
 def _bind(call: _Call, rank: int, leaves: Sequence[Array]) -> Sequence[Array]:
     batch = np.broadcast_shapes(*(leaf.shape[:rank] for leaf in leaves))
     # Without a mesh its shape is all that counts, and outside jit NumPy compiles nothing for it.
@@ -139,14 +134,14 @@ def _add_axis(_: Any, operands: Any, axes: Any, call: _Call, rank: int) -> tuple
 @_search_p.def_impl
 def _eagerly(marker: Array, *leaves: Any, call: _Call, rank: int) -> Any:
     placed = [a.sharding for a in leaves if isinstance(a, Array) and a.committed]
-    device = min((placed[0] if placed else jnp.asarray(leaves[0]).sharding).device_set, key=str)
+    sharding: Any = placed[0] if placed else jnp.asarray(leaves[0]).sharding
+    device = min(sharding.device_set, key=str)
     target = tuning.CPU if device.platform == "cpu" else tuning.ACCELERATOR
     target = target._replace(eager=call.in_chunks)
     with call.precision.in_use(), unchecked(), jax.transfer_guard("allow"):
         with jax.default_device(device):
-            found = expand(
-                target, marker, *map(target.arrays.asarray, leaves), call=call, rank=rank
-            )
+            arrays = map(target.arrays.asarray, leaves)
+            found = expand(target, marker, *arrays, call=call, rank=rank)
             return jax.device_put(found, device if placed else None)
 
 

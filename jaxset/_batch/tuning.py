@@ -53,10 +53,6 @@ class Platform(NamedTuple):
         """How many points walk a hierarchy together, and how many such packets walk at once."""
         return (LANES, None) if self.is_cpu or points <= 8 else (8, min(2**15, -(-points // 8)))
 
-    @property
-    def steps_per_test(self) -> int:
-        return 1 if self.is_cpu else 4
-
 
 CPU, ACCELERATOR = Platform(True), Platform(False)
 _current = contextvars.ContextVar("platform", default=CPU)

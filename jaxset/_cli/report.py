@@ -4,7 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxset._batch.lanes import alone
+from jaxset._batch.settings import compiled
 from jaxset._batch.tiles import each
+from jaxset._problem import check
 from jaxset._problem.form import Point, Problem
 from jaxset._problem.options import point_of
 from jaxset._solution import Solution, Status
@@ -19,16 +22,13 @@ def device(dtype: np.dtype) -> None:
     line("device", f"{first.platform} ({first.device_kind}), {dtype}, jax {jax.__version__}")
 
 
-@jax.jit
+@compiled
 def _worst_residual(problem: Problem, solution: Solution) -> jax.Array:
     """Of feasibility, complementary slackness and stationarity, over the solved problems."""
 
     def one(problem: Problem, point: Point) -> jax.Array:
-        height = problem.times(point.x)
-        gap = jnp.abs(height - problem.ends(point.sides))
-        excess = jnp.where(point.held, gap, problem.beyond(height))
-        slope = problem.curved(point.x) + problem.q + problem.force(point.multipliers)
-        return jnp.maximum(jnp.where(point.paying, 0, excess).max(), jnp.abs(slope).max())
+        excess, _, balance = alone(check.residuals, problem.measured(), point, 0.0)
+        return jnp.maximum(check.breach(point, excess).max(), jnp.abs(balance.value).max())
 
     worst = each(one, solution.status.ndim, problem, point_of(solution, problem, "solution"))
     return jnp.where(solution.ok, worst, 0).max(initial=0)

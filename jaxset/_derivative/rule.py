@@ -152,9 +152,8 @@ def duals_of_one_sided(layout: Layout, multipliers: Array) -> Duals:
 @differentiable
 def _smoothed(known: Any, data: Data, facts: tuple[Sets, Array, Array], ddata: Data) -> Any:
     (problem, f), (x, _, value), (sets, y, weight) = lax.stop_gradient((data, known, facts))
-    x, y, sides = only(sets.ok, one_sided(problem, Point(x, y, sets.sides)))
-    sets, given = sets._replace(sides=sides, used=jnp.abs(sides) == 1), problem.one_sided()
-    x, y, sets = central_point(given, finite(given), f, sets, x, y, weight)
+    point, given = only(sets.ok, one_sided(problem, Point(x, y, sets.sides))), problem.one_sided()
+    x, y, sets = central_point(given, finite(given), f, point, sets, weight)
 
     def centre(data: Data) -> Any:
         found = _implicit(Optimum(x, y, value), sets.ok, (data[0].one_sided(), data[1]), sets)
@@ -175,7 +174,7 @@ def attach(
     (x, y, sides), ok, layout = found.point, found.ok, problem.layout
     # Equal ends hold their row even where its multiplier is zero.
     sides = only(ok, jnp.where(problem.is_equality & (sides == 0), 1, sides))
-    sets, solution = Sets(ok, sides, jnp.abs(sides) == 1, method), as_solution(layout, found, value)
+    sets, solution = Sets(ok, sides, method), as_solution(layout, found, value)
     if smoothing is None or not layout.inequalities:
         x, y, value = _implicit(Optimum(x, y, value), ok, (problem, f), sets)
         duals = duals_of(layout, y, jnp.where(ok, sides, found.point.sides))

@@ -47,22 +47,19 @@ def by_leaf(a: Array) -> Array:
 
 class Tree(NamedTuple):
     boxes: Array  # (inner nodes, 2, n, FAN): the children's low and high corners, root first
-    firsts: tuple[int, ...]  # the first inner node of each level
+    firsts: Array  # the first inner node of each level
 
 
 def fit(corners: Array) -> Tree:
-    low, high = by_leaf(corners.min(1)).min(-1), by_leaf(corners.max(1)).max(-1)
+    # With the high corners negated, a parent's box is the least of its children's.
+    boxes = by_leaf(jnp.stack([corners.min(1), -corners.max(1)], 1)).min(-1)
     levels: list[Array] = []
-    while not levels or len(low) > 1:
-        low, high = (
-            jnp.pad(a, ((0, -len(a) % FAN), (0, 0)), constant_values=empty)
-            .reshape(-1, FAN, a.shape[1])
-            .mT
-            for a, empty in ((low, np.inf), (high, -np.inf))
-        )
-        levels.insert(0, jnp.stack([low, high], 1))
-        low, high = low.min(-1), high.max(-1)
-    return Tree(jnp.concatenate(levels), tuple(np.cumsum([0, *map(len, levels[:-1])]).tolist()))
+    while not levels or len(boxes) > 1:
+        boxes = jnp.pad(boxes, ((0, -len(boxes) % FAN), (0, 0), (0, 0)), constant_values=np.inf)
+        levels.insert(0, jnp.moveaxis(boxes.reshape(-1, FAN, *boxes.shape[1:]), 1, -1))
+        boxes = levels[0].min(-1)
+    firsts = np.cumsum([0, *map(len, levels[:-1])], dtype=np.int32)
+    return Tree(jnp.concatenate(levels).at[:, 1].multiply(-1), jnp.asarray(firsts))
 
 
 def walk(
@@ -76,51 +73,35 @@ def walk(
 
     `bound` takes low and high corners of shape (n, FAN, 1), and gives (FAN, lanes).
     """
-    depth, firsts = len(tree.firsts), jnp.asarray(tree.firsts, jnp.int32)
+    depth = len(tree.firsts)
 
     def bounds(level: Array | int, node: Array | int) -> Array:
-        return bound(
-            *lax.dynamic_index_in_dim(tree.boxes, firsts[level] + node, 0, False)[..., None]
-        )
+        box = lax.dynamic_index_in_dim(tree.boxes, tree.firsts[level] + node, 0, False)
+        return bound(*box[..., None])
 
-    def step(
-        walker: tuple[State, Array, Array, Array, Array],
-    ) -> tuple[State, Array, Array, Array, Array]:
+    def step(walker: tuple[Any, ...]) -> tuple[Any, ...]:
         state, pending, seen, level, node = walker
         here = lax.dynamic_index_in_dim(pending, level, 0, False)
         urgency = lanes.least(jnp.where(here < limit(state), here, jnp.inf), 1)
-        urgency = jnp.where(
-            seen[level] >> jnp.arange(FAN, dtype=jnp.int32) & 1 == 1, jnp.inf, urgency
-        )
+        is_seen = seen[level] >> jnp.arange(FAN, dtype=jnp.int32) & 1 == 1
+        urgency = jnp.where(is_seen, jnp.inf, urgency)
         child = jnp.argmin(urgency).astype(jnp.int32)
         found, last = urgency[child] < jnp.inf, level == depth - 1
-        seen = jnp.where(
-            jnp.arange(depth) == level,
-            seen | 1 << child,
-            jnp.where(jnp.arange(depth) > level, 0, seen),
-        )
+        seen = jnp.where(jnp.arange(depth) > level, 0, seen)
+        seen = jnp.where(jnp.arange(depth) == level, seen | 1 << child, seen)
         below, descend = node * FAN + child, found & ~last
         state = lax.cond(found & last, lambda: visit(state, below), lambda: state)
-        if depth > 1:
-            pending = lax.cond(
-                descend,
-                lambda: lax.dynamic_update_index_in_dim(
-                    pending, bounds(level + 1, below), level + 1, 0
-                ),
-                lambda: pending,
-            )
+
+        def opened() -> Array:
+            return lax.dynamic_update_index_in_dim(pending, bounds(level + 1, below), level + 1, 0)
+
+        deeper = lax.cond(descend, opened, lambda: pending) if depth > 1 else pending
         node = jnp.where(found, jnp.where(last, node, below), node // FAN)
-        return state, pending, seen, level + descend - ~found, node
+        return state, deeper, seen, level + descend - ~found, node
 
     top = bounds(0, 0)
     zero = jnp.zeros_like(top[0, 0], jnp.int32)
-    first = (
-        state,
-        jnp.broadcast_to(top, (depth, *top.shape)),
-        jnp.broadcast_to(zero, depth),
-        zero,
-        zero,
-    )
+    first = state, jnp.stack([top] * depth), jnp.broadcast_to(zero, depth), zero, zero
     return lax.while_loop(lambda walker: walker[3] >= 0, step, first)[0]
 
 
@@ -130,13 +111,10 @@ def _along_a_curve(points: Array) -> Array:
     bits = min(30 // n, 15)
     centre = points.mean(0)
     spread = 3 * jnp.abs(points - centre).mean(0).max()
-    cells = jnp.clip(
-        jnp.nan_to_num((points - centre) / spread + 1) * 2 ** (bits - 1), 0, 2**bits - 1
-    ).astype(jnp.int32)
+    cells = jnp.nan_to_num((points - centre) / spread + 1) * 2 ** (bits - 1)
+    cells = jnp.clip(cells, 0, 2**bits - 1).astype(jnp.int32)
     code = sum((cells[:, i] >> bit & 1) << (bit * n + i) for bit in range(bits) for i in range(n))
-    return lax.sort_key_val(
-        jnp.asarray(code), jnp.arange(len(points), dtype=jnp.int32), is_stable=False
-    )[1]
+    return jnp.argsort(code, stable=False).astype(jnp.int32)
 
 
 def in_packets(search: Callable[..., Any], points: Array, *more: Array) -> Any:

@@ -33,10 +33,8 @@ def _search(inputs: tuple[Mesh, Array], rank: int) -> tuple[Array, ...]:
         return facet, tested, winding.encloses(*inputs) if inputs[0].closed else facet < 0
 
     found = map_tiles(lane_by_lane(one), (inputs[0], points), rank, 1)
-    return tuple(
-        a.reshape([batch[axis] for axis in order]).transpose([order.index(i) for i in range(rank)])
-        for a in found
-    )
+    shape = [batch[axis] for axis in order]
+    return tuple(jnp.moveaxis(a.reshape(shape), range(rank), order) for a in found)
 
 
 def locate(mesh: Mesh, y: Array) -> Location:
@@ -88,9 +86,8 @@ def rounding_at(mesh: Mesh, y: Array) -> Array:
 def outward_signs(mesh: Mesh) -> Array:
     """`mesh.signs`, reversed if the vertices have been moved into their mirror image."""
     corners = mesh.corners
-    volumes = simplex.dot(
-        simplex.cross(corners[:, 1:] - corners[:, :1]), corners[:, 0] - corners[0, 0]
-    )
+    areas = simplex.cross(corners[:, 1:] - corners[:, :1])
+    volumes = simplex.dot(areas, corners[:, 0] - corners[0, 0])
     return mesh.signs * jnp.where((mesh.signs * volumes).sum() < 0, -1, 1).astype(corners.dtype)
 
 
@@ -112,11 +109,11 @@ def signed_distance(mesh: Mesh, y: Array) -> Array:
     return jnp.where(at.valid, sign * length + (moving - lax.stop_gradient(moving)), jnp.nan)
 
 
-def contains(mesh: Mesh, negated: bool, y: Array, tol: Any = None) -> Array:
-    distance = lax.stop_gradient(signed_distance(mesh, y))
-    return (-distance if negated else distance) <= (rounding_at(mesh, y) if tol is None else tol)
+def contains(mesh: Mesh, y: Array, tol: Any = None) -> Array:
+    distance = lax.stop_gradient(signed_distance(mesh, y)) * (-1 if mesh.negated else 1)
+    return distance <= (rounding_at(mesh, y) if tol is None else tol)
 
 
-def contains_lazily(mesh: Mesh, negated: bool, y: Array, needed: Array) -> Array:
+def contains_lazily(mesh: Mesh, y: Array, needed: Array) -> Array:
     """False unless `needed`."""
-    return lazily(needed, lambda: contains(mesh, negated, y), needed)
+    return lazily(needed, lambda: contains(mesh, y), needed)

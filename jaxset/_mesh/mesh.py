@@ -32,13 +32,14 @@ class Mesh:
     manifold: bool = dataclasses.field(metadata=_STATIC)  # every ridge joins two facets
     widest_star: int = dataclasses.field(metadata=_STATIC)  # the most facets at one vertex
     is_typed: bool = dataclasses.field(metadata=_STATIC)
+    negated = False
 
     @property
     def corners(self) -> Array:
         return self.vertices[self.facets]
 
-    def astype(self, dtype: Any) -> "Mesh":
-        return dataclasses.replace(self, vertices=self.vertices.astype(dtype))
+    def typed(self) -> list[Array]:
+        return [self.vertices] if self.is_typed else []
 
     def extent(self) -> tuple[Array, Array]:
         corners = self.corners
@@ -47,6 +48,13 @@ class Mesh:
     def size(self) -> Array:
         low, high = self.extent()
         return (high - low).max()
+
+
+@jax.tree_util.register_dataclass
+class Outside(Mesh):
+    """The same boundary, for the solid on its other side."""
+
+    negated = True
 
 
 def concrete(name: str, value: Any) -> np.ndarray:
@@ -131,13 +139,8 @@ def build(vertices: Any, faces: Any, surface: bool, merge_tol: Any) -> Mesh:
     facets = merged[kept]
     ridges = topology.ridges(facets)
     signs = np.zeros(len(facets)) if surface else repair.orient(points, facets)
-    indices = dict(
-        facets=facets,
-        signs=signs,
-        labels=kept,
-        twins=ridges.twins,
-        lattice=topology.lattice(facets),
-    )
+    indices: dict[str, Any] = dict(facets=facets, signs=signs, labels=kept, twins=ridges.twins)
+    indices |= dict(lattice=topology.lattice(facets))
     return Mesh(
         as_array("vertices", vertices if is_typed(vertices) else points),
         **jax.tree.map(lambda a: jnp.asarray(a.astype(np.int32)), indices),

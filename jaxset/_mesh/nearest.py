@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,22 +17,14 @@ from jaxset._mesh.topology import subsets
 from jaxset._problem.tolerances import eps
 
 
-class Nearest(NamedTuple):
-    facet: Array
-    tested: Array  # how many facets the hierarchy could not rule out
-
-
-def _faces_by_size(k: int) -> list[np.ndarray]:
-    """A facet's faces, less the vertices, which are the ends of its edges."""
-    groups = [np.array(list(group)) for _, group in itertools.groupby(subsets(k), len)]
-    return groups[:-1] or groups
-
-
 def _tables(corners: Array) -> list[Array]:
-    """For each size of face, (facets, row, n, face): its first corner, edges and their duals."""
-    tables = []
-    for faces in _faces_by_size(corners.shape[1]):
-        own = corners[:, faces]
+    """For each size of face, (facets, row, n, face): its first corner, edges and their duals.
+
+    The vertices are left out, since they are the ends of the edges.
+    """
+    tables, k = [], corners.shape[1]
+    for size in range(k, min(k, 2) - 1, -1):
+        own = corners[:, np.array(list(itertools.combinations(range(k), size)))]
         rows = [own[..., :1, :], own[..., 1:, :] - own[..., :1, :], simplex.frame(own).duals]
         tables.append(jnp.moveaxis(jnp.concatenate(rows, -2), 1, -1))
     return tables
@@ -61,13 +52,13 @@ def _distances2(table: Array, y: Array) -> Array:
     return favour * functools.reduce(jnp.add, (g * g for g in gap))
 
 
-def search(mesh: Mesh, points: Array) -> Nearest:
-    """For finite points of shape (count, n)."""
+def search(mesh: Mesh, points: Array) -> tuple[Array, Array]:
+    """Each finite point's nearest facet, and how many the hierarchy could not rule out."""
     corners = mesh.corners
     tree, tables = hierarchy.fit(corners), [hierarchy.by_leaf(t) for t in _tables(corners)]
     State = tuple[Array, Array, Array]
 
-    def packet(y: Array) -> Nearest:
+    def packet(y: Array) -> tuple[Array, Array]:
         def bound(low: Array, high: Array) -> Array:
             gaps = (
                 jnp.maximum(jnp.maximum(low[i] - y[i], y[i] - high[i]), 0) for i in range(len(y))
@@ -91,7 +82,7 @@ def search(mesh: Mesh, points: Array) -> Nearest:
         zero = jnp.zeros_like(y[0], jnp.int32)
         first = jnp.full_like(y[0], jnp.inf), zero, zero
         _, facet, tested = hierarchy.walk(tree, bound, lambda state: state[0], visit, first)
-        return Nearest(jnp.minimum(facet, len(corners) - 1), jnp.minimum(tested, len(corners)))
+        return jnp.minimum(facet, len(corners) - 1), jnp.minimum(tested, len(corners))
 
     return hierarchy.in_packets(packet, points)
 

@@ -1,7 +1,6 @@
 """The geometry of simplices. Corners have shape (..., k, n), and may be degenerate."""
 
 import functools
-import itertools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -32,9 +31,8 @@ def frame(corners: Array) -> Frame:
         for axis in axes * 2:  # the second pass restores orthogonality lost to rounding
             rest = rest - dot(axis, rest)[..., None] * axis
         length2 = dot(rest, rest)
-        real = length2 > jnp.maximum(
-            (4 * eps(edge.dtype)) ** 2 * dot(edge, edge), jnp.finfo(edge.dtype).tiny
-        )
+        rounding2 = (4 * eps(edge.dtype)) ** 2 * dot(edge, edge)
+        real = length2 > jnp.maximum(rounding2, jnp.finfo(edge.dtype).tiny)
         scale = jnp.where(real, lax.rsqrt(jnp.where(real, length2, 1)), 0)[..., None]
         axes.append(rest * scale)
         dual = axes[-1] * scale
@@ -45,22 +43,9 @@ def frame(corners: Array) -> Frame:
 def cross(rows: Array) -> Array:
     """For n - 1 rows, the vector v with v.u = det(rows, u)."""
     n = rows.shape[-1]
-    minors: dict[tuple[int, ...], Array] = {(): jnp.ones_like(rows, shape=rows.shape[:-2])}
-    for i in range(n - 1):
-        minors = {
-            columns: functools.reduce(
-                jnp.add,
-                (
-                    (-1) ** (i + place)
-                    * rows[..., i, j]
-                    * minors[tuple(c for c in columns if c != j)]
-                    for place, j in enumerate(columns)
-                ),
-            )
-            for columns in itertools.combinations(range(n), i + 1)
-        }
-    others = (tuple(c for c in range(n) if c != j) for j in range(n))
-    return jnp.stack([(-1) ** (n - 1 + j) * minors[c] for j, c in enumerate(others)], -1)
+    square = jnp.pad(rows, [*[(0, 0)] * (rows.ndim - 2), (0, 1), (0, 0)])[..., None, :, :]
+    axes = jnp.eye(n, dtype=rows.dtype)[:, None]
+    return jnp.linalg.det(jnp.where(np.arange(n)[:, None] < n - 1, square, axes))
 
 
 def normal(corners: Array) -> Array:
@@ -91,9 +76,7 @@ def normal_space(axes: Array) -> Array:
 
 def as_rows(corners: Array) -> dict[str, Array]:
     """One simplex as rows. A box along its own axes keeps a sliver's sharp ends in place."""
-    longest = jnp.argmax(
-        dot(corners - jnp.roll(corners, -1, 0), corners - jnp.roll(corners, -1, 0))
-    )
+    longest = jnp.argmax(jnp.square(corners - jnp.roll(corners, -1, 0)).sum(1))
     axes = frame(jnp.roll(corners, -longest, 0)).axes
     G, A = jnp.concatenate([-walls(corners)[0], axes, -axes]), normal_space(axes)
     h = dot(G[:, None], corners[None]).max(1)

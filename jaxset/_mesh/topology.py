@@ -49,9 +49,7 @@ def ridges(facets: np.ndarray) -> Ridges:
     counts = np.bincount(numbers)[numbers]
     places = np.arange(len(numbers))
     twins = np.bincount(numbers, places)[numbers].astype(int) - places
-    return Ridges(
-        *(a.reshape(count, k) for a in (numbers, counts, np.where(counts == 2, twins, -1)))
-    )
+    return Ridges(*np.reshape([numbers, counts, np.where(counts == 2, twins, -1)], (3, count, k)))
 
 
 class Lattice(NamedTuple):

@@ -21,10 +21,10 @@ class Answer(NamedTuple):
     stats: Stats
 
 
-def answer_like(x: Array) -> Answer:
-    """The shapes and dtypes of one answer."""
-    count = shaped(jnp.int32)
-    return Answer(x, shaped(x.dtype), count, count, x, Stats(count, count, count))
+def answers_like(x: Array, count: int) -> Answer:
+    """The shapes and dtypes of so many answers."""
+    x, whole = shaped(x.dtype, count, len(x)), shaped(jnp.int32, count)
+    return Answer(x, shaped(x.dtype, count), whole, whole, x, Stats(whole, whole, whole))
 
 
 def as_solution(answer: Answer) -> Solution:

@@ -20,7 +20,6 @@ from jaxset._mesh.mesh import Mesh
 from jaxset._nonconvex.answers import Answer, is_fatal
 from jaxset._nonconvex.goals import Goal
 from jaxset._problem.form import problem_of
-from jaxset._problem.options import Options
 from jaxset._problem.outcome import Outcome
 from jaxset._problem.tolerances import default_tol, eps
 from jaxset._solution import Stats, Status, has_point
@@ -28,21 +27,16 @@ from jaxset._solution import Stats, Status, has_point
 SPACE = -1  # in place of a facet: the whole space
 
 
-def solve_on(
-    goal: Goal, mesh: Mesh, negated: bool, facet: Array, start: Array, options: Options
-) -> Outcome:
+def solve_on(goal: Goal, mesh: Mesh, facet: Array, start: Array) -> Outcome:
     """Solve on a facet or on the whole space, with the same shapes so that it compiles once."""
     rows = simplex.as_rows(locate.corners_of(mesh, facet))
     rows = jax.tree.map(lambda a: jnp.where(facet == SPACE, 0, a), rows)
-    if not negated:
+    if not mesh.negated:
         # A box well around the solid gives every function a minimiser.
         (low, high), reach = mesh.extent(), jnp.where(mesh.size() > 0, mesh.size(), 1)
-        lb, ub = (
-            jnp.where(facet == SPACE, end, endless)
-            for end, endless in ((low - reach, -jnp.inf), (high + reach, jnp.inf))
-        )
-        rows |= dict(lb=lb, ub=ub)
-    return goal.solve(problem_of(start, **rows), start, options)
+        reach = jnp.where(facet == SPACE, reach, jnp.inf)
+        rows |= dict(lb=low - reach, ub=high + reach)
+    return goal.solve(problem_of(start, **rows), start)
 
 
 def _tangent(sample: Sample, corners: Array) -> Array:
@@ -53,7 +47,7 @@ def _tangent(sample: Sample, corners: Array) -> Array:
 
 def first_floors(goal: Goal, mesh: Mesh) -> Array:
     def at_centre(corners: Array) -> Array:
-        return _tangent(Sample(corners.mean(0), *goal(corners.mean(0))), corners)
+        return _tangent(goal.at(corners.mean(0)), corners)
 
     return lax.map(at_centre, mesh.corners, batch_size=min(1024, len(mesh.facets)))
 
@@ -74,24 +68,22 @@ class _State(NamedTuple):
 def _ceiling(best: Sample, mesh: Mesh) -> Array:
     """A facet whose floor is at least this cannot improve on the best point beyond rounding."""
     reach = default_tol(best.x.dtype) * size(best.gradient) * jnp.maximum(size(best.x), mesh.size())
-    return best.value - jnp.nan_to_num(
-        reach + 4 * eps(best.x.dtype) * jnp.abs(best.value), posinf=0
-    )
+    reach += 4 * eps(best.x.dtype) * jnp.abs(best.value)
+    return best.value - jnp.nan_to_num(reach, posinf=0)
 
 
-def _step(goal: Goal, mesh: Mesh, negated: bool, options: Options, state: _State) -> _State:
+def _step(goal: Goal, mesh: Mesh, state: _State) -> _State:
     corners = mesh.corners
     whole = state.next == SPACE
     start = jnp.where(whole, goal.start, corners[state.next].mean(0))
-    found = solve_on(goal, mesh, negated, state.next, start, options)
-    new, old = Sample(found.x, *goal(found.x)), state.best
+    found = solve_on(goal, mesh, state.next, start)
+    new, old = goal.at(found.x), state.best
     real = has_point(found.status) & jnp.isfinite(new.value)
     # The slope between two points tells them apart after their values have become equal.
     tie = jnp.abs(new.value - old.value) <= 8 * eps(start.dtype) * jnp.abs(new.value)
-    lower = jnp.where(
-        tie, ((new.gradient + old.gradient) * (new.x - old.x)).sum() < 0, new.value < old.value
-    )
-    inside = locate.contains_lazily(mesh, negated, found.x, real & (whole | ~found.ok))
+    falls = ((new.gradient + old.gradient) * (new.x - old.x)).sum() < 0
+    lower = jnp.where(tie, falls, new.value < old.value)
+    inside = locate.contains_lazily(mesh, found.x, real & (whole | ~found.ok))
     ends = is_fatal(found.status) | (whole & (inside | (found.status == Status.UNBOUNDED)))
     takes = ends | (real & lower & ~whole & (found.ok | inside))
     best = choose(takes, new, old)
@@ -114,18 +106,17 @@ def _step(goal: Goal, mesh: Mesh, negated: bool, options: Options, state: _State
     )
 
 
-def search(goal: Goal, mesh: Mesh, negated: bool, options: Options, floors: Array) -> Answer:
+def search(goal: Goal, mesh: Mesh, floors: Array) -> Answer:
     x = goal.start
     zero, endless = jnp.zeros_like(x[0], jnp.int32), jnp.full_like(x[0], jnp.inf)
     nothing = Sample(x, endless, jnp.zeros_like(x))
     status, solved, whole = zero + Status.INACCURATE, jnp.zeros_like(floors, bool), zero + SPACE
     first = _State(nothing, whole, status, floors, solved, whole, -endless, x, zero, zero == 0)
-    step = functools.partial(_step, goal, mesh, negated, options)
+    step = functools.partial(_step, goal, mesh)
     last = lax.while_loop(lambda state: state.going, step, first)
     # A point outside that is as good as the boundary's best shows that none inside is better.
-    proven = (last.floors.min() >= _ceiling(last.best, mesh)) & (
-        (last.outside <= last.best.value) | (not mesh.closed)
-    )
+    proven = (last.outside <= last.best.value) | (not mesh.closed)
+    proven &= last.floors.min() >= _ceiling(last.best, mesh)
     status = jnp.where((last.status == Status.OPTIMAL) & ~proven, Status.INACCURATE, last.status)
     stats = Stats(last.solves - 1, last.solves, 1 + len(mesh.lattice.owners) - last.solves)
     return Answer(last.best.x, last.best.value, status, last.facet, last.ray, stats)

@@ -13,6 +13,7 @@ whose minimiser lies inside it is a *candidate*. Every strict local minimum is o
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -52,9 +53,7 @@ def _solve(
     """The minimiser along `axes` through these corners, its value, and if it is near and sure."""
     rows, centre, n = simplex.normal_space(axes), corners.mean(0), corners.shape[1]
     mix = jnp.diag((rows != 0).any(1).astype(rows.dtype))
-    space = Space(
-        jnp.ones(n, bool), centre, rows, simplex.dot(rows, centre), jnp.arange(n), rows, mix
-    )
+    space = Space(jnp.ones(n, bool), centre, rows, simplex.dot(rows, centre), None, rows, mix)
 
     def within(x: Array) -> Array:
         return size(x - centre) <= mesh.size() / eps(x.dtype) ** 0.5
@@ -77,12 +76,8 @@ def _on_face(goal: Goal, mesh: Mesh, face: Array) -> Faces:
     near &= ((axes != 0).any(1) == own[1:]).all()
     positive = (weights > least_weight(x.dtype)) & near
     inside = (positive == own).all() & jnp.isfinite(value)
-    return Faces(
-        x,
-        jnp.where(inside, value, jnp.inf),
-        (positive << jnp.arange(len(own))).sum(dtype=jnp.int32),
-        sure,
-    )
+    bits = (positive << jnp.arange(len(own))).sum(dtype=jnp.int32)
+    return Faces(x, jnp.where(inside, value, jnp.inf), bits, sure)
 
 
 def _flagged(mesh: Mesh, flags: Array) -> Array:
@@ -91,10 +86,11 @@ def _flagged(mesh: Mesh, flags: Array) -> Array:
     return blank.at[mesh.lattice.faces_of].max(flags.astype(jnp.int32)) > 0
 
 
-def _ruled_out(mesh: Mesh, negated: bool, x: Array, known: Array) -> Array:
+def _ruled_out(mesh: Mesh, x: Array, known: Array) -> Array:
     """The faces that fail fast against the whole space's minimiser x, or are reflex ridges."""
     corners, (count, k) = mesh.corners, mesh.facets.shape
-    normals = simplex.normal(corners) * locate.outward_signs(mesh)[:, None] * (-1 if negated else 1)
+    signs = -locate.outward_signs(mesh) if mesh.negated else locate.outward_signs(mesh)
+    normals = simplex.normal(corners) * signs[:, None]
     margin = least_weight(x.dtype)
     inner = known & (simplex.dot(normals, x - corners[:, 0]) < -margin * size(x - corners[:, 0]))
     out = ~_flagged(mesh, jnp.broadcast_to(~inner[:, None], mesh.lattice.faces_of.shape))
@@ -124,14 +120,14 @@ def _fail_fast(mesh: Mesh, positive: Array) -> Array:
     return jnp.zeros_like(positive).at[faces_of[:, child]].max(fails.astype(positive.dtype)) > 0
 
 
-def search(goal: Goal, mesh: Mesh, negated: bool) -> tuple[Faces, Array, Stats]:
+def search(goal: Goal, mesh: Mesh) -> tuple[Faces, Array, Stats]:
     """All the faces, the whole space's minimiser, and the work done."""
     total, k = mesh.lattice.corners.shape
     n, chunk = mesh.vertices.shape[1], min(_CHUNK, math.isqrt(total) + 1)
     whole, _, near, sure = _solve(goal, mesh, goal.start[None], jnp.eye(n, dtype=goal.start.dtype))
     out = jnp.zeros(total, bool)
     if mesh.closed and mesh.manifold:
-        out = _ruled_out(mesh, negated, whole, near)
+        out = _ruled_out(mesh, whole, near)
     sizes = 1 + (mesh.lattice.corners != mesh.lattice.corners[:, :1]).sum(1)
 
     def layer(depth: Array, state: tuple[Faces, Array]) -> tuple[Faces, Array]:
@@ -142,21 +138,12 @@ def search(goal: Goal, mesh: Mesh, negated: bool) -> tuple[Faces, Array, Stats]:
 
         def solve(i: Array, faces: Faces) -> Faces:
             some = lax.dynamic_slice_in_dim(survivors, i * chunk, chunk)
-            new = jax.vmap(lambda face: _on_face(goal, mesh, face))(
-                jnp.where(some < total, some, some[0])
-            )
+            new = jax.vmap(partial(_on_face, goal, mesh))(jnp.where(some < total, some, some[0]))
             return jax.tree.map(lambda a, b: a.at[some].set(b, mode="drop"), faces, new)
 
-        return lax.fori_loop(
-            jnp.int32(0), (count + chunk - 1) // chunk, solve, faces
-        ), solves + count
+        return lax.fori_loop(jnp.int32(0), -(-count // chunk), solve, faces), solves + count
 
-    none = jnp.zeros_like(whole, shape=total)
-    first = Faces(
-        jnp.zeros_like(whole, shape=(total, n)),
-        none + jnp.inf,
-        none.astype(jnp.int32),
-        (none == 0) & sure,
-    )
+    x = jnp.zeros_like(whole, shape=(total, n))
+    first = Faces(x, x[:, 0] + jnp.inf, x[:, 0].astype(jnp.int32), jnp.broadcast_to(sure, total))
     faces, solves = lax.fori_loop(0, k, layer, (first, jnp.ones_like(whole[0], jnp.int32)))
     return faces, whole, Stats(jnp.full_like(solves, k), solves, 1 + total - solves)

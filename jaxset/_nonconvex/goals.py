@@ -1,13 +1,8 @@
-"""The three kinds of objective, each for one problem, as the searches over a solid see them.
+"""An objective, for one problem, as the searches over a solid see it."""
 
-A goal gives its value and gradient at a point, solves itself over convex rows, and is a black box.
-"""
-
-import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -20,63 +15,43 @@ from jaxset._problem.options import Options, job_of
 from jaxset._problem.outcome import Outcome
 from jaxset._quadratic import pipeline
 from jaxset._smooth import route as smooth
-from jaxset._smooth.task import Task, flat_start
-
-Within = Callable[[Array], Array]
+from jaxset._smooth.task import Task
 
 
-class Distance(NamedTuple):
-    start: Array  # the point to project
-
-    def __call__(self, x: Array) -> tuple[Array, Array]:
-        gap = x - self.start
-        return (gap * gap).sum() / 2, gap
-
-    def solve(self, rows: Problem, start: Array, options: Options) -> Outcome:
-        return pipeline.search(job_of(rows._replace(q=-self.start), options))
-
-    def on(self, space: Space, start: Array, within: Within) -> Array:
-        return space.nearest(self.start)
-
-
-class Quadratic(NamedTuple):
-    """(x - start)'P(x - start) / 2 + q'x, for a symmetric P."""
+class Goal(NamedTuple):
+    """The task's function, or else (x - start)'P(x - start) / 2 + q'x."""
 
     start: Array
-    P: Array
-    q: Array
-
-    def __call__(self, x: Array) -> tuple[Array, Array]:
-        bend = apply(self.P, x - self.start)
-        return ((x - self.start) * bend / 2 + self.q * x).sum(), bend + self.q
-
-    def solve(self, rows: Problem, start: Array, options: Options) -> Outcome:
-        q = self.q - apply(self.P, self.start)
-        return pipeline.search(job_of(rows._replace(P=self.P, q=q), options))
-
-    def on(self, space: Space, start: Array, within: Within) -> Array:
-        return minimiser("newton", None, lambda x: Sample(x, *self(x)), space, start, within).x
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Function:
-    task: Task
+    P: Array | None = None  # symmetric; None for the identity
+    q: Array | None = None
+    task: Task | None = None
+    options: Options = Options()  # of the convex problems that a search poses
 
     @property
-    def start(self) -> Array:
-        return flat_start(self.task)
+    def is_distance(self) -> bool:
+        return self.P is None and self.task is None
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
-        return self.task.f(x)
+        """The value and the gradient."""
+        if self.task is not None:
+            return self.task.f(x)
+        bend = x - self.start if self.P is None else apply(self.P, x - self.start)
+        value = ((x - self.start) * bend).sum() / 2
+        return (value, bend) if self.q is None else (value + (self.q * x).sum(), bend + self.q)
 
-    def solve(self, rows: Problem, start: Array, options: Options) -> Outcome:
-        start = jnp.where(Sample(start, *self(start)).usable, start, self.start)
-        return smooth.search(self.task, rows._replace(q=start), options)[0]
+    def at(self, x: Array) -> Sample:
+        return Sample(x, *self(x))
 
-    def on(self, space: Space, start: Array, within: Within) -> Array:
-        name, own = self.task.black_box, self.task.own
-        return minimiser(name, own, lambda x: Sample(x, *self(x)), space, start, within).x
+    def solve(self, rows: Problem, start: Array) -> Outcome:
+        if self.task is None:
+            q = self(jnp.zeros_like(start))[1]
+            return pipeline.search(job_of(rows._replace(P=self.P, q=q), self.options))
+        start = jnp.where(self.at(start).usable, start, self.start)
+        return smooth.search(self.task, rows._replace(q=start), self.options)[0]
 
-
-Goal = Distance | Quadratic | Function
+    def on(self, space: Space, start: Array, within: Callable[[Array], Array]) -> Array:
+        """The black box."""
+        if self.is_distance:
+            return space.nearest(self.start)
+        name, own = (self.task.black_box, self.task.own) if self.task else ("newton", None)
+        return minimiser(name, own, self.at, space, start, within).x

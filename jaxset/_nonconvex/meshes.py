@@ -1,5 +1,6 @@
 """Minimise over a mesh: choose the search, and give its answer derivatives."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -7,63 +8,49 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxset._batch.algebra import size
-from jaxset._batch.staging import several
+from jaxset._batch.lanes import choose
 from jaxset._batch.tiles import each_problem, lazily
 from jaxset._derivative.rule import along, attach, differentiable, finite
 from jaxset._mesh import locate, nearest
 from jaxset._mesh.mesh import Mesh
 from jaxset._nonconvex import bounds, faces, minima
-from jaxset._nonconvex.answers import Answer, answer_like
+from jaxset._nonconvex.answers import Answer, answers_like
 from jaxset._nonconvex.bounds import SPACE
-from jaxset._nonconvex.goals import Distance, Goal
+from jaxset._nonconvex.goals import Goal
 from jaxset._problem.form import Point, problem_of
-from jaxset._problem.options import Options
-from jaxset._problem.outcome import Method, Outcome
+from jaxset._problem.outcome import Method, Outcome, then
 from jaxset._problem.tolerances import eps
 from jaxset._solution import Stats, Status
 
 
-def _by_hierarchy(goal: Distance, mesh: Mesh, negated: bool) -> tuple[Answer, Array]:
+def _by_hierarchy(goal: Goal, mesh: Mesh) -> tuple[Answer, Array]:
     """The projection, and its weights in its facet."""
     y = goal.start
     at = locate.locate(mesh, y)
-    inside = (at.enclosed != negated) & mesh.closed
+    inside = (at.enclosed != mesh.negated) & mesh.closed
     x = jnp.where(inside, y, nearest.point_at(locate.corners_of(mesh, at.facet), at.weights))
     value, total = goal(x)[0], 1 + len(mesh.lattice.owners)
-    status = jnp.where(
-        at.valid,
-        jnp.where(value < jnp.inf, Status.OPTIMAL, Status.INACCURATE),
-        Status.INVALID_INPUT,
-    )
-    solves = 1 + jnp.where(inside, 0, at.tested)
+    status = jnp.where(value < jnp.inf, Status.OPTIMAL, Status.INACCURATE)
+    status = jnp.where(at.valid, status, Status.INVALID_INPUT)
+    solves, facet = 1 + jnp.where(inside, 0, at.tested), jnp.where(inside, SPACE, at.facet)
     stats = Stats(jnp.where(inside, 0, 1), solves, total - solves)
-    return Answer(
-        x, value, status, jnp.where(inside, SPACE, at.facet), jnp.zeros_like(x), stats
-    ), at.weights
+    return Answer(x, value, status, facet, jnp.zeros_like(x), stats), at.weights
 
 
-def _by_layers(goal: Goal, mesh: Mesh, negated: bool, options: Options) -> Answer:
+def _by_layers(goal: Goal, mesh: Mesh) -> Answer:
     """Algorithm 2 names the facet. If a black box was left in doubt, the greedy order goes on."""
-    known, _, stats = faces.search(goal, mesh, negated)
+    known, _, stats = faces.search(goal, mesh)
     winner = jnp.arange(len(mesh.facets)) == mesh.lattice.owners[jnp.argmin(known.value)]
     # Candidates whose values differ only by rounding are told apart by the greedy order's slopes.
     best = known.value.min()
     close = known.value <= best + 16 * eps(best.dtype) * jnp.abs(best)
     rivals = jnp.zeros_like(winner).at[mesh.lattice.owners].max(close)
     doubt = ~known.sure.all() | (best == jnp.inf)
-    floors = lazily(
-        doubt,
-        lambda: bounds.first_floors(goal, mesh),
-        jnp.full_like(best, jnp.inf, shape=len(winner)),
-    )
-    floors = jnp.where(rivals & ~doubt, jnp.finfo(best.dtype).min, floors)
-    answer = bounds.search(goal, mesh, negated, options, jnp.where(winner, -jnp.inf, floors))
-    solves = jnp.minimum(
-        stats.solves + jnp.where(doubt, answer.stats.steps, 0), stats.solves + stats.fast_fails
-    )
-    return answer._replace(
-        stats=Stats(stats.steps, solves, stats.solves + stats.fast_fails - solves)
-    )
+    floors = jnp.where(rivals, jnp.finfo(best.dtype).min, jnp.inf).astype(best.dtype)
+    floors = lazily(doubt, lambda: bounds.first_floors(goal, mesh), floors)
+    answer = bounds.search(goal, mesh, jnp.where(winner, -jnp.inf, floors))
+    more = jnp.minimum(jnp.where(doubt, answer.stats.steps, 0), stats.fast_fails)
+    return answer._replace(stats=then(stats, 0 * more, more))
 
 
 class _OnFacet(NamedTuple):
@@ -99,18 +86,14 @@ def _with_derivatives(goal: Goal, mesh: Mesh, answer: Answer, smoothing: Any) ->
     corners, weights = jnp.where(ok, locate.corners_of(mesh, facet), 0), (shared * weights).sum(1)
     off = ~level & ~inside
     edges = jnp.pad(corners[1:] - corners[0], ((0, n + 1 - k), (0, 0)))
-    local = _OnFacet(
-        goal, jnp.where(inside, x, corners[0]), jnp.where(inside, jnp.eye(n, dtype=x.dtype), edges)
-    )
+    origin, edges = choose(inside, (x, jnp.eye(n, dtype=x.dtype)), (corners[0], edges))
+    local = _OnFacet(goal, origin, edges)
     z = jnp.where(inside, 0, jnp.pad(weights[1:], (0, n + 1 - k)))
 
     real = (jnp.arange(n) < k - 1) & ~inside
-    simplex = problem_of(
-        z,
-        G=real.astype(x.dtype)[None],
-        h=jnp.where(inside, jnp.inf, 1).astype(x.dtype)[None],
-        lb=jnp.where(real, 0, -jnp.inf).astype(x.dtype),
-    )
+    h = jnp.where(inside, jnp.inf, jnp.ones_like(z[:1]))
+    lb = jnp.where(real, jnp.zeros_like(z), -jnp.inf)
+    simplex = problem_of(z, G=real.astype(x.dtype)[None], h=h, lb=lb)
     off = jnp.pad(off, (0, n + 1 - k))
     slope = lax.stop_gradient(local(z)[1])
     price = jnp.where(off[:1], -jnp.where(real & ~off[1:], slope, jnp.inf).min(), 0)
@@ -122,18 +105,17 @@ def _with_derivatives(goal: Goal, mesh: Mesh, answer: Answer, smoothing: Any) ->
     moved = local.place(known.x)
     # The facet's rows hold only to a tolerance that grows with their distance from the origin.
     x = jnp.where(ok & ~inside, nearest.point_at(corners, weights), x)
-    return answer._replace(
-        x=x + jnp.where(ok, moved - lax.stop_gradient(moved), 0), value=known.value
-    )
+    x += jnp.where(ok, moved - lax.stop_gradient(moved), 0)
+    return answer._replace(x=x, value=known.value)
 
 
 @differentiable
-def _projected(known: Any, data: tuple[Distance, Array], facts: Any, ddata: Any) -> Any:
+def _projected(known: Any, data: tuple[Goal, Array], facts: Any, ddata: Any) -> Any:
     """A projection's x and value, whose derivatives in y and the vertices have a closed form."""
     (mesh, facet, weights), (x, y) = facts, finite(lax.stop_gradient((known[0], data[0].start)))
     inside, (facet, level) = facet == SPACE, locate.flattest(mesh, facet, weights, x, y - x)
 
-    def moved(data: tuple[Distance, Array]) -> tuple[Array, Array]:
+    def moved(data: tuple[Goal, Array]) -> tuple[Array, Array]:
         goal, vertices = finite(data)
         foot = nearest.foot(vertices[mesh.facets[facet]], level, goal.start)
         foot = jnp.where(inside, goal.start, foot)
@@ -142,45 +124,35 @@ def _projected(known: Any, data: tuple[Distance, Array], facts: Any, ddata: Any)
     return along(moved, data, ddata)
 
 
-def solve(goal: Goal, mesh: Mesh, negated: bool, options: Options, count: int | None) -> Answer:
+def _search(count: int | None, inputs: tuple[Goal, Mesh]) -> Answer:
+    (goal, mesh), by_layers = inputs, inputs[0].options.method == "layers"
+    goal = goal._replace(options=goal.options._replace(method=Method("greedy")))
+    if count is not None:
+        return minima.search(goal, mesh, count)
+    if by_layers:
+        return _listed(_by_layers(goal, mesh))
+    return _listed(bounds.search(goal, mesh, bounds.first_floors(goal, mesh)))
+
+
+def _listed(answer: Answer) -> Answer:
+    return jax.tree.map(lambda a: a[None], answer)
+
+
+def solve(goal: Goal, mesh: Mesh, smoothing: Any, count: int | None) -> Answer:
     """The global minimum, or the `count` best local ones, along a leading axis."""
-    data, inner = lax.stop_gradient(
-        ((goal, mesh), options.for_a_part()._replace(method=Method("greedy")))
-    )
-    entries = 4 * mesh.facets.size
-
-    def search(inputs: tuple[Goal, Mesh, Options]) -> Answer:
-        goal, mesh, inner = inputs
-        if count is not None:
-            return minima.search(goal, mesh, negated, inner, count)
-        if options.method == "layers":
-            return _by_layers(goal, mesh, negated, inner)
-        return bounds.search(goal, mesh, negated, inner, bounds.first_floors(goal, mesh))
-
-    if isinstance(goal, Distance) and count is None and options.method != "layers":
-        answer, weights = _by_hierarchy(lax.stop_gradient(goal), data[1], negated)
-        if options.smoothing is None:
-            ok, facts = answer.status == Status.OPTIMAL, (data[1], answer.face, weights)
-            x, value = _projected(answer[:2], ok, (goal, mesh.vertices), facts)
-            answer = answer._replace(x=x, value=value, face=_label(mesh, answer.face))
-            return jax.tree.map(lambda a: a[None], answer)
+    data, entries = lax.stop_gradient((goal, mesh)), 4 * mesh.facets.size
+    if by_faces := count is not None or goal.options.method == "layers":
+        entries = max(mesh.facets.shape[1] * mesh.lattice.faces_of.size, 2**20)
+    if goal.is_distance and not by_faces:
+        answer, weights = _by_hierarchy(*data)
+        ok, facts = answer.status == Status.OPTIMAL, (data[1], answer.face, weights)
+        x, value = _projected(answer[:2], ok, (goal, mesh.vertices), facts)
+        answer = _listed(answer._replace(x=x, value=value) if smoothing is None else answer)
     else:
-        like = answer_like(goal.start)
-        if count is not None or options.method == "layers":
-            entries = max(mesh.facets.shape[1] * mesh.lattice.faces_of.size, 2**20)
-        answer = each_problem(
-            search, (*data, inner), like if count is None else several(like, count), entries
-        )
-    if count is None:
-        answer = jax.tree.map(lambda a: a[None], answer)
-    answer = answer._replace(
-        status=jnp.where(jnp.isfinite(data[1].size()), answer.status, Status.INVALID_INPUT)
-    )
-    answer = jax.vmap(lambda answer: _with_derivatives(goal, mesh, answer, options.smoothing))(
-        answer
-    )
-    return answer._replace(face=_label(mesh, answer.face))
-
-
-def _label(mesh: Mesh, facet: Array) -> Array:
-    return jnp.where(facet == SPACE, -1, mesh.labels[facet])
+        like = answers_like(goal.start, count or 1)
+        answer = each_problem(functools.partial(_search, count), data, like, entries)
+    if by_faces or not goal.is_distance or smoothing is not None:
+        status = jnp.where(jnp.isfinite(data[1].size()), answer.status, Status.INVALID_INPUT)
+        answer = answer._replace(status=status)
+        answer = jax.vmap(lambda answer: _with_derivatives(goal, mesh, answer, smoothing))(answer)
+    return answer._replace(face=jnp.where(answer.face == SPACE, -1, mesh.labels[answer.face]))

@@ -13,12 +13,11 @@ from jaxset._nonconvex import faces
 from jaxset._nonconvex.answers import Answer, coincide, is_fatal
 from jaxset._nonconvex.bounds import SPACE, solve_on
 from jaxset._nonconvex.goals import Goal
-from jaxset._problem.options import Options
 from jaxset._problem.tolerances import eps
 from jaxset._solution import Status
 
 
-def _is_minimum(goal: Goal, mesh: Mesh, negated: bool, face: Array, x: Array) -> Array:
+def _is_minimum(goal: Goal, mesh: Mesh, face: Array, x: Array) -> Array:
     """Whether no direction from a candidate leads downhill within the solid."""
     meets = (mesh.lattice.faces_of == face).any(1)
     (star,) = jnp.nonzero(meets, size=mesh.widest_star, fill_value=mesh.lattice.owners[face])
@@ -33,7 +32,7 @@ def _is_minimum(goal: Goal, mesh: Mesh, negated: bool, face: Array, x: Array) ->
     # The boundary stays out of the downhill half-space, so all of that is inside or none of it is.
     gradient = goal(x)[1]
     below = x - 4 * locate.rounding_at(mesh, x) * gradient / size(gradient)
-    return level & ~locate.contains_lazily(mesh, negated, below, level)
+    return level & ~locate.contains_lazily(mesh, below, level)
 
 
 class _Found(NamedTuple):
@@ -43,15 +42,15 @@ class _Found(NamedTuple):
     filled: Array
 
 
-def search(goal: Goal, mesh: Mesh, negated: bool, options: Options, count: int) -> Answer:
-    known, whole, stats = faces.search(goal, mesh, negated)
+def search(goal: Goal, mesh: Mesh, count: int) -> Answer:
+    known, whole, stats = faces.search(goal, mesh)
 
     def examine(found: _Found) -> _Found:
         face = jnp.argmin(found.values)
         x = known.x[face]
         used = jnp.arange(count) < found.filled
         new = ~(used & coincide(found.points, x, mesh.size())).any()
-        new &= _is_minimum(goal, mesh, negated, face, x)
+        new &= _is_minimum(goal, mesh, face, x)
         place = jnp.where(new, found.filled, count)
         return _Found(
             found.values.at[face].set(jnp.inf),
@@ -60,7 +59,7 @@ def search(goal: Goal, mesh: Mesh, negated: bool, options: Options, count: int) 
             found.filled + new,
         )
 
-    inside = locate.contains(mesh, negated, whole)
+    inside = locate.contains(mesh, whole)
     points = jnp.broadcast_to(jnp.where(inside, whole, goal.start), (count, len(whole)))
     facets = jnp.full_like(inside, SPACE, jnp.int32, shape=count)
     first = _Found(known.value, points, facets, inside.astype(jnp.int32))
@@ -71,7 +70,7 @@ def search(goal: Goal, mesh: Mesh, negated: bool, options: Options, count: int) 
     # One more solve, on the whole space, looks for bad data and negative curvature.
     facets = jnp.append(found.facets, SPACE)
     starts = jnp.concatenate([found.points, goal.start[None]])
-    solved = jax.vmap(lambda f, x: solve_on(goal, mesh, negated, f, x, options))(facets, starts)
+    solved = jax.vmap(lambda f, x: solve_on(goal, mesh, f, x))(facets, starts)
     x = solved.x[:count]
     status = jnp.where(jnp.arange(count) < found.filled, solved.status[:count], Status.INFEASIBLE)
     status = jnp.where(is_fatal(solved.status[count]), solved.status[count], status)

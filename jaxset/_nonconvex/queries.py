@@ -1,5 +1,6 @@
 """Match a point to a solid, and map a function of one problem over a batch."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +16,18 @@ from jaxset._problem.arguments import Argument, Blocks, read_arrays
 from jaxset._problem.arrays import broadcast_batches, check_trailing, working_dtype
 from jaxset._problem.form import Problem, problem_of
 
-Shape = Mesh | tuple[Blocks, ...]  # a union is its pieces
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Union:
+    pieces: Any  # `Blocks`, and once they are matched to a point, one stacked `Problem`
+    negated: bool = dataclasses.field(metadata={"static": True})  # for what lies outside them
+
+    def typed(self) -> list[Any]:
+        return [piece.typed() for piece in self.pieces]
+
+
+Shape = Mesh | Union
 _PADDING = dict(G=0, h=jnp.inf, h_lower=-jnp.inf, A=0, b=0, lb=-jnp.inf, ub=jnp.inf)
 
 
@@ -38,31 +50,22 @@ def _stack(pieces: tuple[Blocks, ...], point: Argument) -> Problem:
     return jax.tree.map(lambda a: jnp.broadcast_to(a, (len(pieces), *a.shape[1:])), problem)
 
 
-def typed_of(shape: Shape) -> list[Any]:
-    """The arrays that have a say in the dtype."""
-    if isinstance(shape, tuple):
-        return [piece.typed() for piece in shape]
-    return [shape.vertices] if shape.is_typed else []
-
-
-def match(shape: Shape, point: Argument, *typed: Any) -> tuple[Mesh | Problem, Array]:
-    """The mesh or the stacked pieces, and the flat point, in one dtype."""
-    dtype = working_dtype([*point.typed(), *typed_of(shape), *typed])
+def match(shape: Shape, point: Argument, *typed: Any) -> tuple[Shape, Array]:
+    """The shape and the flat point, in one dtype."""
+    dtype = working_dtype([*point.typed(), *shape.typed(), *typed])
     x = point.flat(dtype)
     if isinstance(shape, Mesh):
         check_trailing(point.name, x, shape.vertices.shape[-1:], "to match the solid")
-        return shape.astype(dtype), x
-    like = jnp.zeros(x.shape[-1], dtype)
-    return _stack(shape, Argument(point.unflatten(like), point.name, True)), x
+        return dataclasses.replace(shape, vertices=shape.vertices.astype(dtype)), x
+    like = Argument(point.unflatten(jnp.zeros(x.shape[-1], dtype)), point.name, True)
+    return Union(_stack(shape.pieces, like), shape.negated), x
 
 
-def over_batch(
-    function: Callable[..., Any], shared: Any, arrays: dict[str, tuple[Array, int]]
-) -> Any:
-    """Call `function(shared, *arrays)`, each with so many own axes, broadcasting the rest."""
-    batch = broadcast_batches({name: a.shape[: a.ndim - own] for name, (a, own) in arrays.items()})
-    rank = len(batch)
-    ranked = [a.reshape((1,) * (rank + own - a.ndim) + a.shape) for a, own in arrays.values()]
+def over_batch(function: Callable[..., Any], shared: Any, **arrays: Array) -> Any:
+    """Call `function(shared, *arrays)` for each problem, broadcasting their leading axes."""
+    batches = {name: a.shape[: -2 if name == "P" else -1] for name, a in arrays.items()}
+    rank = len(broadcast_batches(batches))
+    ranked = [a.reshape((1,) * (rank - len(batches[k])) + a.shape) for k, a in arrays.items()]
 
     def call(shared: Any, *ranked: Array) -> Any:
         return each(functools.partial(function, shared), rank, *ranked)

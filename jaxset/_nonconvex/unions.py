@@ -13,13 +13,13 @@ from jax import Array, lax
 
 from jaxset._affine.space import space_at
 from jaxset._batch.algebra import norm, size
-from jaxset._batch.staging import several, shaped
+from jaxset._batch.staging import shaped
 from jaxset._batch.tiles import each, each_problem
 from jaxset._derivative.rule import attach
 from jaxset._nonconvex.answers import Answer, best_distinct, is_fatal
 from jaxset._nonconvex.goals import Goal
+from jaxset._nonconvex.queries import Union
 from jaxset._problem.form import Problem, problem_of
-from jaxset._problem.options import Options
 from jaxset._problem.outcome import Method, Outcome, outcome_like
 from jaxset._problem.tolerances import default_tol, eps
 from jaxset._solution import Status, has_point
@@ -36,11 +36,11 @@ def half_spaces(piece: Problem) -> tuple[Array, Array]:
     return C / norms[:, None], jnp.where(real, jnp.where(real, h, 0) / norms, void)
 
 
-def cells_of(pieces: Problem, negated: bool) -> Problem:
+def cells_of(union: Union) -> Problem:
     """With leading axes for the group and the cell."""
-    if not negated:
-        return jax.tree.map(lambda a: a[None], pieces)
-    C, h = jax.vmap(half_spaces)(pieces)
+    if not union.negated:
+        return jax.tree.map(lambda a: a[None], union.pieces)
+    C, h = jax.vmap(half_spaces)(union.pieces)
     cells = problem_of(jnp.zeros_like(C), G=-C[:, :, None], h=-h[:, :, None])
     return jax.tree.map(lambda a: jnp.broadcast_to(a, h.shape + a.shape[2:]), cells)
 
@@ -82,13 +82,11 @@ def _onto_active_rows(cell: Problem, found: Outcome) -> Outcome:
     return found._replace(point=found.point._replace(x=x))
 
 
-def _search(
-    goal: Goal, cells: Problem, options: Options, count: int | None
-) -> tuple[Outcome, Array, Array]:
+def _search(goal: Goal, cells: Problem, count: int | None) -> tuple[Outcome, Array, Array]:
     """The convex outcomes of the best cells, with the whole's status, values and places."""
     groups = cells.q.shape[0]
     flat = jax.tree.map(lambda a: lax.collapse(a, 0, 2), cells)
-    found = jax.vmap(lambda cell: goal.solve(cell, goal.start, options))(flat)
+    found = jax.vmap(lambda cell: goal.solve(cell, goal.start))(flat)
     values, gradients = jax.vmap(goal.__call__)(found.x)
     values = jnp.where(has_point(found.status) & jnp.isfinite(values), values, jnp.inf)
     slack = 2 * default_tol(values.dtype) * (jnp.abs(values) + size(gradients) * size(found.x))
@@ -117,35 +115,29 @@ def _search(
     endless = found.status == Status.UNBOUNDED
     overall = jnp.where(is_fatal(found.status), found.status, 0).max()
     overall = jnp.where((overall == 0) & endless.any() & (count is None), Status.UNBOUNDED, overall)
-    places = jnp.where(
-        overall == Status.UNBOUNDED,
-        jnp.argmax(endless),
-        jnp.where(places >= 0, places, jnp.argmin(values)),
-    )
+    places = jnp.where(places >= 0, places, jnp.argmin(values))
+    places = jnp.where(overall == Status.UNBOUNDED, jnp.argmax(endless), places)
     chosen = jax.tree.map(lambda a: a[places], found)
-    totals = jax.tree.map(
-        lambda a: jnp.broadcast_to(a.sum(dtype=a.dtype), places.shape), found.stats
-    )
+    totals = jax.tree.map(lambda a: jnp.full_like(places, a.sum(), a.dtype), found.stats)
     status = jnp.where(overall > 0, overall, status).astype(found.status.dtype)
     return chosen._replace(status=status, stats=totals), values[places], places
 
 
-def solve(
-    goal: Goal, pieces: Problem, negated: bool, options: Options, count: int | None
-) -> Answer:
+def solve(goal: Goal, union: Union, smoothing: Any, count: int | None) -> Answer:
     """The global minimum, or the `count` best local ones, along a leading axis."""
-    cells = cells_of(pieces, negated)
+    cells = cells_of(union)
     entries = 16 * sum(leaf.size for leaf in jax.tree.leaves(cells))
-    inputs = lax.stop_gradient((goal, cells, options.for_a_part()))
-    like = several((outcome_like(cells), shaped(cells.q.dtype), shaped(jnp.int32)), count or 1)
+    inputs = lax.stop_gradient((goal, cells))
+    like = outcome_like(cells), shaped(cells.q.dtype), shaped(jnp.int32)
+    like = jax.tree.map(lambda a: shaped(a.dtype, count or 1, *a.shape), like)
     found = each_problem(lambda inputs: _search(*inputs, count), inputs, like, entries)
 
     def with_derivatives(found: Outcome, value: Array, place: Array) -> Answer:
         group, index = jnp.divmod(place, cells.q.shape[1])
         cell = jax.tree.map(lambda a: a[group, index], cells)
-        face = jnp.where(found.point.held.any(), group, -1) if negated else index
+        face = jnp.where(found.point.held.any(), group, -1) if union.negated else index
         found = _onto_active_rows(lax.stop_gradient(cell), found)
-        known = attach(cell, found, value, options.smoothing, Method("auto"), goal)
+        known = attach(cell, found, value, smoothing, Method("auto"), goal)
         return Answer(known.x, known.value, found.status, face, found.ray, found.stats)
 
     return jax.vmap(with_derivatives)(*found)

@@ -123,11 +123,7 @@ def _match(blocks: Blocks, point: Argument, n: int, dtype: Any) -> dict[str, Arr
             value = jnp.broadcast_to(value[..., None], (*value.shape, length))
         elif name not in _ROWS_OF and (point.is_tree or not isinstance(value, Array)):
             value = _flatten(name, value, point, dtype)
-        elif (
-            name not in _ROWS_OF
-            and not point.is_tree
-            and point.value.shape[-2:] == (value.shape[-1], 1)
-        ):
+        elif name not in _ROWS_OF and point.value.shape[-2:] == (value.shape[-1], 1):
             check_trailing(point.name, point.value, value.shape[-1:], f"to match {name}")
         core = (*value.shape[-2:-1], n) if name in ("G", "A") else (length,)
         check_trailing(name, value, core, f"to match {_ROWS_OF.get(name, point.name)}")

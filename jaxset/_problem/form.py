@@ -109,6 +109,7 @@ class Problem(NamedTuple):
     layout: Layout
     constant: Array | None = None  # in the objective
     normals: tuple[Array, ...] = ()  # under an inner product, where the rows push x in place of C'
+    centre: Array | None = None  # if given, the objective is half the squared distance from it by P
     norm: Any = None  # of each row, once `measured`
 
     def measured(self) -> "Problem":
@@ -240,9 +241,10 @@ class Problem(NamedTuple):
 
     def objective(self, x: Array) -> Array:
         """For one problem, without penalties. A projection's is half the squared distance."""
-        if self.P is None:
-            return algebra.total((x + self.q) * ((x + self.q) / 2))
-        return algebra.total(x * (self.q + self.curved(x) / 2))
+        if self.P is not None and self.centre is None:
+            return algebra.total(x * (self.q + self.curved(x) / 2))
+        gap = x + self.q if self.centre is None else x - self.centre
+        return algebra.total(gap * (self.curved(gap) / 2))
 
     def penalties(self, x: Array, held: Array | bool = False) -> Array | float:
         """What one problem's soft rows add to the objective. The `held` ones are tight."""

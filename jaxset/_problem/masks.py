@@ -44,8 +44,6 @@ def capped(q: Array, limited: Array, ordinary: Array) -> Array:
 
 def capped_at_bounds(problem: Problem) -> Array:
     """The costs for an order whose failures the rescue will mend. It looks only at bounds."""
-    if not problem.layout.bounds:
-        return problem.q
     q, P = problem.q, problem.P
     curvature = jnp.ones_like(q[:1, :1]) if P is None else lanes.diagonal_of(P)
     ordinary = distance(problem) * lanes.largest(curvature)

@@ -1,6 +1,5 @@
 """The options that all the verbs share."""
 
-import dataclasses
 import numbers
 import operator
 from typing import Any, NamedTuple
@@ -29,31 +28,14 @@ class Options(NamedTuple):
     warm_start: Solution | None = None
     method: Method = Method("auto")
 
-    def for_a_part(self) -> "Options":
-        """For the convex problems that a search over a solid poses."""
-        return self._replace(smoothing=None, warm_start=None)
-
 
 def _check_number(name: str, value: Any, kind: Any, needs: str, least: float) -> None:
     """Require one number; a traced one has only its shape and dtype checked."""
-    numeric = (
-        isinstance(value, numbers.Real | Array | np.ndarray) and getattr(value, "ndim", 0) == 0
-    )
-    if not numeric or not jnp.issubdtype(jnp.result_type(value), kind):
+    numeric = isinstance(value, numbers.Real | Array | np.ndarray)
+    if not numeric or np.ndim(value) or not jnp.issubdtype(jnp.result_type(value), kind):
         raise TypeError(f"{name} must be {needs}, but got {value!r}.")
     if not isinstance(value, jax.core.Tracer) and not least <= float(value) < np.inf:
         raise ValueError(f"{name} must be {needs}, but got {value!r}.")
-
-
-def _with_absent_blocks(earlier: Solution) -> Solution:
-    """Checkpoints refuse empty arrays, so a stored solution may have `None` in their place."""
-
-    def filled(blocks: Any, dtype: Any) -> Any:
-        empty = np.zeros((*np.shape(earlier.status), 0), dtype)
-        return blocks._make(block if jax.tree.leaves(block) else empty for block in blocks)
-
-    duals, active = filled(earlier.duals, np.float32), filled(earlier.active, bool)
-    return dataclasses.replace(earlier, duals=duals, active=active)
 
 
 def read_options(method: str, tol: Any, max_steps: Any, warm_start: Any, smoothing: Any) -> Options:
@@ -76,7 +58,6 @@ def read_options(method: str, tol: Any, max_steps: Any, warm_start: Any, smoothi
         raise TypeError(
             f"warm_start must be an earlier Solution or None, but got {type(warm_start).__name__}."
         )
-    warm_start = warm_start and _with_absent_blocks(warm_start)
     return Options(tol, max_steps, smoothing, warm_start, Method(method))
 
 
@@ -84,15 +65,14 @@ def point_of(earlier: Solution, problem: Problem, role: str, is_tree: bool = Fal
     """An earlier solution in the terms of the rows, checked against this problem's shapes."""
     layout, rank, own = problem.layout, problem.q.ndim - 1, np.shape(earlier.status)
     batch, n = batch_shape(problem, rank), problem.q.shape[-1]
-    if len(own) > rank or any(
-        a not in (1, b) for a, b in zip(own[::-1], batch[::-1], strict=False)
-    ):
+    if len(own) > rank or any(own[-i] not in (1, batch[-i]) for i in range(1, len(own) + 1)):
         raise ValueError(
             f"{role} has the batch shape {own}, but needs one that broadcasts to {batch}."
         )
 
     def block(name: str, length: int, is_given: Any = True) -> Array:
-        leaves = map(jnp.asarray, jax.tree.leaves(operator.attrgetter(name)(earlier)))
+        # Checkpoints refuse empty arrays, so a stored solution may have `None` in their place.
+        leaves = jax.tree.leaves(operator.attrgetter(name)(earlier)) or [jnp.zeros((*own, 0))]
         flat = jnp.concatenate([gathered(a).ravel() if is_tree else a for a in leaves], -1)
         wanted = (*own, length if is_given else 0)
         if flat.shape != wanted:

@@ -37,7 +37,7 @@ def read(gram: Argument, excess: Argument, options: Options) -> tuple[Job, Array
     assert given.P is not None
     problem, weight = _dual(given.P, given.q, jnp.zeros_like(given.q))
     if earlier := options.warm_start:
-        slack, none, w = ~earlier.active.ineq, earlier.active.lb, earlier.duals.ineq
+        slack, none, w = ~earlier.active.ineq, earlier.x[..., :0], earlier.duals.ineq
         active, duals = Active(none, slack, jnp.zeros_like(slack)), Duals(none, none, w, w)
         earlier = dataclasses.replace(earlier, active=active, duals=duals)
     return job_of(problem, options._replace(warm_start=earlier)), weight

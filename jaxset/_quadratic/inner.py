@@ -44,14 +44,11 @@ def lowered(inner: Inner, point: Argument, C: tuple[Array, ...]) -> tuple[Array,
 
 
 def with_inner(inner: Inner, point: Argument, problem: Problem) -> Problem:
-    """A projection as a quadratic program, less a constant."""
+    """A projection as a quadratic program."""
     M = matrix_of(inner, point, problem.q)
     M = (M / 2 + M.T / 2).reshape((1,) * (problem.q.ndim - 1) + M.shape)
-    q, C = finite((problem.q, problem.C))
     # A failed problem's NaN goes in after the products, so that it stays out of M's derivative.
-    q, C = jax.tree.map(
-        lambda a, given: jnp.where(jnp.isfinite(given), a, given),
-        (algebra.apply(M, q), lowered(inner, point, C)),
-        (problem.q, problem.C),
-    )
-    return problem._replace(P=M, q=q, C=C)
+    C = zip(lowered(inner, point, finite(problem.C)), problem.C, strict=True)
+    rows = tuple(jnp.where(jnp.isfinite(given), a, given) for a, given in C)
+    q = jax.lax.stop_gradient(algebra.apply(M, problem.q))
+    return problem._replace(P=M, q=q, C=rows, centre=-problem.q)

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxset._affine import setup
 from jaxset._batch import tiles
 from jaxset._batch.eager import is_on_host
-from jaxset._batch.settings import compiled
+from jaxset._batch.settings import compiled, standard_promotion
 from jaxset._batch.sharding import keeping_shards, mesh_of
 from jaxset._batch.staging import staged
 from jaxset._derivative import rule
@@ -78,6 +78,7 @@ def _with_derivatives(problem: Problem, found: Outcome, smoothing: Any, method: 
     return tiles.each(one, problem.q.ndim - 1, problem, found, _values(problem, found.point))
 
 
+@standard_promotion
 def _solve(job: Job, smoothing: Any) -> Solution:
     if smoothing is not None and job.problem.layout.bounds:
         require_a_table(job.problem)

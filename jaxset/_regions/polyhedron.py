@@ -113,9 +113,8 @@ class Polyhedron:
         h_lower: Any = None,
     ) -> None:
         written = dict(zip(FIELDS, (G, h, A, b, lb, ub, penalty, h_lower), strict=True))
-        fields = _read_rows("G", G, {"h": h, "h_lower": h_lower, "penalty": penalty}) | _read_rows(
-            "A", A, {"b": b}
-        )
+        fields = _read_rows("G", G, {"h": h, "h_lower": h_lower, "penalty": penalty})
+        fields |= _read_rows("A", A, {"b": b})
         for name in ("lb", "ub"):
             bound = None if written[name] is None else as_tree(name, written[name])
             if bound is not None and not (isinstance(bound, Array) and bound.shape[-1:] == (0,)):

@@ -73,10 +73,8 @@ def why_not_separate(pieces: list[Blocks]) -> str | None:
     n = _dimension(pieces)
     if any(isinstance(a, jax.core.Tracer) for _, a, _ in fields):
         return "that cannot be checked for a union built inside jit or grad"
-    slack = 4 * max(
-        [float(np.finfo(np.float32 if a.dtype.itemsize < 8 else float).eps) for _, a, _ in fields]
-        + [1e-10]
-    )
+    is_single = any(a.dtype.itemsize < 8 for _, a, _ in fields)
+    slack = 4 * (float(np.finfo(np.float32).eps) if is_single else 1e-10)
     rows, boxes, axes = {}, {}, np.r_[np.eye(n), -np.eye(n)]
     for i, blocks in enumerate(pieces):
         C, h = _rows(blocks, n)

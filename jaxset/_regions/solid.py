@@ -1,7 +1,6 @@
 """A polyhedron that need not be convex."""
 
 import dataclasses
-import functools
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxset._mesh.mesh import Mesh, build, read_points
+from jaxset._mesh.mesh import Mesh, Outside, build, read_points
 from jaxset._nonconvex import measures
-from jaxset._nonconvex.queries import Shape
+from jaxset._nonconvex.queries import Shape, Union
 from jaxset._problem.arguments import read_point
 from jaxset._problem.arrays import as_array, is_typed
 from jaxset._problem.foreign import plain
@@ -20,9 +19,7 @@ from jaxset._regions.pieces import Pieces, read_pieces
 from jaxset._regions.polyhedron import Polyhedron, blocks_of
 
 
-@functools.partial(
-    jax.tree_util.register_dataclass, data_fields=["_shape"], meta_fields=["_negated"]
-)
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Solid:
     """A closed set with flat faces, convex or not: an immutable pytree.
@@ -37,7 +34,7 @@ class Solid:
     """
 
     _shape: Mesh | Pieces
-    _negated: bool = False
+    _negated: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def __post_init__(self) -> None:
         if isinstance(self._shape, Array | np.ndarray | list | Polyhedron):
@@ -102,10 +99,8 @@ class Solid:
             before += len(ring)
         typed = [plain("a ring", ring).dtype for ring in rings.values() if is_typed(ring)]
         vertices = np.concatenate(points)
-        return cls.from_mesh(
-            vertices.astype(np.result_type(*typed)) if typed else vertices.tolist(),
-            np.concatenate(edges),
-        )
+        vertices = vertices.astype(np.result_type(*typed)) if typed else vertices.tolist()
+        return cls.from_mesh(vertices, np.concatenate(edges))
 
     @classmethod
     def union(cls, pieces: Iterable[Polyhedron]) -> "Solid":
@@ -162,10 +157,8 @@ class Solid:
                 f"vertices has shape {moved.shape}, but needs shape {self.vertices.shape}, as when "
                 "the solid was built. Batch solids with jax.vmap."
             )
-        return Solid(
-            dataclasses.replace(self._shape, vertices=moved, is_typed=is_typed(vertices)),
-            self._negated,
-        )
+        mesh = dataclasses.replace(self._shape, vertices=moved, is_typed=is_typed(vertices))
+        return Solid(mesh, self._negated)
 
     def contains(self, y: Any, tol: Any = None) -> Array:
         """Whether each point of `y`, of shape `(..., n)`, is in the solid or on its boundary.
@@ -177,11 +170,8 @@ class Solid:
         >>> print(wedge.contains([[2.0, 2.0], [2.0, 2.1]]))
         [ True False]
         """
-        return measures.contains(
-            *parts_of(self),
-            read_point("y", y),
-            None if tol is None else jnp.asarray(tol),
-        )
+        tol = None if tol is None else jnp.asarray(tol)
+        return measures.contains(shape_of(self), read_point("y", y), tol)
 
     def signed_distance(self, y: Any) -> Array:
         """Each point's distance from the boundary, negative inside. It is differentiable.
@@ -194,11 +184,11 @@ class Solid:
         """
         if isinstance(self._shape, Pieces):
             self._shape.require_separate("signed_distance()")
-        return measures.signed_distance(*parts_of(self), read_point("y", y))
+        return measures.signed_distance(shape_of(self), read_point("y", y))
 
 
-def parts_of(solid: Solid) -> tuple[Shape, bool]:
-    """What the searches see of a solid: its shape, and whether it is the outside of that."""
+def shape_of(solid: Solid) -> Shape:
+    """What the searches see of a solid."""
     if isinstance(solid._shape, Pieces):
-        return tuple(map(blocks_of, solid._shape.pieces)), solid._negated
-    return solid._shape, solid._negated
+        return Union(tuple(map(blocks_of, solid._shape.pieces)), solid._negated)
+    return Outside(**vars(solid._shape)) if solid._negated else solid._shape

@@ -6,10 +6,11 @@ method of Goldfarb and Idnani (1983). Rows have unit length here, and multiplier
 match.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxset._affine import table as tables
 from jaxset._affine.metric import Metric, from_distance, proximal_force, to_distance
@@ -131,10 +132,6 @@ def _begin(
     return lanes.widen(iterate, x.shape[-1])
 
 
-def _toggle(paying: Array, row: Array, side: Array) -> Array:
-    return jnp.where(lax.broadcasted_iota(row.dtype, paying.shape, 0) == row, side, paying)
-
-
 def _at(at: tables.Pivot, by_slot: Array) -> Array:
     return lanes.total(jnp.where(at.here, by_slot, 0))
 
@@ -156,7 +153,8 @@ def restore_dual_feasibility(search: Search, iterate: Iterate, live: Array) -> I
         t = jnp.where(slot < 0, 0, amount / at.length2)
         if paying is not None:
             side = jnp.where(_at(at, beyond) > 0, jnp.sign(amount), 0)
-            paying = _toggle(paying, _at(at, iterate.table.rows + 1) - 1, side)
+            changed = _at(at, iterate.table.rows + 1) - 1
+            paying = jnp.where(lanes.positions(paying) == changed, side, paying)
         noise = rounding_of(search.metric, jnp.abs(t) * jnp.sqrt(at.length2))
         return iterate._replace(
             x=iterate.x + t * from_distance(search.metric, at.vector),
@@ -167,9 +165,7 @@ def restore_dual_feasibility(search: Search, iterate: Iterate, live: Array) -> I
             steps=iterate.steps + (slot >= 0),
         )
 
-    return lanes.repeat(
-        lambda iterate: jnp.abs(overshoot(iterate)) > 0, drop_worst, iterate, len(iterate.x)
-    )
+    return lanes.repeat(lambda it: jnp.abs(overshoot(it)) > 0, drop_worst, iterate, len(iterate.x))
 
 
 def _first_to_leave(
@@ -224,7 +220,7 @@ def step(search: Search, iterate: Iterate) -> Iterate:
     drop = running & ~add & (t == to_drop)
     t = lanes.stored(jnp.where(running, t, 0))
     primal_t = jnp.where(independent, t, 0)
-    slot = jnp.where(add, tables.free_slot(table), jnp.where(drop, leaving, -1))
+    slot = jnp.where(add, lanes.last_true(table.free, row.dtype), jnp.where(drop, leaving, -1))
     at = tables.pivot(table, lanes.stored(slot))
 
     moved = arrived = iterate.moved + sign * t
@@ -232,7 +228,8 @@ def step(search: Search, iterate: Iterate) -> Iterate:
         arrived = moved + jnp.where(pays == 0, 0, side * cap)
         full = jnp.where(_at(at, iterate.outward(rate)) < 0, -jnp.sign(_at(at, rate)), 0)
         changed = jnp.where(drop, _at(at, table.rows + 1) - 1, jnp.where(running, row, -1))
-        paying = _toggle(paying, changed, jnp.where(drop, full, (~add & (pays == 0)) * side))
+        pays = jnp.where(drop, full, (~add & (pays == 0)) * side)
+        paying = jnp.where(lanes.positions(paying) == changed, pays, paying)
     if signs is not None:
         signs = jnp.where(at.here, jnp.where(is_equality, 0, side), signs)
     noise = rounding_of(metric, primal_t * jnp.sqrt(entering.remainder2))
@@ -261,9 +258,8 @@ def choose_row(search: Search, iterate: Iterate, where: Array) -> Iterate:
         breach = breach if paying is None else jnp.where(paying < 0, -below, breach)
     breach = breach if paying is None else jnp.where(paying > 0, -above, breach)
     breach = breach if search.margin is None else breach - search.margin
-    return iterate._replace(
-        entering=jnp.where(where, lanes.best(breach - iterate.noise), iterate.entering)
-    )
+    worst = lanes.best(breach - iterate.noise)
+    return iterate._replace(entering=jnp.where(where, worst, iterate.entering))
 
 
 def is_running(search: Search, iterate: Iterate) -> Array:
@@ -272,11 +268,8 @@ def is_running(search: Search, iterate: Iterate) -> Array:
 
 def run(search: Search, iterate: Iterate, live: Array) -> Iterate:
     """Step until every live lane has no breached row, is blocked, or is out of steps."""
-    return lax.while_loop(
-        lambda iterate: lanes.some(is_running(search, iterate)),
-        lambda iterate: lanes.between_tests(lambda iterate: step(search, iterate), iterate),
-        choose_row(search, iterate, live),
-    )
+    first = choose_row(search, iterate, live)
+    return lanes.repeat(partial(is_running, search), partial(step, search), first)
 
 
 def point_of(problem: Problem, iterate: Iterate, scale: Array | float = 1.0) -> Point:

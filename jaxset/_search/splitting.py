@@ -24,22 +24,24 @@ _STEPS_PER_SIZE = 7  # splitting steps between two choices of the step size
 _FIRST_SIZE = 1.5
 
 
-class Spectrum(NamedTuple):
-    """M = axes axes' for orthogonal axes, in float32. Each problem can then have its own step."""
+class Factors(NamedTuple):
+    """With M = axes axes' for orthogonal axes, in float32, each problem can have its own step."""
 
+    definite: Array
+    shared: shared.Factors
     axes: Array
     transposed: Array
     values: Array
 
 
-def _spectrum(root: Array) -> Spectrum:
-    """Of M = root root'."""
-    root = jnp.where(jnp.isfinite(root), root, 0).astype(jnp.float32)
+def prepare(problem: Problem) -> Factors:
+    factors = shared.prepare(problem)
+    root = jnp.where(jnp.isfinite(factors.root), factors.root, 0).astype(jnp.float32)
     tall = len(root) > root.shape[1]
     values, vectors = jnp.linalg.eigh(matmul(root.T, root) if tall else matmul(root, root.T))
     values = jnp.maximum(values, 0)
     axes = matmul(root, vectors) if tall else vectors * jnp.sqrt(values)
-    return Spectrum(axes, axes.T, values[:, None])
+    return lanes.as_tile(Factors(factors.definite, factors, axes, axes.T, values[:, None]))
 
 
 class Splitting(NamedTuple):
@@ -49,20 +51,32 @@ class Splitting(NamedTuple):
     size: Array
 
 
-def _split(
-    M: Spectrum,
-    low: Array,
-    high: Array,
-    cap: Array | None,
-    state: Splitting,
-    rounds: Array,
-    live: Array,
-) -> tuple[Splitting, Array, Array]:
-    """Go towards the multipliers w with `low <= -Mw <= high`. Also gives the sides, and w."""
+class Memory(NamedTuple):
+    splitting: Splitting
+    passes: Array
+    refinements: Array
+    changes: Array  # how many rows were wrong before the last solve; -1 if a splitting led to it
+    wrong: Array  # how many the splitting before got wrong; -1 once it has stopped gaining
+    grew: Array  # whether the last splitting's step size did, which is a gain too
+
+
+def memory_like(problem: Problem) -> Memory:
+    v, count = shaped(jnp.float32, problem.layout.count - problem.layout.eq), shaped(jnp.int32)
+    return Memory(Splitting(v, shaped(jnp.float32)), count, count, count, count, shaped(bool))
+
+
+def _split(job: Job, memory: Memory, live: Array) -> tuple[Splitting, Array, Array]:
+    """Go towards the w with `low <= -Mw <= high`. Gives the next state, its set, and w."""
+    problem, M, state = job.problem, lanes.only_lane(job.factors), memory.splitting
+    scale, rounds = M.shared.scale, 2 + 2 * jnp.minimum(memory.passes, 5)
+    rest = problem.rows(problem.layout.eq, problem.layout.count)
+    height = rest.times(shared.on_equalities(problem, M.shared, problem.q, problem.high))
+    low = jnp.where(scale > 0, (rest.low - height) * scale, -jnp.inf)
+    high = jnp.where(scale > 0, (rest.high - height) * scale, jnp.inf)
     unit = lanes.largest(jnp.clip(jnp.zeros_like(low), low, high))
     unit = jnp.where(unit > 0, unit, 1)
     low, high = lanes.stored(tuple((a / unit).astype(jnp.float32) for a in (low, high)))
-    cap = None if cap is None else (cap / unit).astype(jnp.float32)
+    cap = None if rest.cap is None else (rest.cap / scale / unit).astype(jnp.float32)
 
     def beyond(v: Array, size: Array) -> Array:
         excess = v - jnp.minimum(jnp.maximum(v, low), high)
@@ -100,48 +114,8 @@ def _split(
     sides = jnp.where(state.v > high, 1, jnp.where(state.v < low, -1, 0))
     if cap is not None:
         sides = jnp.where(jnp.abs(excess) >= cap / state.size, 2 * sides, sides)
-    return state, sides, (excess * state.size).astype(unit.dtype) * unit
-
-
-class Factors(NamedTuple):
-    definite: Array
-    shared: shared.Factors
-    spectrum: Spectrum
-
-
-def prepare(problem: Problem) -> Factors:
-    factors = shared.prepare(problem)
-    return lanes.as_tile(Factors(factors.definite, factors, _spectrum(factors.root)))
-
-
-class Memory(NamedTuple):
-    splitting: Splitting
-    passes: Array
-    refinements: Array
-    changes: Array  # how many rows were wrong before the last solve; -1 if a splitting led to it
-    wrong: Array  # how many the splitting before got wrong; -1 once it has stopped gaining
-    grew: Array  # whether the last splitting's step size did, which is a gain too
-
-
-def memory_like(problem: Problem) -> Memory:
-    v, count = shaped(jnp.float32, problem.layout.count - problem.layout.eq), shaped(jnp.int32)
-    return Memory(Splitting(v, shaped(jnp.float32)), count, count, count, count, shaped(bool))
-
-
-def _by_splitting(job: Job, memory: Memory, live: Array) -> tuple[Splitting, Array, Array]:
-    """The splitting's next state, its set and its multipliers."""
-    problem, (_, factors, spectrum) = job.problem, lanes.only_lane(job.factors)
-    count, scale = problem.layout.eq, factors.scale
-    rest = problem.rows(count, problem.layout.count)
-    height = rest.times(shared.on_equalities(problem, factors, problem.q, problem.high))
-    low = jnp.where(scale > 0, (rest.low - height) * scale, -jnp.inf)
-    high = jnp.where(scale > 0, (rest.high - height) * scale, jnp.inf)
-    cap, rounds = (
-        None if rest.cap is None else rest.cap / scale,
-        2 + 2 * jnp.minimum(memory.passes, 5),
-    )
-    state, sides, weights = _split(spectrum, low, high, cap, memory.splitting, rounds, live)
-    sides, weights = (jnp.pad(a, ((count, 0), (0, 0))) for a in (sides, weights * scale))
+    weights = (excess * state.size).astype(unit.dtype) * unit * scale
+    sides, weights = (jnp.pad(a, ((problem.layout.eq, 0), (0, 0))) for a in (sides, weights))
     return state, pivoting.with_equalities(problem, problem.usable(sides)), weights
 
 
@@ -173,7 +147,7 @@ def propose(job: Job, last: Candidate, live: Array) -> Candidate:
     hopeful = live & ((wrong >= 0) | (changes <= 2 * nearly))
 
     kept = memory.splitting, sides, point.multipliers
-    found = lanes.if_any(splits, lambda: _by_splitting(job, memory, splits), kept)
+    found = lanes.if_any(splits, lambda: _split(job, memory, splits), kept)
     state, sides, guess = lanes.choose(splits, found, kept)
     point, refines = point._replace(sides=sides), (changes == 0) & ~splits & ~fresh
     x, weights, gradient, gap = pivoting.restart(problem, point, refines)

@@ -6,6 +6,8 @@ Without it the model is a multiple of the identity, and a black box first minimi
 set's affine space. Either way the model's multipliers go to the final check.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -102,12 +104,9 @@ def _damping(state: State, g: Array, residual: Array, H: Array | None) -> Array:
     )
     # The residual of a variable in a small unit must not hold back one in a large unit.
     diagonal = jnp.abs(jnp.diagonal(H))
-    damping = jnp.where(
-        diagonal > 0, jnp.minimum(damping, jnp.maximum(own, diagonal / 16)), damping
-    )
-    return damping + edges_.damping(
-        state.edges, residual, arrived(state, residual + state.here.gradient - g)
-    )
+    most = jnp.where(diagonal > 0, jnp.maximum(own, diagonal / 16), jnp.inf)
+    at_edge = arrived(state, residual + state.here.gradient - g)
+    return jnp.minimum(damping, most) + edges_.damping(state.edges, residual, at_edge)
 
 
 def _by_quadratic(job: Job, state: State, H: Array | None) -> tuple[Point, Array, Array, Array]:
@@ -147,12 +146,8 @@ def _by_model(task: Task, job: Job, state: State) -> tuple[State, Array, Array]:
     problem, here, H = job.problem, state.here, None
     if task.black_box == "newton":
         H, push = hessian(task.f, here.x), -(here.gradient + row_force(problem, state.point))
-        found = lazily(
-            state.met_edge & state.live,
-            lambda: edges_.find(task.f, problem, here.x, push),
-            state.edges,
-        )
-        state = state._replace(edges=found)
+        find = functools.partial(edges_.find, task.f, problem, here.x, push)
+        state = state._replace(edges=lazily(state.met_edge & state.live, find, state.edges))
     point, solved, suspect, damping = _by_quadratic(job, state, H)
     d = jnp.where(state.live & solved & jnp.isfinite(point.x).all(), point.x, 0)
     noise = jnp.where(state.met_edge, 0, default_tol(d.dtype) * jnp.abs(d))
@@ -171,10 +166,8 @@ def _by_model(task: Task, job: Job, state: State) -> tuple[State, Array, Array]:
 
     # A search that did not converge may have run its multipliers up to any size.
     point = jax.tree.map(lambda a: jnp.where(solved, a, jnp.zeros_like(a)), point)
-    curvature, radius = (
-        taken.bend / (taken.t * (d * d).sum()),
-        line.next_radius(state.radius, taken, taken.t * size(d)),
-    )
+    curvature = taken.bend / (taken.t * (d * d).sum())
+    radius = line.next_radius(state.radius, taken, taken.t * size(d))
     state = state._replace(
         here=taken.sample,
         point=point,
@@ -199,9 +192,8 @@ def descend(task: Task, job: Job, here: Sample, guess: Point, status: Array) -> 
             state = advance(old)
         else:
             moved, blocked = _on_its_space(task, problem, old)
-            state = lazily(
-                ~blocked | (size(moved.concave_step.move) > 0), lambda: advance(moved), moved
-            )
+            needed = ~blocked | (size(moved.concave_step.move) > 0)
+            state = lazily(needed, lambda: advance(moved), moved)
         changed = ((state.point.sides != old.point.sides) & ~problem.is_equality).any()
         live = (state.status == OPEN) & (old.steps + 1 < job.max_steps)
         return state._replace(steps=old.steps + 1, changes=old.changes + changed, live=live)

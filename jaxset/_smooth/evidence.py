@@ -76,9 +76,8 @@ def bends_down(f: Objective, problem: Problem, x: Array, drift: Array, steepest:
     points = _inside(problem, x, x + jnp.stack([offsets, -offsets]))
     values, gradients = jax.vmap(jax.vmap(f))(points)
     changes = jnp.where(jnp.isfinite(values).all(0)[:, None], gradients[0] - gradients[1], 0)
-    return (curvatures[0] < 0) & Secant(points[0] - points[1], changes).dips(
-        _doubt(drift, steepest)
-    ).any()
+    dips = Secant(points[0] - points[1], changes).dips(_doubt(drift, steepest))
+    return (curvatures[0] < 0) & dips.any()
 
 
 def ray_along(f: Objective, problem: Problem, here: Sample, step: Array) -> tuple[Array, Array]:

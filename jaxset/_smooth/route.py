@@ -30,9 +30,7 @@ from jaxset._problem.tolerances import eps
 from jaxset._problem.units import in_units, out_of_units, variable_units
 from jaxset._quadratic import pipeline
 from jaxset._search import survivors
-from jaxset._search.layers import Verdict
-from jaxset._smooth import driver
-from jaxset._smooth import layers as smooth_layers
+from jaxset._smooth import driver, layers
 from jaxset._smooth.task import Task, choose_black_box
 from jaxset._solution import OPEN, Solution, Status, has_point
 
@@ -42,7 +40,6 @@ class _Search(NamedTuple):
     job: Job  # its q is x0
     start: Array  # feasible, unless the status says that nothing is
     status: Array
-    layers: tuple[Verdict, Array] | None = None
 
 
 def _first_sample(job: _Search, problem: Problem) -> Sample:
@@ -61,21 +58,16 @@ def _first_sample(job: _Search, problem: Problem) -> Sample:
     return lazily(~first.usable & (job.status == OPEN), fallback, first)
 
 
-def _run_layers(search: _Search) -> tuple[Verdict, Array]:
-    problem = uncrossed(search.job.problem).measured()
-    here = _first_sample(search, problem)
-    last_layer = jnp.where((search.status == OPEN) & here.usable, search.job.max_steps, 0)
-    return smooth_layers.search(search.task, problem, here, last_layer)
-
-
-def _finish(search: _Search) -> tuple[Outcome, Array]:
-    (task, job, _, status, layers), problem = search, uncrossed(search.job.problem).measured()
+def _finish(by_layers: bool, search: _Search) -> tuple[Outcome, Array]:
+    (task, job, _, status), problem = search, uncrossed(search.job.problem).measured()
     here, job = _first_sample(search, problem), job._replace(problem=problem)
     status = check.status_of(status, {Status.INVALID_INPUT: ~here.usable})
     none, spent = jnp.zeros_like(problem.high), after(jnp.zeros_like(status))
     sides = none if job.start is None else jnp.where(job.start.held, job.start.sides, 0)
-    if layers is not None:
-        (members, spent), found = layers[0], driver.evaluator(task, problem)(layers[1])
+    if by_layers:
+        last_layer = jnp.where(status == OPEN, job.max_steps, 0)
+        (members, spent), x = layers.search(task, problem, here, last_layer)
+        found = driver.evaluator(task, problem)(x)
         here, sides = choose(found.usable, found, here), problem.layout.sides_of(members)
         job = job._replace(max_steps=job.max_steps - spent.steps)
     end = driver.descend(task, job, here, Point(here.x, none, problem.usable(sides)), status)
@@ -86,27 +78,21 @@ def _finish(search: _Search) -> tuple[Outcome, Array]:
 
 def _in_tiles(by_layers: bool, search: _Search, rank: int) -> tuple[Outcome, Array]:
     n, problem = search.start.shape[-1], search.job.problem
-    if by_layers:
-        at_once = layers_chunk(n, problem.layout.inequalities, whole=False)
-        search = search._replace(layers=map_tiles(lane_by_lane(_run_layers), search, rank, at_once))
     width = platform().table_width(n, problem.layout.count)
     if search.task.black_box == "lbfgs" and is_long(problem, "auto"):
         entries = n * (2 * descent.MEMORY + problem.layout.general)
         width = 1 if platform().is_cpu else platform().width(entries)
     # The function may read much data, and its Hessian takes n passes over that.
     width = min(width, platform().width(entries_read(search.task.f, rank)))
-    return map_tiles(lane_by_lane(_finish), search, rank, width)
+    if by_layers:
+        width = min(width, layers_chunk(n, problem.layout.inequalities, whole=False))
+    return map_tiles(lane_by_lane(functools.partial(_finish, by_layers)), search, rank, width)
 
 
-class _InUnits(NamedTuple):
+def _in_units(f: Objective, units: Array, z: Array) -> tuple[Array, Array]:
     """An objective in the variables x / units."""
-
-    f: Objective
-    units: Array
-
-    def __call__(self, z: Array) -> tuple[Array, Array]:
-        value, gradient = self.f(z * self.units)
-        return value, gradient * self.units
+    value, gradient = f(z * units)
+    return value, gradient * units
 
 
 def search(task: Task, problem: Problem, options: Options) -> tuple[Outcome, Array]:
@@ -128,7 +114,7 @@ def search(task: Task, problem: Problem, options: Options) -> tuple[Outcome, Arr
 
     # This projection also shows whether the region is empty.
     start = pipeline.search(job_of(scaled._replace(q=-x), Options()))
-    f: Any = _InUnits(task.f, units)
+    f: Any = jax.tree_util.Partial(_in_units, task.f, units)
     status = jnp.where(has_point(start.status), OPEN, start.status)
     inputs = _Search(dataclasses.replace(task, f=f), job, start.x, status)
     by_layers = options.method == "layers" and not is_warm and layout.inequalities > 0

@@ -52,8 +52,8 @@ def _with_plain_arrays(f: Any, point: Argument, args: tuple[Any, ...]) -> tuple[
     return read
 
 
-def read_task(f: Any, x0: Any, args: Any, black_box: Any, typed: list[Any], others: Any) -> Task:
-    """`typed` holds the region's arrays that have a say in the dtype, and `others` all inputs."""
+def read_task(f: Any, x0: Any, args: Any, black_box: Any, region: Any, options: Any) -> Task:
+    """The `region`, as the searches see it, has a say in the dtype."""
     if not callable(f):
         raise TypeError(f"f must be a function f(x, *args), but got {type(f).__name__}.")
     if not isinstance(args, tuple | list):
@@ -75,14 +75,15 @@ def read_task(f: Any, x0: Any, args: Any, black_box: Any, typed: list[Any], othe
     arrays = [
         leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, _ARRAYS) and is_typed(leaf)
     ]
-    dtype = working_dtype(point.typed() + typed + arrays)
+    dtype = working_dtype(point.typed() + region.typed() + arrays)
     point = Argument(jax.tree.map(lambda a: a.astype(dtype), point.value), "x0", True)
     like = point.flat(dtype)
     objective = trace_objective(f, args, point, like)
     if jax.sharding.get_abstract_mesh().manual_axes:
         # Under shard_map, x varies over devices with all that it depends on. Traced as if it did
         # not, its gradient would be summed over them.
-        marker = marker_of([like, *map(jnp.asarray, jax.tree.leaves((objective, others)))], 0)
+        inputs = jax.tree.leaves((like, objective, region, options))
+        marker = marker_of(list(map(jnp.asarray, inputs)), 0)
         point, like = jax.tree.map(lambda a: jnp.where(marker, a, a), (point, like))
         objective = trace_objective(f, args, point, like)
         objective = jax.tree.map(lambda a: jnp.where(marker, a, a), objective)
@@ -117,7 +118,3 @@ def choose_black_box(task: Task, x: Array) -> Task:
     cheap = len(x) * sum(a.size for a in task.f.arrays) <= _MOST_HESSIAN_READS
     newton = len(x) <= (MOST_VARIABLES if cheap else _LARGEST_FOR_NEWTON) and has_hessian(task.f, x)
     return dataclasses.replace(task, black_box="newton" if newton else "lbfgs")
-
-
-def flat_start(task: Task) -> Array:
-    return task.start.flat(jnp.result_type(jax.tree.leaves(task.start.value)[0]))

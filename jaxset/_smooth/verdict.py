@@ -1,5 +1,7 @@
 """After each step: whether a status can be shown, and whether the search is making progress."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -65,9 +67,8 @@ def _sizes(state: State) -> Array:
     record, x = state.record, jnp.abs(state.here.x)
     own = x + least_sizes(record)
     span = jnp.where(record.steepest > 0, jnp.minimum(_magnitude(state) / record.steepest, 1), 1)
-    return jnp.where(
-        (record.stalls > 2) | (own == 0), jnp.maximum(own, jnp.where(span > 0, span, 1)), own
-    )
+    wide = jnp.maximum(own, jnp.where(span > 0, span, 1))
+    return jnp.where((record.stalls > 2) | (own == 0), wide, own)
 
 
 def _examine(
@@ -78,11 +79,8 @@ def _examine(
     secants = [Secant.between(old.here, here), state.concave_step]
     drift, concave = evidence.sample_around(task.f, problem, here, _sizes(state), secants, steepest)
     if task.black_box == "newton":
-        concave |= lazily(
-            suspect & state.live,
-            lambda: evidence.bends_down(task.f, problem, old.here.x, drift, steepest),
-            suspect,
-        )
+        bends = functools.partial(evidence.bends_down, task.f, problem, old.here.x, drift, steepest)
+        concave |= lazily(suspect & state.live, bends, suspect)
     # Far along a slope, the gradient's rounding grows until it would hide that slope.
     fall = -((old.here.gradient + problem.force(state.point.multipliers)) * step).sum()
     gain = jnp.maximum(jnp.abs(here.x) - jnp.abs(old.here.x), 0)
@@ -119,9 +117,8 @@ def judge(task: Task, job: Job, old: State, state: State, terms: Array, suspect:
     feasible = alone(check.is_feasible, problem, excess_at(problem, here.x, state.record))
     reach = jnp.maximum(1.1 * size(old.record.farthest), 8 * jnp.maximum(size(problem.q), 1))
     outward = size(here.x) > reach
-    state = state._replace(
-        record=_recorded(old, here, size(balance.significant), settled, feasible)
-    )
+    record = _recorded(old, here, size(balance.significant), settled, feasible)
+    state = state._replace(record=record)
     still = (jnp.abs(step) <= tol * (jnp.abs(here.x) + least_sizes(state.record))).all()
     close = alone(check.is_stationary, balance.widened(job.tol * terms / 4))
     ready = settled & (close | (state.record.stalls > 0) | still)

@@ -167,7 +167,7 @@ def test_a_symbolic_shape_is_refused_with_advice(mapped):
 def test_a_collective_in_f_is_refused_with_advice(collective, how):
     def solve(c):
         return jaxset.minimize(
-            lambda x: jax.jit(lambda a: collective(a, "i"))((x - c) ** 2).sum(), ONES
+            lambda x: jax.jit(lambda a: collective(a, "i"))((x - c.sum()) ** 2).sum(), ONES
         ).x
 
     mesh = jax.make_mesh((2,), ("i",), axis_types=(jax.sharding.AxisType.Auto,))
@@ -190,9 +190,13 @@ def setting(name, value):
 
 def test_a_float64_that_was_asked_for_by_name_is_kept():
     with setting("jax_explicit_x64_dtypes", "allow"):
-        solution = jaxset.project(jnp.full(2, 1 + 1e-10, "float64"), Polyhedron(G=[1, 0], h=1))
-        assert solution.ok
-        assert_allclose(np.asarray(solution.x) - 1, [0, 1e-10], atol=1e-15)
+        y, project = jnp.full(2, 1 + 1e-10, "float64"), jaxset.project
+        for call in (project, jax.jit(project)):
+            solution = call(y, Polyhedron(G=[1, 0], h=1))
+            assert solution.ok
+            assert_allclose(np.asarray(solution.x) - 1, [0, 1e-10], atol=1e-15)
+        slope = jax.grad(lambda y: project(y, Polyhedron(G=[1, 3], h=1)).x[0])(y)
+        assert_allclose(slope, [0.9, -0.3], atol=1e-15)
 
 
 def test_rules_are_told_apart_under_the_newer_custom_jvp():

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxset._affine import table as tables
 from jaxset._batch import lanes
-from jaxset._problem import check
+from jaxset._problem import check, masks
 from jaxset._problem.check import Residual, Residuals
 from jaxset._problem.form import Point, Problem
 from jaxset._problem.outcome import Job
@@ -18,7 +18,11 @@ _MOST_STALLS = 16
 _MOST_ROUNDS = 1000
 
 
-class Progress(NamedTuple):
+class State(NamedTuple):
+    """What one round hands to the next."""
+
+    point: Point
+    caps: masks.Caps
     status: Array
     steps: Array
     rounds: Array
@@ -26,14 +30,6 @@ class Progress(NamedTuple):
     blocker_side: Array
     converged: Array  # whether the last search ended with no row breached
     no_flat_slope: Array  # whether its set is known to have no flat direction that slopes
-
-    def proved(self, proofs: dict[Status, Array]) -> "Progress":
-        return self._replace(status=check.status_of(self.status, proofs))
-
-
-class History(NamedTuple):
-    """What the rounds so far have learned."""
-
     shift: Array  # added to both ends, to part rows that conflict by less than the tolerance
     conflicting: Array  # which of those rows get a leeway
     linked: Array  # the variables whose rounding reaches a conflict in which normals cancel
@@ -46,13 +42,16 @@ class History(NamedTuple):
     least_value: Array
     stalls: Array  # rounds since either of those fell
 
+    def proved(self, proofs: dict[Status, Array]) -> "State":
+        return self._replace(status=check.status_of(self.status, proofs))
 
-def begin(point: Point, status: Array, unit: Array) -> tuple[Progress, History]:
+
+def begin(point: Point, caps: masks.Caps, status: Array, unit: Array) -> State:
     x, rows, zero = (jnp.zeros_like(a) for a in (point.x, point.multipliers, point.x[0]))
     count, no, none = zero.astype(jnp.int32), zero != 0, zero.astype(lanes.index_dtype(zero)) - 1
-    unit, endless = zero + unit, zero + jnp.inf
-    history = History(rows, rows != 0, x != 0, rows, x, no, unit, unit, endless, endless, count)
-    return Progress(status, count, count, none, zero, no, no), history
+    search, conflicts = (count, count, none, zero, no, no), (rows, rows != 0, x != 0, rows)
+    records = zero + unit, zero + unit, zero + jnp.inf, zero + jnp.inf, count
+    return State(point, caps, status, *search, *conflicts, x, no, *records)
 
 
 def has_negative_diagonal(problem: Problem) -> Array | bool:
@@ -68,12 +67,13 @@ def has_negative_diagonal(problem: Problem) -> Array | bool:
     return ~lanes.every(~(bend < -4 * len(bend) * eps(bend.dtype) * lanes.largest(rise)))
 
 
-def leeway(job: Job, history: History, x: Array) -> Array:
+def leeway(job: Job, state: State) -> Array:
     """For the conflicting rows. It follows the x in hand: an earlier one may have been huge."""
-    most = jnp.where(lanes.every(~history.linked), 1, ordinary_size(x.dtype)).astype(x.dtype)
-    size = jnp.minimum(lanes.largest(x), most * history.unit)
-    size = jnp.maximum(size, lanes.largest(jnp.where(history.linked, x, 0)))
-    return jnp.where(history.conflicting, check.leeway(job.problem, size, job.tol, history.unit), 0)
+    x = state.point.x
+    most = jnp.where(lanes.every(~state.linked), 1, ordinary_size(x.dtype)).astype(x.dtype)
+    size = jnp.minimum(lanes.largest(x), most * state.unit)
+    size = jnp.maximum(size, lanes.largest(jnp.where(state.linked, x, 0)))
+    return jnp.where(state.conflicting, check.leeway(job.problem, size, job.tol, state.unit), 0)
 
 
 def _conflict(problem: Problem, point: Point, facing: Array, blocker: Array) -> Array:
@@ -118,56 +118,52 @@ def _share_conflict(weights: Array, excess: Residual, shift: Array, spare: Array
     return jnp.where(used, shift + jnp.sign(weights) * share * excess.allowed, shift)
 
 
-def examine_blocker(
-    job: Job, point: Point, excess: Residual, progress: Progress, history: History
-) -> tuple[Point, Progress, History]:
+def examine_blocker(job: Job, state: State, excess: Residual) -> State:
     """Prove that a blocked problem is infeasible, or else clear the way for the next round.
 
     `excess` has no leeway in it.
     """
-    problem, blocked = job.problem, (progress.status == OPEN) & (progress.blocker >= 0)
+    problem, point = job.problem, state.point
+    blocked = (state.status == OPEN) & (state.blocker >= 0)
 
-    def examine() -> tuple[Array, Progress, History]:
-        blocker, layout = jnp.where(blocked, progress.blocker, -1), problem.layout
+    def examine() -> State:
+        blocker, layout = jnp.where(blocked, state.blocker, -1), problem.layout
         weights = _conflict(problem, point, excess.facing, blocker)
         # x is put onto its bounds afterwards, so they give way only if no other row can.
         general = (weights != 0) & (lanes.positions(weights) < layout.general)
         cancels = check.cancels(problem, weights)
-        learned = history._replace(
-            conflicting=history.conflicting | general | ((weights != 0) & lanes.every(~general)),
-            linked=history.linked | (cancels & _linked(problem, point.held, weights)),
+        learned = state._replace(
+            conflicting=state.conflicting | general | ((weights != 0) & lanes.every(~general)),
+            linked=state.linked | (cancels & _linked(problem, point.held, weights)),
         )
-        widened = excess.widened(leeway(job, learned, point.x))
+        widened = excess.widened(leeway(job, learned))
         proven = blocked & check.is_farkas(problem, weights, point.x, widened.allowed)
         spare = jnp.where(blocker < layout.eq, 0, 1 / 8).astype(weights.dtype)
-        learned = learned._replace(
-            certificate=jnp.where(proven, weights, history.certificate),
-            shift=_share_conflict(weights, widened, history.shift, spare),
-        )
         # If the normals do not cancel, the blocker only seemed to depend on the held rows.
         joins = (lanes.positions(weights) == blocker) & ~cancels
         # Rows from a warm start that have no part in a conflict can spoil its proof with their
         # rounding. The last few rounds do without them.
-        afresh = blocked & ~proven & (history.stalls == _MOST_STALLS - 4)
-        sides = jnp.where(afresh & ~point.paying, 0, jnp.where(joins, excess.facing, point.sides))
-        closed = progress.proved({Status.INFEASIBLE: proven})
-        return sides, closed, lanes.choose(blocked, learned, history)
+        afresh = ~proven & (state.stalls == _MOST_STALLS - 4) & ~point.paying
+        sides = jnp.where(afresh, 0, jnp.where(joins, excess.facing, point.sides))
+        learned = learned.proved({Status.INFEASIBLE: proven})._replace(
+            point=point._replace(sides=sides),
+            certificate=jnp.where(proven, weights, state.certificate),
+            shift=_share_conflict(weights, widened, state.shift, spare),
+        )
+        return lanes.choose(blocked, learned, state)
 
-    sides, progress, history = lanes.if_any(blocked, examine, (point.sides, progress, history))
-    return point._replace(sides=sides), progress, history
+    return lanes.if_any(blocked, examine, state)
 
 
-def close_stalled(
-    problem: Problem, point: Point, residuals: Residuals, progress: Progress, history: History
-) -> tuple[Progress, History]:
+def close_stalled(problem: Problem, state: State, residuals: Residuals) -> State:
     """Give up on the problems whose residuals and value have both stopped falling."""
-    excess, gradient, balance = residuals
+    (excess, gradient, balance), point = residuals, state.point
     breach = check.breach(point, excess)
     error = lanes.largest(jnp.where(breach > 0, breach / excess.allowed, 0))
     slope = jnp.where(balance.value != 0, balance.value / balance.allowed, 0)
-    error = jnp.maximum(error, jnp.where(history.has_ray, 0, lanes.largest(slope)))
-    improved = (progress.rounds > 0) & (error < 0.8 * history.least_error)
-    history = history._replace(least_error=jnp.where(improved, error, history.least_error))
+    error = jnp.maximum(error, jnp.where(state.has_ray, 0, lanes.largest(slope)))
+    improved = (state.rounds > 0) & (error < 0.8 * state.least_error)
+    state = state._replace(least_error=jnp.where(improved, error, state.least_error))
 
     if problem.P is not None:
         terms = point.x * (problem.q / 2 + gradient.value / 2)
@@ -175,13 +171,12 @@ def close_stalled(
         if problem.cap is not None:
             value += lanes.total(jnp.where(point.paying, problem.cap * excess.value, 0))
         rounding = 4 * eps(value.dtype) * lanes.total(jnp.abs(terms))
-        lower = progress.converged & (value < history.least_value - rounding)
+        lower = state.converged & (value < state.least_value - rounding)
         improved |= lower
-        reached = jnp.where(progress.converged, lanes.largest(point.x), 0)
-        history = history._replace(
-            least_value=jnp.where(lower, value, history.least_value),
-            length=jnp.maximum(history.length, reached),
+        state = state._replace(
+            least_value=jnp.where(lower, value, state.least_value),
+            length=jnp.maximum(state.length, jnp.where(state.converged, lanes.largest(point.x), 0)),
         )
-    history = history._replace(stalls=jnp.where(improved, 0, history.stalls + 1))
-    spent = (history.stalls > _MOST_STALLS) | (progress.rounds >= _MOST_ROUNDS)
-    return progress.proved({Status.INACCURATE: spent}), history
+    state = state._replace(stalls=jnp.where(improved, 0, state.stalls + 1))
+    spent = (state.stalls > _MOST_STALLS) | (state.rounds >= _MOST_ROUNDS)
+    return state.proved({Status.INACCURATE: spent})

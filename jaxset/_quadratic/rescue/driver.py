@@ -1,7 +1,5 @@
 """Run rounds of the greedy order on one tile, until every problem has a status."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -15,19 +13,15 @@ from jaxset._problem.presolve import Presolved
 from jaxset._problem.tolerances import default_tol
 from jaxset._problem.units import in_units, out_of_units
 from jaxset._quadratic.rescue import diagnosis
-from jaxset._quadratic.rescue.round import State, one_round
+from jaxset._quadratic.rescue.diagnosis import State
+from jaxset._quadratic.rescue.round import one_round
 from jaxset._quadratic.rescue.singular import could_hide_a_slope
 from jaxset._solution import OPEN, Status
 
 _HEADROOM = 2.0**-24  # sums of costs near the largest number would overflow
 
 
-class _Loop(NamedTuple):
-    state: State
-    caps: masks.Caps
-
-
-def _first(job: Job, status: Array, length: Array) -> _Loop:
+def _first(job: Job, status: Array, length: Array) -> State:
     problem, metric, x = job.problem, job.factors.metric, jnp.zeros_like(job.problem.q)
     sides = jnp.zeros_like(x[:1] + problem.high) if job.start is None else job.start.sides
     if metric is not None:
@@ -36,50 +30,45 @@ def _first(job: Job, status: Array, length: Array) -> _Loop:
     point = Point(x, problem.paid(sides), sides)
     ordinary = masks.distance(problem) * (1.0 if metric is None else metric.size)
     caps = masks.Caps(ordinary + x[0], problem.q, jnp.full_like(x, -1, lanes.index_dtype(x)))
-    return _Loop(State(point, *diagnosis.begin(point, status, length)), caps)
+    return diagnosis.begin(point, caps, status, length)
 
 
-def _judge(given: Job, limits: Array, loop: _Loop) -> tuple[_Loop, Residuals]:
+def _judge(given: Job, limits: Array, state: State) -> tuple[State, Residuals]:
     """Give a status to the problems that have earned one. `limits` is `masks.limits`."""
-    (point, progress, history), true, metric = loop.state, given.problem, given.factors.metric
-    blocks = lanes.positions(point.sides) == progress.blocker
-    facing = jnp.where(blocks, progress.blocker_side, point.sides)
-    leeway = diagnosis.leeway(given, history, point.x)
+    point, true, metric = state.point, given.problem, given.factors.metric
+    blocks = lanes.positions(point.sides) == state.blocker
+    facing = jnp.where(blocks, state.blocker_side, point.sides)
+    leeway = diagnosis.leeway(given, state)
     bare = check.primal(true, point.x, given.tol, facing)
     excess = bare.widened(leeway)
     feasible = check.is_feasible(true, check.primal(true, point.x, given.tol).widened(leeway))
-    caps = masks.apply(true, limits, loop.caps.ordinary, excess)
+    caps = masks.apply(true, limits, state.caps.ordinary, excess)
     problem = true._replace(q=caps.q)
     gradient = check.gradient_of(problem, point.x)
     # Where the objective exerts no force at all, neither need the rows.
     forceless = lanes.every(gradient.terms == 0) & lanes.every(~point.paying)
     point = point._replace(multipliers=jnp.where(forceless, 0, point.multipliers))
     found = Residuals(excess, gradient, check.dual(problem, gradient, point, given.tol))
-    optimal = check.is_optimal(point, found) & feasible & ~history.has_ray
+    optimal = check.is_optimal(point, found) & feasible & ~state.has_ray
     # Even a capped cost is large, and a second round takes its rounding out.
-    optimal &= progress.rounds > ~lanes.every(caps.q == true.q)
+    optimal &= state.rounds > ~lanes.every(caps.q == true.q)
     if metric is not None:
         hidden = could_hide_a_slope(problem, metric, point.x, default_tol(point.x.dtype))
-        optimal &= progress.no_flat_slope | ~hidden
+        optimal &= state.no_flat_slope | ~hidden
 
     # A cap was too low if its variable leaves its limit, at the answer or along a ray.
-    left = (caps.q != true.q) & jnp.where(history.has_ray, history.ray != 0, caps.rows < 0)
-    too_low = ~lanes.every(~left) & (optimal | history.has_ray) & (progress.status == OPEN)
-    caps = masks.raised(caps, true.q, left & too_low, gently=progress.rounds < 10)
-    history = history._replace(has_ray=history.has_ray & ~too_low)
+    left = (caps.q != true.q) & jnp.where(state.has_ray, state.ray != 0, caps.rows < 0)
+    too_low = ~lanes.every(~left) & (optimal | state.has_ray) & (state.status == OPEN)
+    caps = masks.raised(caps, true.q, left & too_low, gently=state.rounds < 10)
+    state = state._replace(point=point, caps=caps, has_ray=state.has_ray & ~too_low)
 
-    proofs = {Status.OPTIMAL: optimal & ~too_low, Status.UNBOUNDED: history.has_ray & feasible}
-    point, progress, history = diagnosis.examine_blocker(
-        given, point, bare, progress.proved(proofs), history
-    )
-    cut_short = (progress.rounds > 0) & ~progress.converged & (progress.blocker < 0)
-    progress = progress.proved({Status.MAX_STEPS: cut_short & (progress.steps >= given.max_steps)})
-    progress, history = diagnosis.close_stalled(problem, point, found, progress, history)
-    history = history._replace(
-        least_error=jnp.where(too_low, jnp.inf, history.least_error),
-        least_value=jnp.where(too_low, jnp.inf, history.least_value),
-    )
-    return _Loop(State(point, progress, history), caps), found
+    proofs = {Status.OPTIMAL: optimal & ~too_low, Status.UNBOUNDED: state.has_ray & feasible}
+    state = diagnosis.examine_blocker(given, state.proved(proofs), bare)
+    cut_short = (state.rounds > 0) & ~state.converged & (state.blocker < 0)
+    state = state.proved({Status.MAX_STEPS: cut_short & (state.steps >= given.max_steps)})
+    state = diagnosis.close_stalled(problem, state, found)
+    error, value = (jnp.where(too_low, jnp.inf, a) for a in (state.least_error, state.least_value))
+    return state._replace(least_error=error, least_value=value), found
 
 
 def _with_headroom(problem: Problem) -> tuple[Problem, Array]:
@@ -98,19 +87,15 @@ def _rounds(job: Job, status: Array) -> Outcome:
     problem, length = _with_headroom(problem)
     job, limits = job._replace(problem=problem), masks.limits(problem, problem.unit_rows())
 
-    def is_open(loop: _Loop) -> Array:
-        return lanes.some(loop.state.progress.status == OPEN)
-
-    def judge_and_search(loop: _Loop) -> _Loop:
-        loop, found = _judge(job, limits, loop)
-        capped = job._replace(problem=problem._replace(q=loop.caps.q))
-        state, live = loop.state, loop.state.progress.status == OPEN
-        return _Loop(lanes.if_any(live, lambda: one_round(capped, state, found), state), loop.caps)
+    def judge_and_search(state: State) -> State:
+        state, found = _judge(job, limits, state)
+        capped = job._replace(problem=problem._replace(q=state.caps.q))
+        return lanes.if_any(state.status == OPEN, lambda: one_round(capped, state, found), state)
 
     first = _first(job, status, length)
-    (point, progress, history), caps = lax.while_loop(is_open, judge_and_search, first)
-    point = masks.undone(point, masks.taken_by_rows(caps, problem, problem.unit_rows()))
-    found = Outcome(point, progress.status, after(progress.steps), history.certificate, history.ray)
+    last = lax.while_loop(lambda state: lanes.some(state.status == OPEN), judge_and_search, first)
+    point = masks.undone(last.point, masks.taken_by_rows(last.caps, problem, problem.unit_rows()))
+    found = Outcome(point, last.status, after(last.steps), last.certificate, last.ray)
     found = found if units is None else out_of_units(found, layout, units)
 
     (x, multipliers, sides), most = found.point, jnp.finfo(length.dtype).max

@@ -13,8 +13,8 @@ from jax import Array
 
 from jaxset._affine import table as tables
 from jaxset._affine.metric import Metric, eliminate, from_distance, is_rounding
+from jaxset._affine.table import Table
 from jaxset._batch import lanes
-from jaxset._batch.lanes import diagonal_of
 from jaxset._problem import check
 from jaxset._problem.check import Residual, Residuals
 from jaxset._problem.form import Point, Problem
@@ -29,20 +29,20 @@ class NullSpaceStep(NamedTuple):
     is_ray: Array
 
 
-def _axes(P: Array, metric: Metric, table: tables.Table) -> tuple[Array, Array]:
+def _axes(P: Array, metric: Metric, table: Table) -> tuple[Array, Array]:
     """Conjugate directions that span the affine space, and which of them are flat."""
     basis = lanes.times_transposed(table.slots, metric.W.swapaxes(0, 1))
     basis = jnp.where(table.free[:, None], basis, 0)
     reduced = lanes.times_transposed(basis, lanes.times_transposed(basis, P))
-    terms = lanes.matvec(basis**2, jnp.abs(diagonal_of(P)))
+    terms = lanes.matvec(basis**2, jnp.abs(lanes.diagonal_of(P)))
     least = 4 * (len(P) + 4) * eps(P.dtype) * terms
     W, flat = eliminate(reduced, least, jnp.where(metric.size > 0, metric.size, 1))
     axes = lanes.times_transposed(W, basis.swapaxes(0, 1))
-    return axes, flat | is_rounding(axes, diagonal_of(P))
+    return axes, flat | is_rounding(axes, lanes.diagonal_of(P))
 
 
 def _direction(
-    problem: Problem, metric: Metric, table: tables.Table, point: Point, residual: Residual
+    problem: Problem, metric: Metric, table: Table, point: Point, residual: Residual
 ) -> tuple[Array, Array, Array]:
     """The way down the flat directions, whether they slope, and the Newton step in the others."""
     P, gradient, dtype = problem.P, residual.significant, point.x.dtype
@@ -77,12 +77,7 @@ def _direction(
 
 
 def null_space_step(
-    problem: Problem,
-    metric: Metric,
-    table: tables.Table,
-    point: Point,
-    found: Residuals,
-    live: Array,
+    problem: Problem, metric: Metric, table: Table, point: Point, found: Residuals, live: Array
 ) -> NullSpaceStep:
     """Move the `live` lanes."""
     P, x, residual, gradient = problem.P, point.x, found.balance, found.balance.significant
