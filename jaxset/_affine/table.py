@@ -77,7 +77,7 @@ def pivot(table: Table, slot: Array) -> Pivot:
     if slot.shape[-1] == 1:
         vector = lanes.take(table.slots, slot)
     else:
-        vector = lanes.vecmat(here.astype(table.slots.dtype), table.slots)
+        vector = lanes.total(jnp.where(here[:, None], table.slots, 0))
     return Pivot(here, vector, lanes.matvec(table.slots, vector), lanes.dot(vector, vector))
 
 
@@ -88,7 +88,8 @@ def _add_weights(table: Table, at: Pivot, entering: Probe) -> tuple[Array, Array
     """
     own = lanes.total(jnp.where(at.here, entering.coordinates, 0))
     length = jnp.where(own < 0, -1, 1) * jnp.sqrt(entering.remainder2)
-    turn, inverse = 1 / (length * (length + own)), 1 / entering.remainder2
+    turn = 1 / (length * (length + own))
+    inverse = 1 / jnp.where(entering.remainder2 > 0, entering.remainder2, 1)
     of_remainder = -entering.coordinates * jnp.where(table.free, turn, inverse)
     of_pivot = jnp.where(table.free & ~at.here, of_remainder * length, 0)
     return jnp.where(at.here, inverse, of_remainder), of_pivot

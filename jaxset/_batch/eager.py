@@ -28,9 +28,9 @@ def _chunk(
 
 @functools.cache
 def _program(is_cpu: bool) -> Any:
-    """LLVM's last efforts take a fifth of the first call, and gain these kernels little."""
+    """LLVM's last efforts take a quarter of the first call, and gain these kernels little."""
     has_level = "xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", "")
-    quick = dict(xla_backend_optimization_level=2, xla_llvm_disable_expensive_passes=True)
+    quick = dict(xla_backend_optimization_level=1, xla_llvm_disable_expensive_passes=True)
     options = quick if is_cpu and not has_level else None
     return jax.jit(_chunk, static_argnums=(0, 1, 2, 3), compiler_options=options)
 

@@ -106,6 +106,5 @@ def lanes_last(a: Array) -> Array:
 
 
 def lanes_first(a: Array) -> Array:
-    if platform().is_cpu and a.ndim > 1 and a.shape[-1] > 1 and len(a) > 12:
-        a = stored(stored(a).ravel()).reshape(a.shape)
-    return jnp.moveaxis(a, -1, 0)
+    """Work that is fused into a long transpose is not vectorised."""
+    return jnp.moveaxis(stored(a) if a.ndim > 1 and len(a) > 4 else a, -1, 0)

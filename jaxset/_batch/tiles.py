@@ -170,7 +170,8 @@ def map_tiles(
         outputs = tile(inputs, 0)
     else:
         shapes = tile.eval_shape(inputs, jnp.int32(0))
-        outputs = jax.tree.map(lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), shapes)
+        # XLA would share zeros with the other blank results, and then copy them.
+        outputs = jax.tree.map(lambda a: jnp.ones((size, *a.shape[1:]), a.dtype), shapes)
         tiles = jnp.int32(-(-(size if count is None else count) // width))
         outputs = lax.fori_loop(jnp.int32(0), tiles, write, outputs)
     return jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), outputs)

@@ -86,6 +86,7 @@ def as_found(outcome: Outcome) -> Outcome:
 
 def _postsolve(presolved: Presolved, outcome: Outcome) -> Outcome:
     """An outcome in the caller's terms, unless it is open and a search will go on from it."""
+    outcome = outcome._replace(status=lanes.stored(outcome.status))
     point, status, certificate = outcome.point, outcome.status, outcome.certificate
     true = point if presolved.extra is None else masks.undone(point, presolved.extra)
     if presolved.offsets is not None:

@@ -22,6 +22,7 @@ from jaxset._problem.outcome import Candidate, Job, after
 from jaxset._problem.tolerances import eps
 
 _FAR = 128  # roundings of x, which a search gathers only over about 30 times its size
+_BLOCKED, _ADD, _DROP, _PAY = -1, 1, 2, 3  # how a step ends
 
 
 class Search(NamedTuple):
@@ -179,7 +180,8 @@ def _first_to_leave(
     moving = ~iterate.table.free & (rate > least)
     urgency = jnp.where(moving, rate / jnp.where(room > 0, room, 0), 0)
     slot = lanes.best(urgency)
-    return slot, 1 / lanes.stored(lanes.total(jnp.where(lanes.positions(rate) == slot, urgency, 0)))
+    urgency = lanes.stored(lanes.total(jnp.where(lanes.positions(rate) == slot, urgency, 0)))
+    return slot, jnp.where(urgency > 0, 1 / urgency, jnp.inf)
 
 
 def step(search: Search, iterate: Iterate) -> Iterate:
@@ -199,7 +201,9 @@ def step(search: Search, iterate: Iterate) -> Iterate:
         side, is_equality = jnp.where(below, -side, side), (low == end) & (cap == jnp.inf)
         # A held row is beyond its other end only by rounding, which no step can mend.
         again = ~lanes.every((table.rows != row) | (signs == side))
-        end, row, running = jnp.where(below, low, end), jnp.where(again, -1, row), running & ~again
+        end, row = jnp.where(below, low, end), jnp.where(again, -1, row)
+        side, end, row = lanes.stored((side, end, row))
+        running &= row >= 0
     sign = side if pays is None else jnp.where(pays == 0, side, -side)
     rate = sign * entering.coordinates
 
@@ -214,10 +218,10 @@ def step(search: Search, iterate: Iterate) -> Iterate:
     if paying is not None:
         t = jnp.minimum(t, jnp.maximum(cap - jnp.abs(iterate.moved), 0))
 
-    blocked = running & ~(t < jnp.inf)
-    running &= ~blocked
-    add = running & (t == to_add)
-    drop = running & ~add & (t == to_drop)
+    # One stored number holds the decision, which each use would otherwise work out again.
+    move = jnp.where(t == to_add, _ADD, jnp.where(t == to_drop, _DROP, _PAY)).astype(row.dtype)
+    move = lanes.stored(jnp.where(running, jnp.where(t < jnp.inf, move, _BLOCKED), 0))
+    blocked, running, add, drop = move == _BLOCKED, move > 0, move == _ADD, move == _DROP
     t = lanes.stored(jnp.where(running, t, 0))
     primal_t = jnp.where(independent, t, 0)
     slot = jnp.where(add, lanes.last_true(table.free, row.dtype), jnp.where(drop, leaving, -1))
@@ -280,7 +284,7 @@ def point_of(problem: Problem, iterate: Iterate, scale: Array | float = 1.0) -> 
     signs = jnp.where(signs == 0, jnp.where(held < 0, -1, 1), signs).astype(held.dtype)
     held = tables.scatter(iterate.table, signs * jnp.maximum(signs * held, mark), len(problem.high))
     multipliers = jnp.where(jnp.abs(held) == mark, 0, held * (problem.weight / scale))
-    sides = (held > 0).astype(held.dtype) - (0 if iterate.signs is None else held < 0)
+    sides = jnp.where(jnp.abs(held) > 0, jnp.clip(held * (2 / mark), -1, 1), 0)  # a quick sign
     sides = sides if iterate.paying is None else sides + 2 * iterate.paying
     return Point(iterate.x, multipliers, sides)
 
