@@ -88,7 +88,7 @@ def prepare(problem: Problem) -> Factors:
 
 def _with_spare_rows(root: Array) -> Array | None:
     """M, and then an identity whose rows fill up a small set. Only a CPU gains, at these sizes."""
-    if not (platform().is_cpu and 72 <= len(root) <= 256):
+    if not (platform().is_cpu and 72 <= len(root) <= min(2 * root.shape[1], 256)):
         return None
     spare = jnp.eye(min(3 * len(root) // 10, 40), dtype=root.dtype)
     return jax.scipy.linalg.block_diag(matmul(root, root.T), spare)

@@ -150,7 +150,7 @@ def vecmat(v: Array, matrix: Array) -> Array:
 def sum_of_rows(v: Array, matrix: Array) -> Array:
     """`vecmat` for many rows. A CPU vectorises it only in short pieces."""
     is_plain = not platform().is_cpu or platform().one_lane or _is_matmul(matrix, v)
-    if is_plain or len(v) <= SHORT or matrix.shape[-1] > 1:
+    if is_plain or len(v) <= 4 * SHORT or matrix.shape[-1] > 1:
         return stored(vecmat(v, matrix))
     gap = (0, -len(v) % SHORT), (0, 0), (0, 0)
     padded = (jnp.pad(a, gap) for a in (stored(v)[:, None], matrix))

@@ -183,6 +183,7 @@ def update_where(
     needed: Array,
     outputs: Out,
     width: int,
+    is_rare: bool = True,
 ) -> Out:
     """Overwrite the `needed` problems' outputs in tiles, by a kernel that also reads them."""
     batch, flags, size = needed.shape, needed.ravel(), needed.size
@@ -200,7 +201,9 @@ def update_where(
             order = lax.cond(index == 0, lambda: lax.sort_key_val(~flags, order)[1], lambda: order)
         # The last problem fills up the last tile.
         places = order[jnp.minimum(index * width + jnp.arange(width, dtype=jnp.int32), count - 1)]
-        tile = _apply(kernel, (inputs, outputs), batch, places, consecutive=width == 1)
+        # Without the barrier, XLA moves the work on shared arrays out of a loop that seldom runs.
+        given = lax.optimization_barrier((inputs, index))[0] if is_rare else inputs
+        tile = _apply(kernel, (given, outputs), batch, places, consecutive=width == 1)
 
         def put(whole: Array, part: Array) -> Array:
             flat = whole.reshape(size, *part.shape[1:])

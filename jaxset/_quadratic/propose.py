@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxset._affine import cholesky, setup
 from jaxset._batch import lanes, tiles
 from jaxset._batch.staging import shaped
+from jaxset._batch.tuning import platform
 from jaxset._problem import check
 from jaxset._problem.form import Point, Problem
 from jaxset._problem.outcome import Candidate, Job, Outcome, outcome_like
@@ -98,9 +99,10 @@ def propose(order: Order, job: Job, rank: int, width: int) -> Outcome:
         return tiles.map_tiles(kernel, (job, None), rank, width)
 
     def one_pass(last: Outcome) -> Outcome:
-        return tiles.update_where(kernel, job, last.memory[1], last, width)
+        return tiles.update_where(kernel, job, last.memory[1], last, width, is_rare=False)
 
     blank = tiles.filled(_blank(order, job.problem, -1), tiles.batch_shape(job, rank))
     memory = blank.memory[0], blank.memory[1] | job.factors.definite
     first = blank._replace(status=blank.status + OPEN, memory=memory)
-    return tiles.repeated(order.passes, one_pass, first)._replace(memory=None)
+    passes = order.passes * (2 if platform().eager else 1)  # there the rescue is yet to be compiled
+    return tiles.repeated(passes, one_pass, first)._replace(memory=None)
