@@ -75,9 +75,11 @@ def is_pinned(batch: dict) -> np.ndarray:
     """Whether the tight rows are still well conditioned. The bounds that masks add can spoil it."""
     (count, n), units = batch["x"].shape, np.broadcast_to(batch.get("units", 1.0), batch["x"].shape)
     C, h, _, _ = planted.as_rows(batch, (count,))
-    C, x = C * units[:, None], batch["x"] / units
+    lower = np.full_like(h, -np.inf)
+    lower[:, : batch["h"].shape[-1]] = batch["h_lower"]
+    height, C = np.einsum("brn,bn->br", C, batch["x"]), C * units[:, None]
     length = np.linalg.norm(C, axis=-1)
-    tight = (h - np.einsum("brn,bn->br", C, x)) / length < 0.01
+    tight = np.minimum(h - height, height - lower) / length < 0.01
     values = np.linalg.svd(C * (tight / length)[..., None], compute_uv=False)
     return values[np.arange(count), np.clip(tight.sum(-1), 1, n) - 1] > 0.01
 
@@ -147,7 +149,6 @@ def main() -> int:
     parser.add_argument("--dtypes", nargs="+", default=["float64", "float32"])
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    rng = np.random.default_rng(options.seed)
     runs = itertools.product(RUNS, options.dtypes, (True, False))
     runs = [(run, dtype, p) for run, dtype, p in runs if p or run.order != "dual"]
     each = options.problems / BATCH / sum(run.share for run, _, _ in runs)
@@ -158,6 +159,7 @@ def main() -> int:
     faults: collections.Counter = collections.Counter()
     for run, dtype, projection in runs:
         batches = int(np.ceil(each * run.share))
+        rng = np.random.default_rng([options.seed, RUNS.index(run), int(dtype[-2:]), projection])
         counts = soak(rng, run, dtype, projection, batches)
         judged, *left = (counts.pop(key, 0) for key in ("judged", *FAMILIES))
         names = run.order, str(run.shape)[1:-1], dtype, "project" if projection else "solve_qp"
