@@ -1,5 +1,6 @@
 """Settings for the tests."""
 
+import gc
 import importlib.metadata
 import os
 
@@ -11,6 +12,8 @@ if tuple(map(int, importlib.metadata.version("jaxlib").split(".")[:2])) < (0, 11
 os.environ.setdefault("XLA_FLAGS", FLAGS)
 # LAPACK's idle threads spin, and would starve the other workers.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Tracing makes millions of small objects, and looking for cycles among them is slow.
+gc.set_threshold(200_000, 20, 100)
 
 import jax  # noqa: E402
 import numpy as np  # noqa: E402
