@@ -124,7 +124,17 @@ def test_two_sided_rows():
         assert_allclose(solution.duals.ineq, [[1, -2], [-1, 0]], atol=1e-6)
 
 
-def test_an_export():
+@pytest.fixture
+def exports_of_any_age():
+    """JAX refuses its own older formats after six months, unless it is told to read them."""
+    name = "jax_export_deserialize_expired_versions"
+    update = jax.config.update if hasattr(jax.config, name) else lambda *_: None
+    update(name, True)
+    yield
+    update(name, False)
+
+
+def test_an_export(exports_of_any_age):
     stored = gzip.decompress((FORMAT_2 / "export.gz").read_bytes())
     export = jax.export.deserialize(bytearray(stored))
     polygon, union, state = (unpickled(FORMAT_2, name) for name in ("polygon", "union", "state"))
