@@ -51,7 +51,6 @@ def _best_moreau(problem: dict, wanted: np.ndarray) -> dict:
     return dict(moreau=call) if call else {}
 
 
-@functools.cache
 def _qpax_first_call(name: str) -> float:
     return compile_timed(peers.qpax_with_equalities, *peers.one_sided(_draw(name)))[1]
 
@@ -85,18 +84,23 @@ def race(name: str) -> dict:
 
 
 def first_call(name: str) -> dict:
-    """Outside jit, and then with a shorter batch."""
+    """Outside jit, and then with a shorter batch. Each time is the lesser of two."""
 
     def seconds(problem: dict) -> float:
         start = time.perf_counter()
         jax.block_until_ready(solve(problem)).raise_on_failure()
         return time.perf_counter() - start
 
-    problem, theirs = _draw(name), _qpax_first_call(name)
+    def once() -> tuple[float, ...]:
+        jax.clear_caches()
+        theirs = _qpax_first_call(name)
+        jax.clear_caches()
+        return theirs, seconds(problem), seconds(fewer)
+
+    problem = _draw(name)
     count = len(problem["q"]) * 3 // 4 - 1
-    jax.clear_caches()
-    first = seconds(problem)
-    shorter = seconds({key: a[:count] if _is_own(key, a) else a for key, a in problem.items()})
+    fewer = {key: a[:count] if _is_own(key, a) else a for key, a in problem.items()}
+    theirs, first, shorter = map(min, once(), once())
     calls = dict(outside=lambda: seconds(problem), inside=_forward(name)[0])
     outside, inside = best_times(calls, 5).values()
     figures = {"over qpax's": first / theirs, "another batch size, as a share": shorter / first}
@@ -114,9 +118,12 @@ def linear(name: str) -> dict:
     def error(x: np.ndarray) -> np.ndarray:
         return np.abs(value(x) - best) / np.maximum(np.abs(best), 1)
 
-    best, solution = value(np.array(peers.with_piqp(problem, True, 1e-11)())), ours()
+    # At so tight a tolerance PIQP can stall on a degenerate LP.
+    is_lp = not problem["P"].any()
+    exact = peers.with_highs(problem) if is_lp else peers.with_piqp(problem, True, 1e-11)
+    best, solution = value(np.array(exact())), ours()
     others = {"PIQP dense": peers.with_piqp(problem, False), "PIQP": peers.with_piqp(problem, True)}
-    others |= {} if problem["P"].any() else {"HiGHS": peers.with_highs(problem)}
+    others |= {"HiGHS": exact} if is_lp else {}
     others = {k: f for k, f in others.items() if (error(np.array(f())) <= 1e-5).mean() >= 0.98}
     times = {k: 1e6 * t / batch for k, t in best_times(dict(jaxset=ours) | others, 2).items()}
     right = solution.ok.all() and error(np.asarray(solution.x)).max() <= 1e-8

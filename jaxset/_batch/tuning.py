@@ -34,7 +34,7 @@ class Platform(NamedTuple):
     def chunk(self, entries: int, width: int) -> int:
         """How many problems to a compiled call outside jit: enough to repay its dispatch."""
         if self.is_cpu:
-            return max(min(2**18 // entries, 4096) // width, 1) * width
+            return -(-min(2**18 // entries + 1, 4096) // width) * width
         return min(max(32 * LAUNCH_ENTRIES // entries, 1), width)
 
     def width(self, entries: int) -> int:
