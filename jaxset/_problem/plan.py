@@ -85,7 +85,7 @@ def _layers_pay(problem: Problem, batch: int) -> bool:
     if platform().is_cpu or problem.cap is not None or not whole_layers_fit(n, rows):
         return False
     sets = math.comb(rows, min(n, rows // 2))  # many take long to compile, whatever the batch
-    return sets <= 2**11 and batch * sets * n * (rows + 4 * n * n) <= 2**29
+    return sets <= 2**11 and batch * sets * n * (rows + 4 * n * n) <= 2**26
 
 
 def _block(problem: Problem, rank: int, batch: int) -> tuple[str, int, bool]:

@@ -104,5 +104,6 @@ def propose(order: Order, job: Job, rank: int, width: int) -> Outcome:
     blank = tiles.filled(_blank(order, job.problem, -1), tiles.batch_shape(job, rank))
     memory = blank.memory[0], blank.memory[1] | job.factors.definite
     first = blank._replace(status=blank.status + OPEN, memory=memory)
-    passes = order.passes * (2 if platform().eager else 1)  # there the rescue is yet to be compiled
+    # Outside jit the rescue is yet to be compiled, which a few more passes usually spare.
+    passes = order.passes + (8 if platform().eager else 0)
     return tiles.repeated(passes, one_pass, first)._replace(memory=None)

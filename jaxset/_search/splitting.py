@@ -18,7 +18,7 @@ from jaxset._problem.outcome import Candidate, Job
 from jaxset._problem.tolerances import eps
 from jaxset._search import pivoting
 
-PASSES = 7
+PASSES = 6
 _RELAXATION = 1.8
 _STEPS_PER_SIZE = 7  # splitting steps between two choices of the step size
 _FIRST_SIZE = 1.5
