@@ -61,7 +61,7 @@ def project(
         raise TypeError(f"inner must be a function of two points, but got {type(inner).__name__}.")
     if isinstance(region, Solid):
         M = None if inner is None else matrix_of(inner, point, match(shape_of(region), point)[1])
-        return nonconvex.project(point, shape_of(region), options, M)
+        return nonconvex.solve_qp(None, point, shape_of(region), options, M)
     if inner is None:
         return routes.solve_qp(None, point, blocks_of(region), options)
     return routes.project_by(inner, point, blocks_of(region), options)

@@ -15,12 +15,10 @@ from jax import Array, lax
 from jaxset._affine import cholesky
 from jaxset._batch import algebra, lanes
 from jaxset._batch.lanes import matmul
-from jaxset._batch.spelling import in_bounds, long_dot
+from jaxset._batch.spelling import in_bounds
 from jaxset._batch.tuning import platform
 from jaxset._problem.form import Problem
 from jaxset._problem.tolerances import dependence, eps
-
-_PIECES = 4  # `long_dot` needs lengths that are a multiple of this
 
 
 class Factors(NamedTuple):
@@ -32,7 +30,7 @@ class Factors(NamedTuple):
     stiffness: Array | None  # takes them to their multipliers
     scale: Array  # of each row, so that M has a unit diagonal; 0 if the equalities fix it
     root: Array  # M = root root'
-    M: tuple[Array, ...]  # padded; as two thin factors, in the order applied, if that is quicker
+    M: tuple[Array, ...]  # as two thin factors, in the order applied, if that is quicker
     push: Array  # takes scaled multipliers to minus the step in x
     whole: Array | None  # for `_factored_start`
 
@@ -79,8 +77,7 @@ def prepare(problem: Problem) -> Factors:
     scale = jnp.where(length > 4 * dependence(dtype) * before, 1 / length, 0)
     root = rows * scale[:, None]
     H = None if P is None and not count else matmul(basis, basis.T)
-    padded = jnp.pad(root, ((0, -len(root) % _PIECES), (0, 0)))
-    M = (matmul(padded, padded.T),) if len(root) <= 2 * n else lanes.stored((padded.T, padded))
+    M = (matmul(root, root.T),) if len(root) <= 2 * n else lanes.stored((root.T, root))
     push = root.T if H is None else matmul(basis, root.T)
     whole = _with_spare_rows(root)
     return Factors(definite, H, particular, stiffness, scale[:, None], root, M, push, whole)
@@ -120,9 +117,9 @@ def _conjugate_gradients(
 ) -> Array:
     """Solve on the `held` part of M, until the residual is `reduction` times the right side."""
     State = tuple[Array, Array, Array, Array, Array]
-    length, dot = len(held), long_dot
-    padding = (0, -length % _PIECES), (0, 0)
-    held, excess, start = (jnp.pad(a, padding) for a in (held, excess, start))
+
+    def dot(a: Array, b: Array) -> Array:
+        return lanes.stored(lanes.total(a * b if len(a) <= 32 else lanes.stored(a * b)))
 
     def times(weights: Array) -> Array:
         return functools.reduce(lambda v, matrix: matmul(matrix, v), factors.M, weights)
@@ -153,7 +150,7 @@ def _conjugate_gradients(
     most = 3 * min(factors.root.shape) // 2 + 8
     state: State = start, left, left, first, jnp.int32(0)
     weights = lanes.repeat(lambda state: (state[3] > enough) & (state[4] < most), step, state)[0]
-    return weights[:length] * unit
+    return weights * unit
 
 
 def on_equalities(problem: Problem, factors: Factors, gradient: Array, gap: Array) -> Array:

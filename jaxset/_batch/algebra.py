@@ -15,7 +15,8 @@ def apply(matrix: Array, x: Array) -> Array:
     """`matrix @ x`. Long sums go piece by piece, which keeps their rounding within tolerance."""
     n = x.shape[-1]
     if n < 2 * _LONGEST_SUM:
-        return jnp.einsum("...rn,...n->...r", matrix, x, precision="highest")
+        # With x on the left, a matrix that `vmap` shares leaves the batch in front, untransposed.
+        return jnp.matmul(x[..., None, :], matrix.mT, precision="highest")[..., 0, :]
     cut = n - n % _LONGEST_SUM
     heads = (
         a[..., :cut].reshape(*a.shape[:-1], cut // _LONGEST_SUM, _LONGEST_SUM) for a in (matrix, x)
@@ -24,9 +25,11 @@ def apply(matrix: Array, x: Array) -> Array:
     return sums.sum(-1) + apply(matrix[..., cut:], x[..., cut:])
 
 
-def total(a: Array) -> Array:
-    """The sum along the last axis. XLA's CPU routine for it is slow on a short one."""
-    return functools.reduce(jnp.add, jnp.unstack(a, axis=-1)) if 0 < a.shape[-1] <= 8 else a.sum(-1)
+def dot(a: Array, b: Array) -> Array:
+    """Along the last axis. A short one is written out, since XLA's CPU routine is slow on it."""
+    n = a.shape[-1]
+    terms = (a[..., i] * b[..., i] for i in range(n))
+    return functools.reduce(jnp.add, terms) if 0 < n <= 8 else (a * b).sum(-1)
 
 
 def size(v: Array) -> Array:

@@ -185,14 +185,6 @@ def width_of(tree: Any) -> int:
     return max(leaf.shape[-1] for leaf in jax.tree.leaves(tree))
 
 
-def inverse_power_of_two(exponent: Array) -> Array:
-    """2 ** -exponent for whole numbers below maxexp / 2: exactly, unlike `exp2`."""
-    count, power = exponent.astype(jnp.int32), jnp.ones_like(exponent)
-    for bit in range(jnp.finfo(exponent.dtype).maxexp.bit_length() - 2):
-        power = jnp.where(count >> bit & 1 == 1, power * 0.5**2**bit, power)
-    return power
-
-
 def diagonal_of(S: Array) -> Array:
     return S.reshape(-1, S.shape[-1])[:: len(S) + 1]
 

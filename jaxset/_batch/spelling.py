@@ -67,14 +67,6 @@ def total(a: Array, axis: int = 0) -> Array:
     return reduce(a, axis, 0, add)
 
 
-def long_dot(a: Array, b: Array) -> Array:
-    """Of vectors whose length is a multiple of 4."""
-    terms = a * b
-    if platform().is_cpu and len(a) > _LONGEST:
-        terms = stored(total(terms.reshape(4, -1, a.shape[-1])))
-    return stored(total(terms))
-
-
 def some(mask: Array) -> Array:
     """Whether a mask holds anywhere in the tile."""
     piece = max(k for k in range(1, _LONGEST + 1) if mask.shape[-1] % k == 0)

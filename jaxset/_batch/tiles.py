@@ -198,7 +198,7 @@ def update_where(
         order, outputs = state
         # Sorting here, and not before the loop, costs nothing if no problem is needed.
         if size > 1:
-            order = lax.cond(index == 0, lambda: lax.sort_key_val(~flags, order)[1], lambda: order)
+            order = lax.cond(index == 0, lambda: lax.sort(order), lambda: order)
         # The last problem fills up the last tile.
         places = order[jnp.minimum(index * width + jnp.arange(width, dtype=jnp.int32), count - 1)]
         # Without the barrier, XLA moves the work on shared arrays out of a loop that seldom runs.
@@ -215,5 +215,5 @@ def update_where(
 
         return order, jax.tree.map(put, outputs, tile)
 
-    first = jnp.arange(size, dtype=jnp.int32), outputs
+    first = jnp.where(flags, jnp.arange(size, dtype=jnp.int32), size), outputs
     return lax.fori_loop(jnp.int32(0), -(-count // width), write, first)[1]

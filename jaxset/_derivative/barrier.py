@@ -91,13 +91,13 @@ def _centre(inputs: tuple[Problem, Objective | None, Sets, Array, Array]) -> tup
     assert sets.barrier is not None
     (weight, ends, softness), gaps_at = sets.barrier, partial(_gaps, problem, sets.barrier)
     penalty = jnp.inf if problem.cap is None else jnp.where(ends[1], problem.cap, jnp.inf)
-    most = penalty * (1 - 2 * eps(x.dtype))
+    most, held = penalty * (1 - 2 * eps(x.dtype)), jnp.abs(sets.sides) == 1
 
     def newton(now: _Iterate) -> _Iterate:
         gaps = gaps_at(now.y)
         top, bottom = jax.tree.map(jnp.negative, conditions(problem, f, sets, now.x, now.y)[0])
         D = softness + jnp.where(ends, now.rooms / gaps, 0).sum(0)
-        dx, dy = kkt.solve(kkt.System(problem, sets.sides, D, top, bottom, sets.method), f, now.x)
+        dx, dy = kkt.solve(kkt.System(problem, held, D, top, bottom, sets.method), f, now.x)
         dgaps = jnp.where(ends, jnp.stack([dy, -dy]), 0)
         drooms = jnp.where(ends, (weight - now.rooms * (gaps + dgaps)) / gaps, 0)
         rate = jnp.concatenate([drooms / now.rooms, dgaps / gaps])

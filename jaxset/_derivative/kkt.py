@@ -35,16 +35,12 @@ _FLOOR = 1 / 16  # an entry of x counts as at least this share of the largest
 
 class System(NamedTuple):
     problem: Problem
-    sides: Array  # the rows held, which are tight or nearly so. Without D, no others are used
+    held: Array  # the rows that are tight or nearly so. Without D, no others are used
     D: Array | None
     top: Array
     bottom: Array
     method: Method
     factors: Any = None
-
-    @property
-    def held(self) -> Array:
-        return jnp.abs(self.sides) == 1
 
 
 def _floor(problem: Problem, x: Array) -> Array:

@@ -49,7 +49,7 @@ def only(ok: Array, tree: Any) -> Any:
 
 
 def finite(data: Any) -> Any:
-    """Non-finite data belong to failed problems or idle rows, and must not spread by 0 * inf."""
+    """Non-finite data belong to failed problems or absent ends, and must not spread by 0 * inf."""
     return jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), data)
 
 
@@ -125,7 +125,7 @@ def _implicit(optimum: Optimum, data: Data, sets: Sets, ddata: Data) -> Optimum:
     def solve(_: Any, right: Array) -> Array:
         problem, (top, bottom) = finite(kept[0]), only(sets.ok, parts(right))
         D = compliance(problem, sets, z[1])
-        system = kkt.System(problem, sets.sides, D, top, bottom, sets.method)
+        system = kkt.System(problem, jnp.abs(sets.sides) == 1, D, top, bottom, sets.method)
         dx, dy = kkt.solve(system, data[1], z[0])
         return join(only(sets.ok, (dx, jnp.where(sets.used, dy, -bottom))))
 

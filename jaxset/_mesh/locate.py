@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset._batch.algebra import size
+from jaxset._batch.algebra import dot, size
 from jaxset._batch.staging import shaped, staged
 from jaxset._batch.tiles import batch_shape, lane_by_lane, lazily, map_tiles
 from jaxset._mesh import nearest, simplex, winding
@@ -66,7 +66,7 @@ def flattest(
         spokes, shared = corners_of(mesh, facet) - x, mesh.facets[facet][:, None] == vertices
         holds = (shared.any(0) | (weights == 0)).all()
         on_face = (shared & (weights > 0)).any(1)
-        return holds & (on_face | (jnp.abs(simplex.dot(spokes, pull)) <= doubt * size(spokes)))
+        return holds & (on_face | (jnp.abs(dot(spokes, pull)) <= doubt * size(spokes)))
 
     def better(i: Array, best: Array) -> Array:
         other = (order.at[start + i].get(mode="clip") // k).astype(best.dtype)
@@ -87,7 +87,7 @@ def outward_signs(mesh: Mesh) -> Array:
     """`mesh.signs`, reversed if the vertices have been moved into their mirror image."""
     corners = mesh.corners
     areas = simplex.cross(corners[:, 1:] - corners[:, :1])
-    volumes = simplex.dot(areas, corners[:, 0] - corners[0, 0])
+    volumes = dot(areas, corners[:, 0] - corners[0, 0])
     return mesh.signs * jnp.where((mesh.signs * volumes).sum() < 0, -1, 1).astype(corners.dtype)
 
 
@@ -97,15 +97,15 @@ def signed_distance(mesh: Mesh, y: Array) -> Array:
     y, corners = (jnp.where(at.valid, a, 0) for a in (y, corners_of(mesh, at.facet)))
     foot = nearest.foot(corners, at.weights > 0, y)
     gap = y - (nearest.point_at(corners, at.weights) + (foot - lax.stop_gradient(foot)))
-    length = lax.stop_gradient(jnp.sqrt(simplex.dot(gap, gap)))
+    length = lax.stop_gradient(jnp.sqrt(dot(gap, gap)))
     apart = length > rounding_at(mesh, y)
     sign = jnp.where(at.enclosed, -1, 1).astype(y.dtype)
-    moving = sign * jnp.sqrt(jnp.where(apart, simplex.dot(gap, gap), 1))
+    moving = sign * jnp.sqrt(jnp.where(apart, dot(gap, gap), 1))
     if mesh.facets.shape[1] == len(y):
         # So near the boundary, the gap's direction is all rounding, and the facet's normal is not.
         normal = simplex.normal(corners)
         outward = lax.stop_gradient(outward_signs(mesh))[at.facet]
-        moving = jnp.where(apart, moving, outward * simplex.dot(normal, y - corners[0]))
+        moving = jnp.where(apart, moving, outward * dot(normal, y - corners[0]))
     return jnp.where(at.valid, sign * length + (moving - lax.stop_gradient(moving)), jnp.nan)
 
 

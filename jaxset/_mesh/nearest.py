@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxset._batch import lanes
+from jaxset._batch.algebra import dot
 from jaxset._batch.staging import shaped
 from jaxset._batch.tiles import each_problem
 from jaxset._mesh import hierarchy, simplex
@@ -101,13 +102,13 @@ def _weights(inputs: tuple[Array, Array]) -> Array:
     (corners, y), k = inputs, len(inputs[0])
     picks = np.array([[*face, *[face[0]] * (k - len(face))] for face in subsets(k)])
     own = corners[picks]
-    rest = simplex.dot(simplex.frame(own).duals, (y - own[:, 0])[:, None])
+    rest = dot(simplex.frame(own).duals, (y - own[:, 0])[:, None])
     weights = jnp.maximum(jnp.concatenate([1 - rest.sum(1, keepdims=True), rest], 1), 0)
     weights = (weights[..., None] * np.eye(k, dtype=y.dtype)[picks]).sum(1)
     weights /= weights.sum(1, keepdims=True)
     offsets = corners - corners[0]
     feet = (weights[..., None] * offsets).sum(1)
-    pull = simplex.dot(((y - corners[0]) - feet)[:, None], offsets - feet[:, None]).max(1)
+    pull = dot(((y - corners[0]) - feet)[:, None], offsets - feet[:, None]).max(1)
     return lax.dynamic_index_in_dim(weights, jnp.argmin(pull), 0, False)
 
 
@@ -122,4 +123,4 @@ def foot(corners: Array, on_face: Array, y: Array) -> Array:
     base = corners[first]
     face = jnp.where(on_face[:, None], corners, base)
     axes = simplex.frame(face[(first + jnp.arange(len(face))) % len(face)]).axes
-    return base + (simplex.dot(axes, y - base)[:, None] * axes).sum(0) if len(axes) else base
+    return base + (dot(axes, y - base)[:, None] * axes).sum(0) if len(axes) else base

@@ -1,18 +1,13 @@
 """The geometry of simplices. Corners have shape (..., k, n), and may be degenerate."""
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxset._batch.algebra import dot
 from jaxset._problem.tolerances import eps
-
-
-def dot(a: Array, b: Array) -> Array:
-    """Written out, because XLA reduces a short last axis slowly."""
-    return functools.reduce(jnp.add, (a[..., i] * b[..., i] for i in range(a.shape[-1])))
 
 
 class Frame(NamedTuple):

@@ -25,13 +25,10 @@ def classes(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def components(count: int, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """The least node joined to each node, given links between `a` and `b`."""
-    root = np.arange(count)
-    while (root[a] != root[b]).any():
-        low, high = np.sort([root[a], root[b]], 0)
-        np.minimum.at(root, high, low)
-        while (root[root] != root).any():
-            root = root[root]
-    return root
+    from scipy.sparse import coo_array, csgraph  # slow to import
+
+    labels = csgraph.connected_components(coo_array((np.ones(len(a)), (a, b)), (count, count)))[1]
+    return np.unique(labels, return_index=True)[1][labels]
 
 
 class Ridges(NamedTuple):

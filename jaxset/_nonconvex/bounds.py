@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxset._affine.line import Sample
-from jaxset._batch.algebra import size
+from jaxset._batch.algebra import dot, size
 from jaxset._batch.lanes import choose
 from jaxset._mesh import locate, simplex
 from jaxset._mesh.mesh import Mesh
@@ -41,7 +41,7 @@ def solve_on(goal: Goal, mesh: Mesh, facet: Array, start: Array) -> Outcome:
 
 def _tangent(sample: Sample, corners: Array) -> Array:
     """The least of a tangent plane on each facet."""
-    rise = simplex.dot(sample.gradient[..., None, :], corners - sample.x[..., None, :]).min(-1)
+    rise = dot(sample.gradient[..., None, :], corners - sample.x[..., None, :]).min(-1)
     return jnp.where(jnp.isfinite(sample.value + rise), sample.value + rise, -jnp.inf)
 
 

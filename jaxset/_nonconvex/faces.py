@@ -22,7 +22,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxset._affine.space import Space
-from jaxset._batch.algebra import size
+from jaxset._batch.algebra import dot, size
 from jaxset._mesh import locate, simplex
 from jaxset._mesh.mesh import Mesh
 from jaxset._mesh.topology import subsets
@@ -53,7 +53,7 @@ def _solve(
     """The minimiser along `axes` through these corners, its value, and if it is near and sure."""
     rows, centre, n = simplex.normal_space(axes), corners.mean(0), corners.shape[1]
     mix = jnp.diag((rows != 0).any(1).astype(rows.dtype))
-    space = Space(jnp.ones(n, bool), centre, rows, simplex.dot(rows, centre), None, rows, mix)
+    space = Space(jnp.ones(n, bool), centre, rows, dot(rows, centre), None, rows, mix)
 
     def within(x: Array) -> Array:
         return size(x - centre) <= mesh.size() / eps(x.dtype) ** 0.5
@@ -70,7 +70,7 @@ def _on_face(goal: Goal, mesh: Mesh, face: Array) -> Faces:
     corners, own = mesh.vertices[indices], (indices != indices[0]).at[0].set(True)
     axes, duals = simplex.frame(corners)
     x, value, near, sure = _solve(goal, mesh, corners, axes)
-    rest = simplex.dot(duals, x - corners[0])
+    rest = dot(duals, x - corners[0])
     weights = jnp.concatenate([1 - rest.sum(keepdims=True), rest])
     # A face with no area has no weights to speak of. Its own faces stand in for it.
     near &= ((axes != 0).any(1) == own[1:]).all()
@@ -92,12 +92,12 @@ def _ruled_out(mesh: Mesh, x: Array, known: Array) -> Array:
     signs = -locate.outward_signs(mesh) if mesh.negated else locate.outward_signs(mesh)
     normals = simplex.normal(corners) * signs[:, None]
     margin = least_weight(x.dtype)
-    inner = known & (simplex.dot(normals, x - corners[:, 0]) < -margin * size(x - corners[:, 0]))
+    inner = known & (dot(normals, x - corners[:, 0]) < -margin * size(x - corners[:, 0]))
     out = ~_flagged(mesh, jnp.broadcast_to(~inner[:, None], mesh.lattice.faces_of.shape))
     if k == 1:
         return out
     apexes = corners.reshape(count * k, -1)[mesh.twins] - corners[:, :1]
-    rise = simplex.dot(normals[:, None], apexes) - margin * size(apexes)
+    rise = dot(normals[:, None], apexes) - margin * size(apexes)
     reflex = (mesh.twins >= 0) & (rise > 0) & (normals != 0).any(1)[mesh.twins // k]
     # The ridges follow the whole facet in `subsets`, from the one that lacks the last corner.
     return out | _flagged(mesh, jnp.pad(reflex[:, ::-1], ((0, 0), (1, 2**k - 2 - k))))

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset._batch.algebra import size
-from jaxset._mesh import locate, simplex
+from jaxset._batch.algebra import dot, size
+from jaxset._mesh import locate
 from jaxset._mesh.mesh import Mesh
 from jaxset._nonconvex import faces
 from jaxset._nonconvex.answers import Answer, coincide, is_fatal
@@ -26,7 +26,7 @@ def _is_minimum(goal: Goal, mesh: Mesh, face: Array, x: Array) -> Array:
     share = 4 * faces.least_weight(x.dtype)
     gradients = jax.vmap(lambda spoke: goal(x + share * spoke)[1])(spokes)
     doubt = size(gradients) * (share * size(spokes) + 4 * eps(x.dtype) * size(x))
-    level = ~(simplex.dot(gradients, spokes) < -doubt).any()
+    level = ~(dot(gradients, spokes) < -doubt).any()
     if not mesh.closed:
         return level
     # The boundary stays out of the downhill half-space, so all of that is inside or none of it is.

@@ -29,24 +29,20 @@ def _solve(goal: Goal, shape: Shape, options: Options, count: int | None = None)
 
 
 @compiled
-def project(point: Argument, shape: Shape, options: Options, M: Array | None) -> Solution:
-    """`M` is the matrix of an inner product."""
+def solve_qp(
+    P: Argument | None, point: Argument, shape: Shape, options: Options, M: Array | None = None
+) -> Solution:
+    """Without P, the point is projected, by the inner product whose matrix is M."""
 
-    def one(shared: tuple[Shape, Options, Array | None], y: Array) -> Solution:
-        return _solve(Goal(y, shared[2]), *shared[:2])
+    def one(shared: tuple[Shape, Options, Array | None], q: Array, P: Any = None) -> Solution:
+        goal = Goal(q, shared[2]) if P is None else Goal(jnp.zeros_like(q), P / 2 + P.T / 2, q)
+        return _solve(goal, *shared[:2])
 
-    shape, y = match(shape, point)
-    return shaped_like(point, over_batch(one, (shape, options, M), y=y))
-
-
-@compiled
-def solve_qp(matrix: Argument, point: Argument, shape: Shape, options: Options) -> Solution:
-    def one(shared: tuple[Shape, Options], P: Array, q: Array) -> Solution:
-        return _solve(Goal(jnp.zeros_like(q), P / 2 + P.T / 2, q), *shared)
-
-    shape, q = match(shape, point, *matrix.typed())
-    check_trailing("P", matrix.value, q.shape[-1:] * 2, "to match q")
-    return over_batch(one, (shape, options), P=matrix.flat(q.dtype), q=q)
+    shape, q = match(shape, point, *(P.typed() if P else ()))
+    if P:
+        check_trailing("P", P.value, q.shape[-1:] * 2, "to match q")
+    arrays = dict(q=q, P=P.flat(q.dtype)) if P else dict(y=q)
+    return shaped_like(point, over_batch(one, (shape, options, M), **arrays))
 
 
 @functools.partial(jax.jit, static_argnames="count")

@@ -90,10 +90,6 @@ def _times(matrix: Array, x: Array) -> Array:
     return algebra.apply(matrix, x) if x.ndim == 1 else lanes.matvec(matrix, x)
 
 
-def _transposed_times(matrix: Array, weights: Array) -> Array:
-    return (lanes.matmul if weights.ndim == 1 else lanes.sum_of_rows)(weights, matrix)
-
-
 class Problem(NamedTuple):
     """The methods are for one problem, or for a tile, whose arrays have lanes as their last axis.
 
@@ -155,10 +151,8 @@ class Problem(NamedTuple):
         """The rows' sum under these weights, as it enters the gradient of the Lagrangian."""
         blocks = self.normals or self.C
         starts = itertools.accumulate(map(len, blocks), initial=0)
-        parts = [
-            _transposed_times(block, weights[start : start + len(block)])
-            for block, start in zip(blocks, starts, strict=False)
-        ]
+        times = lanes.matmul if weights.ndim == 1 else lanes.sum_of_rows
+        parts = [times(weights[i : i + len(a)], a) for a, i in zip(blocks, starts, strict=False)]
         bounds = [weights[self.layout.general :]] if self.layout.bounds else []
         return functools.reduce(jnp.add, parts + bounds)
 
@@ -242,9 +236,9 @@ class Problem(NamedTuple):
     def objective(self, x: Array) -> Array:
         """For one problem, without penalties. A projection's is half the squared distance."""
         if self.P is not None and self.centre is None:
-            return algebra.total(x * (self.q + self.curved(x) / 2))
+            return algebra.dot(x, self.q + self.curved(x) / 2)
         gap = x + self.q if self.centre is None else x - self.centre
-        return algebra.total(gap * (self.curved(gap) / 2))
+        return algebra.dot(gap, self.curved(gap) / 2)
 
     def penalties(self, x: Array, held: Array | bool = False) -> Array | float:
         """What one problem's soft rows add to the objective. The `held` ones are tight."""

@@ -56,7 +56,8 @@ def variable_units(curvature: Array | None, C: tuple[Array, ...]) -> Array:
     units = jnp.where(present, jnp.clip(jnp.round(units - mean), -span, span), 0)
     below = lanes.largest(units + span) - span - units
     below = jnp.where(lanes.largest(below) > _EVEN, below, 0)
-    return lanes.inverse_power_of_two(below)
+    powers = jnp.array([0.5**k for k in range(2 * span + 1)], below.dtype)  # exp2 is not exact
+    return powers[below.astype(jnp.int32)]
 
 
 def row_factors(layout: Layout, units: Array) -> Array:

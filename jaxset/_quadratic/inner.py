@@ -19,7 +19,7 @@ from jaxset._problem.form import Problem
 Inner = Callable[[Any, Any], Array]
 
 
-def _lower(inner: Inner, point: Argument, vectors: Array) -> Array:
+def lowered(inner: Inner, point: Argument, vectors: Array) -> Array:
     def product(u: Array, v: Array) -> Array:
         result = jnp.asarray(inner(point.unflatten(u), point.unflatten(v)))
         if result.shape != ():
@@ -30,17 +30,12 @@ def _lower(inner: Inner, point: Argument, vectors: Array) -> Array:
 
     flat = vectors.reshape(-1, vectors.shape[-1])
     with jax.default_matmul_precision("highest"):
-        lowered = jax.vmap(lambda u: jax.grad(product, 1)(u, jnp.zeros_like(u)))(flat)
-    return lowered.reshape(vectors.shape)
+        flat = jax.vmap(lambda u: jax.grad(product, 1)(u, jnp.zeros_like(u)))(flat)
+    return flat.reshape(vectors.shape)
 
 
 def matrix_of(inner: Inner, point: Argument, like: Array) -> Array:
-    return _lower(inner, point, jnp.eye(like.shape[-1], dtype=like.dtype))
-
-
-def lowered(inner: Inner, point: Argument, C: tuple[Array, ...]) -> tuple[Array, ...]:
-    """The same rows, acting by the ordinary dot product."""
-    return tuple(_lower(inner, point, block) for block in C)
+    return lowered(inner, point, jnp.eye(like.shape[-1], dtype=like.dtype))
 
 
 def with_inner(inner: Inner, point: Argument, problem: Problem) -> Problem:
@@ -48,7 +43,6 @@ def with_inner(inner: Inner, point: Argument, problem: Problem) -> Problem:
     M = matrix_of(inner, point, problem.q)
     M = (M / 2 + M.T / 2).reshape((1,) * (problem.q.ndim - 1) + M.shape)
     # A failed problem's NaN goes in after the products, so that it stays out of M's derivative.
-    C = zip(lowered(inner, point, finite(problem.C)), problem.C, strict=True)
-    rows = tuple(jnp.where(jnp.isfinite(given), a, given) for a, given in C)
+    rows = tuple(jnp.where(jnp.isfinite(a), lowered(inner, point, finite(a)), a) for a in problem.C)
     q = jax.lax.stop_gradient(algebra.apply(M, problem.q))
     return problem._replace(P=M, q=q, C=rows, centre=-problem.q)

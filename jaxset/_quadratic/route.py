@@ -35,7 +35,8 @@ def project_by(inner: Inner, y: Argument, blocks: Blocks, options: Options) -> S
     job = _read(y, blocks, None, options)
     problem = job.problem
     if is_long(problem, Method("auto")) and not problem.layout.bounds:
-        problem = problem._replace(C=lowered(inner, y, problem.C), normals=problem.C)
+        C = tuple(lowered(inner, y, block) for block in problem.C)
+        problem = problem._replace(C=C, normals=problem.C)
     else:
         require_a_table(problem)
         problem = with_inner(inner, y, problem)
