@@ -80,10 +80,6 @@ def _without_parameters(params: Any, region: Polyhedron) -> Projection:
     return jax.tree.map(jnp.array, state)  # each in a buffer of its own, which can be donated
 
 
-def _zeros(like: Any) -> Array:
-    return placed_like(jnp.zeros(like.shape, like.dtype), like)
-
-
 def keep_feasible(
     region: Polyhedron,
     *,
@@ -117,7 +113,8 @@ def keep_feasible(
         if not jax.tree.leaves(params):
             return FeasibleState(_without_parameters(params, region or Polyhedron()), failures)
         shapes = jax.eval_shape(lambda params: _kept(project(params, region, **options)), params)
-        return FeasibleState(jax.tree.map(_zeros, shapes), failures)
+        zeros = jax.tree.map(lambda a: placed_like(jnp.zeros(a.shape, a.dtype), a), shapes)
+        return FeasibleState(zeros, failures)
 
     def update(updates: Any, state: FeasibleState, params: Any = None) -> tuple[Any, FeasibleState]:
         if params is None:

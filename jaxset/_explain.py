@@ -13,13 +13,14 @@ from jax import Array, lax
 
 from jaxset._affine import cholesky, setup
 from jaxset._batch import lanes, tiles
-from jaxset._batch.settings import compiled, standard_promotion, unchecked
-from jaxset._problem.arguments import assemble, read_point
+from jaxset._batch.settings import compiled, unchecked
+from jaxset._problem.arguments import read_point
 from jaxset._problem.form import Layout, Point
-from jaxset._problem.options import Options, job_of, read_options
+from jaxset._problem.options import read_options
 from jaxset._problem.outcome import Job
 from jaxset._problem.plan import count_sets, plan_for
 from jaxset._problem.presolve import presolved
+from jaxset._quadratic.route import read
 from jaxset._regions.polyhedron import Polyhedron, blocks_of
 from jaxset._search import greedy, pivoting, subsets
 from jaxset._solution import Solution, Status
@@ -63,17 +64,14 @@ def _as_tile(job: Job, prepare: Any) -> Job:
     return job._replace(factors=prepare(job.problem))
 
 
-def _numbers(layout: Layout, sides: np.ndarray | None = None) -> np.ndarray:
+def _numbers(layout: Layout, sides: np.ndarray | None = None) -> tuple[int, ...]:
     """Of all the half-spaces or of those that a set holds, as `explain` gives them."""
     rows, ends = layout.half_spaces()
     numbers = np.arange(len(rows))
     if layout.ends >= {"h", "h_lower"}:  # both sides of a row have its number
         numbers -= layout.ineq * (numbers >= layout.ineq)
-    return numbers if sides is None else numbers[sides[rows] == ends]
-
-
-def _test(numbers: Any, x: np.ndarray, verdict: str) -> Test:
-    return Test(tuple(sorted(map(int, numbers))), x, verdict)
+    numbers = numbers if sides is None else np.sort(numbers[sides[rows] == ends])
+    return tuple(numbers.tolist())
 
 
 @compiled
@@ -89,7 +87,7 @@ def _by_layers(job: Job) -> Iterator[Test]:
         for i, members in enumerate(itertools.combinations(_numbers(job.problem.layout), size)):
             verdict = "dependent" if np.isnan(points[i, 0]) else "survives"
             verdict = "optimal" if passes[i] else verdict if survive[i] else "fails fast"
-            yield _test(members, points[i], verdict)
+            yield Test(tuple(sorted(members)), points[i], verdict)
         if passes.any() or not (survive & np.isfinite(points[:, 0])).any():
             return
 
@@ -116,7 +114,7 @@ def _by_greedy(job: Job) -> Iterator[Test]:
         rows = _numbers(job.problem.layout, sides[i])
         verdict = "optimal" if entering[i] < 0 else "survives" if len(rows) >= before else "drops"
         stuck = steps[i] == steps[-1] and blockers[-1] >= 0
-        yield _test(rows, points[i], "blocked" if stuck else verdict)
+        yield Test(rows, points[i], "blocked" if stuck else verdict)
         before = len(rows)
 
 
@@ -138,7 +136,7 @@ def _by_block(job: Job, is_solved: bool) -> Iterator[Test]:
     points, changes = jax.device_get(_pivots(job))
     for x, sides, count in zip(points.x, points.sides, changes, strict=True):
         done = is_solved and count == 0 and np.isfinite(x).all()
-        yield _test(_numbers(job.problem.layout, sides), x, "optimal" if done else "swaps")
+        yield Test(_numbers(job.problem.layout, sides), x, "optimal" if done else "swaps")
         if done:
             return
         if count == 0:
@@ -170,15 +168,14 @@ def explain(y: Any, region: Polyhedron | None = None, *, method: str = "auto") -
     point, blocks = read_point("y", y), blocks_of(region)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((point, blocks))):
         raise TypeError("explain needs concrete arrays: call it outside jit, vmap and grad.")
-    problem = standard_promotion(assemble)(point, blocks)
-    options = Options(method=read_options(method, None, None, None, 0).method)
-    layout, n = problem.layout, problem.q.shape[-1]
-    if problem.q.ndim > 1:
+    job = read(point, blocks, None, read_options(method, None, None, None, 0))
+    layout, n = job.problem.layout, job.problem.q.shape[-1]
+    if job.problem.q.ndim > 1:
         raise ValueError(
             f"explain takes one problem, but y or the region has batch axes (y has shape "
             f"{np.shape(y)}). Pick one problem out of the batch."
         )
-    order = plan_for(problem, options.method, 0, 1, is_warm=False).order
+    order = plan_for(job.problem, job.method, 0, 1, is_warm=False).order
     if n > 64 or (order == "layers" and count_sets(n, layout.inequalities) > _MOST_SETS):
         raise ValueError(
             f'explain takes at most 64 variables, and with method="layers" at most {_MOST_SETS:,} '
@@ -188,7 +185,6 @@ def explain(y: Any, region: Polyhedron | None = None, *, method: str = "auto") -
     solution = project(y, region, method=method)
     if solution.status == Status.INVALID_INPUT:
         return Explanation((), solution)
-    job = job_of(problem._replace(q=-problem.q), options)
     if order == "block":
         return Explanation(tuple(_by_block(job, bool(solution.ok))), solution)
     return Explanation(tuple((_by_layers if order == "layers" else _by_greedy)(job)), solution)

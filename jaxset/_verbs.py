@@ -13,7 +13,6 @@ from jaxset._problem.arguments import Argument, read_point
 from jaxset._problem.arrays import as_array, is_typed
 from jaxset._problem.options import read_options
 from jaxset._quadratic import route as routes
-from jaxset._quadratic.inner import matrix_of
 from jaxset._regions.polyhedron import Polyhedron, blocks_of
 from jaxset._regions.solid import Solid, shape_of
 from jaxset._smooth import route as smooth
@@ -60,8 +59,9 @@ def project(
     if inner is not None and not callable(inner):
         raise TypeError(f"inner must be a function of two points, but got {type(inner).__name__}.")
     if isinstance(region, Solid):
-        M = None if inner is None else matrix_of(inner, point, match(shape_of(region), point)[1])
-        return nonconvex.solve_qp(None, point, shape_of(region), options, M)
+        shape = shape_of(region)
+        M = None if inner is None else routes.matrix_of(inner, point, match(shape, point)[1])
+        return nonconvex.solve_qp(None, point, shape, options, M)
     if inner is None:
         return routes.solve_qp(None, point, blocks_of(region), options)
     return routes.project_by(inner, point, blocks_of(region), options)

@@ -15,7 +15,6 @@ from jax import Array, lax
 from jaxset._affine import cholesky
 from jaxset._batch import algebra, lanes
 from jaxset._batch.lanes import matmul
-from jaxset._batch.spelling import in_bounds
 from jaxset._batch.tuning import platform
 from jaxset._problem.form import Problem
 from jaxset._problem.tolerances import dependence, eps
@@ -32,7 +31,7 @@ class Factors(NamedTuple):
     root: Array  # M = root root'
     M: tuple[Array, ...]  # as two thin factors, in the order applied, if that is quicker
     push: Array  # takes scaled multipliers to minus the step in x
-    whole: Array | None  # for `_factored_start`
+    whole: Array | None  # for `_factored_start`: M, and an identity to fill up a small set
 
 
 def _inverse_factor(S: Array) -> Array:
@@ -77,18 +76,12 @@ def prepare(problem: Problem) -> Factors:
     scale = jnp.where(length > 4 * dependence(dtype) * before, 1 / length, 0)
     root = rows * scale[:, None]
     H = None if P is None and not count else matmul(basis, basis.T)
-    M = (matmul(root, root.T),) if len(root) <= 2 * n else lanes.stored((root.T, root))
+    M = (matmul(root, root.T),) if len(root) <= 2 * n else lanes.unfused((root.T, root))
     push = root.T if H is None else matmul(basis, root.T)
-    whole = _with_spare_rows(root)
+    whole, spare = None, jnp.eye(min(3 * len(root) // 10, 40), dtype=dtype)
+    if platform().is_cpu and 72 <= len(root) <= min(2 * n, 256):  # only there do factors gain
+        whole = jax.scipy.linalg.block_diag(M[0], spare)
     return Factors(definite, H, particular, stiffness, scale[:, None], root, M, push, whole)
-
-
-def _with_spare_rows(root: Array) -> Array | None:
-    """M, and then an identity whose rows fill up a small set. Only a CPU gains, at these sizes."""
-    if not (platform().is_cpu and 72 <= len(root) <= min(2 * root.shape[1], 256)):
-        return None
-    spare = jnp.eye(min(3 * len(root) // 10, 40), dtype=root.dtype)
-    return jax.scipy.linalg.block_diag(matmul(root, root.T), spare)
 
 
 def _factored_start(M: Array, held: Array, excess: Array, start: Array) -> Array:
@@ -102,7 +95,7 @@ def _factored_start(M: Array, held: Array, excess: Array, start: Array) -> Array
         every = jnp.arange(len(M), dtype=jnp.int32)
         rows = jnp.tile(every[size:], (len(lane), 1))
         rows = rows.at[lane, places].set(every[None, :size], mode="drop")
-        L = cholesky.factor(in_bounds(M.ravel(), rows[:, None] + len(M) * rows[..., None]))
+        L = cholesky.factor(lanes.in_bounds(M.ravel(), rows[:, None] + len(M) * rows[..., None]))
         right = excess.at[rows, lane].get(mode="fill", fill_value=0)[:, None]
         found = cholesky.divide(L, cholesky.divide(L, right), transposed=True)[:, 0]
         independent = lanes.every(jnp.diagonal(L, axis1=-2, axis2=-1).T > eps(M.dtype) ** 0.25)
@@ -119,7 +112,7 @@ def _conjugate_gradients(
     State = tuple[Array, Array, Array, Array, Array]
 
     def dot(a: Array, b: Array) -> Array:
-        return lanes.stored(lanes.total(a * b if len(a) <= 32 else lanes.stored(a * b)))
+        return lanes.unfused(lanes.total(a * b if len(a) <= 32 else lanes.unfused(a * b)))
 
     def times(weights: Array) -> Array:
         return functools.reduce(lambda v, matrix: matmul(matrix, v), factors.M, weights)
@@ -129,7 +122,7 @@ def _conjugate_gradients(
     unit = jnp.where(unit > 0, unit, 1)  # so that no square overflows
     excess, start = excess / unit, jnp.where(held, start / unit, 0)
     enough, flat = reduction**2 * dot(excess, excess), 16 * eps(excess.dtype)
-    mask = lanes.stored(held.astype(excess.dtype))
+    mask = lanes.unfused(held.astype(excess.dtype))
 
     left = excess - mask * times(start)
     first = dot(left, left)
@@ -141,10 +134,10 @@ def _conjugate_gradients(
         # A lane that has converged stands still, so that its neighbours cannot affect it. So does
         # one that meets no curvature or diverges, as it does where dependent rows disagree.
         moves = (size2 > enough) & (bend > flat * size2) & (size2 < 1e6 * first)
-        t = lanes.stored(jnp.where(moves, size2 / bend, 0))
-        left = lanes.stored(left - t * (mask * image))
-        new2 = lanes.stored(jnp.where(moves, dot(left, left), 0))
-        turn = lanes.stored(jnp.where(moves, new2 / size2, 0))
+        t = lanes.unfused(jnp.where(moves, size2 / bend, 0))
+        left = lanes.unfused(left - t * (mask * image))
+        new2 = lanes.unfused(jnp.where(moves, dot(left, left), 0))
+        turn = lanes.unfused(jnp.where(moves, new2 / size2, 0))
         return weights + t * direction, left, left + turn * direction, new2, count + 1
 
     most = 3 * min(factors.root.shape) // 2 + 8

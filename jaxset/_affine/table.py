@@ -109,7 +109,7 @@ def exchange(
     new = entering.remainder
     if drop is not None:
         of_new, new = lanes.choose(drop, (_drop_weights(table, at), at.vector), (of_new, new))
-    of_pivot, of_new, new = lanes.stored((jnp.where(at.here, -1, of_pivot), of_new, new))
+    of_pivot, of_new, new = lanes.unfused((jnp.where(at.here, -1, of_pivot), of_new, new))
     slots = table.slots + of_pivot[:, None] * at.vector[None] + of_new[:, None] * new[None]
     rows = jnp.where(at.here, jnp.where(add, row, -1), table.rows)
     return Table(slots, rows, lanes.choose(at.here, entering.size, table.sizes))
@@ -117,7 +117,7 @@ def exchange(
 
 def release(table: Table, at: Pivot) -> Table:
     """Free the pivot's slot."""
-    weights = lanes.stored(jnp.where(at.length2 > 0, _drop_weights(table, at), 0))
+    weights = lanes.unfused(jnp.where(at.length2 > 0, _drop_weights(table, at), 0))
     slots = jnp.where(at.here[:, None], 0, table.slots) + weights[:, None] * at.vector[None]
     return Table(slots, jnp.where(at.here, -1, table.rows), table.sizes)
 
@@ -160,8 +160,8 @@ def gather(table: Table, per_row: Array) -> Array:
 def scatter(table: Table, per_slot: Array, count: int) -> Array:
     """Each row's entry of an array over the slots; 0 for rows not held."""
     rows = lax.broadcasted_iota(table.rows.dtype, (1, count, 1), 1)
-    entries = jnp.where(table.rows[:, None] == rows, lanes.stored(per_slot)[:, None], 0)
-    return lanes.stored(lanes.total(entries))
+    entries = jnp.where(table.rows[:, None] == rows, lanes.unfused(per_slot)[:, None], 0)
+    return lanes.unfused(lanes.total(entries))
 
 
 def descend(table: Table, metric: Metric | None, gradient: Array) -> tuple[Array, Array]:

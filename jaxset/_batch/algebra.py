@@ -16,7 +16,7 @@ def apply(matrix: Array, x: Array) -> Array:
     n = x.shape[-1]
     if n < 2 * _LONGEST_SUM:
         # With x on the left, a matrix that `vmap` shares leaves the batch in front, untransposed.
-        return jnp.matmul(x[..., None, :], matrix.mT, precision="highest")[..., 0, :]
+        return jnp.matmul(x[..., None, :], matrix.mT, precision="highest").squeeze(-2)
     cut = n - n % _LONGEST_SUM
     heads = (
         a[..., :cut].reshape(*a.shape[:-1], cut // _LONGEST_SUM, _LONGEST_SUM) for a in (matrix, x)
@@ -27,9 +27,9 @@ def apply(matrix: Array, x: Array) -> Array:
 
 def dot(a: Array, b: Array) -> Array:
     """Along the last axis. A short one is written out, since XLA's CPU routine is slow on it."""
-    n = a.shape[-1]
-    terms = (a[..., i] * b[..., i] for i in range(n))
-    return functools.reduce(jnp.add, terms) if 0 < n <= 8 else (a * b).sum(-1)
+    if not 0 < a.shape[-1] <= 8:
+        return (a * b).sum(-1)
+    return functools.reduce(jnp.add, map(jnp.multiply, *(jnp.unstack(v, axis=-1) for v in (a, b))))
 
 
 def size(v: Array) -> Array:

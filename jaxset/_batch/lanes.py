@@ -2,26 +2,96 @@
 
 An array that the tile shares has one lane and broadcasts. With the lanes last, every operation on
 one small problem becomes a vector instruction across problems.
+
+On an accelerator each kernel costs a launch and a pass over memory, so a short axis is written out
+entry by entry, which fuses with the work on both sides of it. XLA's CPU compiler vectorises few of
+the plain forms, and gets others. Both give the same values, up to the order of a sum.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxset._batch.spelling import SHORT, Tree, reduce, some, stored, total
-from jaxset._batch.spelling import take as take
 from jaxset._batch.tuning import platform
 
+Tree = TypeVar("Tree")
+
+_SHORT = 8  # a reduction this long is unrolled, and so vectorised, even with work fused into it
+_LONGEST = 32  # a CPU rewrites a longer one as windows, which are not vectorised
 _STEPS_PER_TEST = 4  # an accelerator waits for the host at each test of a loop
 # A shared matrix with this many entries repays the overhead of a library matrix product. In a wide
 # tile a smaller one does.
 _MATMUL_ENTRIES = 1024
 _LONGEST_PRODUCT = 4096  # longer sums go piece by piece, which keeps their rounding small
+
+
+def in_bounds(a: Array, index: Any) -> Array:
+    return a.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def unfused(tree: Tree) -> Tree:
+    """Make a CPU compute these arrays once and keep them.
+
+    It would otherwise recompute them inside each use, in loops too long to vectorise. Without lanes
+    nothing vectorises anyway, and fewer kernels compile sooner.
+    """
+    has_lanes = platform().is_cpu and not platform().one_lane
+    return jax.tree.map(lax.optimization_barrier, tree) if has_lanes else tree
+
+
+def _reduce(a: Array, axis: int, identity: Any, combine: Callable[[Array, Array], Array]) -> Array:
+    first, length = np.array(identity, a.dtype), a.shape[axis]
+    if not platform().is_cpu and 0 < length <= _SHORT:
+        return functools.reduce(combine, jnp.unstack(a, axis=axis))
+    if not platform().is_cpu or length <= _LONGEST:
+        return lax.reduce(a, first, combine, (axis,))
+    pieces = -(-length // _LONGEST)
+    if pieces <= (8 if platform().one_lane else 2):
+        # So few are quicker combined entry by entry, within the reduction's own kernel.
+        piece = -(-length // pieces)
+        parts = jnp.split(a, np.arange(piece, length, piece), axis)
+        gaps = [(0, (pieces * piece - length) * (i == axis), 0) for i in range(a.ndim)]
+        parts[-1] = lax.pad(parts[-1], first, gaps)
+        return lax.reduce(functools.reduce(combine, parts), first, combine, (axis,))
+    piece = length // pieces
+    head = lax.slice_in_dim(a, 0, pieces * piece, axis=axis)
+    head = head.reshape(*a.shape[:axis], pieces, piece, *a.shape[axis + 1 :])
+    result = _reduce(unfused(_reduce(head, axis + 1, first, combine)), axis, first, combine)
+    if pieces * piece == length:
+        return result
+    tail = lax.slice_in_dim(a, pieces * piece, length, axis=axis)
+    return combine(result, _reduce(tail, axis, first, combine))
+
+
+def total(a: Array, axis: int = 0) -> Array:
+    """The sum along an axis other than the lanes."""
+    # A CPU recognises a plain `p + q`, and sends it to a library call that costs more than the sum.
+    add = (lambda p, q: lax.sub(p, lax.neg(q))) if platform().is_cpu else lax.add
+    return _reduce(a, axis, 0, add)
+
+
+def some(mask: Array) -> Array:
+    """Whether a mask holds anywhere in the tile."""
+    piece = max(k for k in range(1, _LONGEST + 1) if mask.shape[-1] % k == 0)
+    return (mask.reshape(*mask.shape[:-1], -1, piece) if platform().is_cpu else mask).any()
+
+
+def take(a: Array, index: Array) -> Array:
+    """Each lane's own entries of `a` along the first axis. An index of -1 reads entry 0."""
+    index = jnp.maximum(index, 0).astype(jnp.int32)
+    if index.shape[-1] == 1 == a.shape[-1]:
+        return a[index[..., 0]]
+    index = index if a.ndim == 2 else index[..., None, :]
+    if platform().is_cpu or len(a) > _SHORT:
+        # Entry by entry from the flat array, because rows would come out with the lanes first.
+        within = jnp.arange(a[0].size, dtype=jnp.int32).reshape(a.shape[1:])
+        return unfused(in_bounds(a.ravel(), index * a[0].size + within))
+    return lax.select_n(*jnp.broadcast_arrays(index, *jnp.unstack(a)))
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -30,7 +100,7 @@ def matmul(a: Array, b: Array) -> Array:
 
 
 def _maximum(a: Array, axis: int, least: int) -> Array:
-    return reduce(a if a.shape[axis] <= SHORT else stored(a), axis, least, lax.max)
+    return _reduce(a if a.shape[axis] <= _SHORT else unfused(a), axis, least, lax.max)
 
 
 def _has_bits(a: Array) -> bool:
@@ -49,10 +119,10 @@ def largest(a: Array, axis: int = 0) -> Array:
 def least(a: Array, axis: int = 0) -> Array:
     """The least entry along an axis, of an array with nothing negative. NaN counts as largest."""
     if not _has_bits(a):
-        return reduce(jnp.where(jnp.isnan(a), jnp.inf, a), axis, np.inf, lax.min)
+        return _reduce(jnp.where(jnp.isnan(a), jnp.inf, a), axis, np.inf, lax.min)
     dtype = index_dtype(a)
-    bits = stored(lax.bitcast_convert_type(jnp.abs(a), dtype))
-    return lax.bitcast_convert_type(reduce(bits, axis, np.iinfo(dtype).max, lax.min), a.dtype)
+    bits = unfused(lax.bitcast_convert_type(jnp.abs(a), dtype))
+    return lax.bitcast_convert_type(_reduce(bits, axis, np.iinfo(dtype).max, lax.min), a.dtype)
 
 
 def every(mask: Array) -> Array:
@@ -138,24 +208,24 @@ def _is_matmul(matrix: Array, v: Array) -> bool:
 def matvec(matrix: Array, v: Array) -> Array:
     if _is_matmul(matrix, v) and len(v) < _LONGEST_PRODUCT:
         return matmul(matrix[:, :, 0], v)
-    return total(matrix * stored(v)[None], 1)
+    return total(matrix * unfused(v)[None], 1)
 
 
 def vecmat(v: Array, matrix: Array) -> Array:
     if _is_matmul(matrix, v):
         return matmul(v.T, matrix[:, :, 0]).T
-    return total(matrix * stored(v)[:, None], 0)
+    return total(matrix * unfused(v)[:, None], 0)
 
 
 def sum_of_rows(v: Array, matrix: Array) -> Array:
     """`vecmat` for many rows. A CPU vectorises it only in short pieces."""
     is_plain = not platform().is_cpu or platform().one_lane or _is_matmul(matrix, v)
-    if is_plain or len(v) <= 4 * SHORT or matrix.shape[-1] > 1:
-        return stored(vecmat(v, matrix))
-    gap = (0, -len(v) % SHORT), (0, 0), (0, 0)
-    padded = (jnp.pad(a, gap) for a in (stored(v)[:, None], matrix))
-    v, matrix = stored([a.reshape(-1, SHORT, *a.shape[1:]) for a in padded])
-    return total(stored(total(matrix * v, 1)))
+    if is_plain or len(v) <= 4 * _SHORT or matrix.shape[-1] > 1:
+        return unfused(vecmat(v, matrix))
+    gap = (0, -len(v) % _SHORT), (0, 0), (0, 0)
+    padded = (jnp.pad(a, gap) for a in (unfused(v)[:, None], matrix))
+    v, matrix = unfused([a.reshape(-1, _SHORT, *a.shape[1:]) for a in padded])
+    return total(unfused(total(matrix * v, 1)))
 
 
 def times_transposed(a: Array, b: Array) -> Array:
@@ -212,3 +282,16 @@ def in_front(tree: Tree) -> Tree:
 def behind(tree: Tree) -> Tree:
     """The reverse of `in_front`."""
     return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), tree)
+
+
+def lanes_last(a: Array) -> Array:
+    tile = jnp.moveaxis(a, 0, -1)
+    if not (platform().is_cpu and len(a) > 1 and a.ndim > 1 and a.dtype.kind == "f"):
+        return tile
+    # Unless it is stored flat, XLA keeps the lanes first in memory, and each use strides.
+    return unfused(unfused(a.reshape(len(a), -1).T).ravel()).reshape(tile.shape)
+
+
+def lanes_first(a: Array) -> Array:
+    """Work that is fused into a long transpose is not vectorised."""
+    return jnp.moveaxis(unfused(a) if a.ndim > 1 and len(a) > 4 else a, -1, 0)

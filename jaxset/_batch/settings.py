@@ -59,9 +59,7 @@ def unchecked() -> Iterator[None]:
         yield
 
 
-def checked_by_status(
-    verb: Callable[Arguments, Solution],
-) -> Callable[Arguments, Solution]:
+def checked_by_status(verb: Callable[Arguments, Solution]) -> Callable[Arguments, Solution]:
     """Under `debug_nans`, stop only for a solution that holds a NaN, and say why it does."""
 
     @functools.wraps(verb)

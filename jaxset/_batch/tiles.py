@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxset._batch import eager, lanes, spelling
+from jaxset._batch import eager, lanes
 from jaxset._batch.staging import staged
 from jaxset._batch.tuning import platform, with_one_lane
 
@@ -41,8 +41,8 @@ def _cut(leaf: Array, batch: tuple[int, ...], places: Array, consecutive: bool) 
         at = places
         if own != batch:
             at = jnp.ravel_multi_index(jnp.unravel_index(places, batch), own, mode="clip")
-        flat = lanes.stored(spelling.in_bounds(flat, at))
-    return spelling.lanes_last(flat)
+        flat = lanes.unfused(lanes.in_bounds(flat, at))
+    return lanes.lanes_last(flat)
 
 
 def _apply(
@@ -55,7 +55,7 @@ def _apply(
     """The kernel's outputs, batch axis first, for one tile."""
     with with_one_lane(len(places) == 1):
         outputs = kernel(jax.tree.map(lambda leaf: _cut(leaf, batch, places, consecutive), inputs))
-    return jax.tree.map(spelling.lanes_first, lanes.widen(outputs, len(places)))
+    return jax.tree.map(lanes.lanes_first, lanes.widen(outputs, len(places)))
 
 
 def _put(outputs: Out, tile: Out, start: Array) -> Out:

@@ -30,10 +30,13 @@ def _table(problem: Problem, held: Array, D: Array | None) -> Solve:
     Their D, which may be zero or tiny, then only scales that basis and is never divided by.
     """
     rows, weight, P, n = problem.unit_rows(), problem.weight, problem.P, len(problem.q)
+    if D is not None:  # a held row that has gone slack would overflow beside the stiffest other
+        D = D * weight * weight
+        least = jnp.minimum(lanes.least(jnp.where(~held & (D > 0), D, jnp.inf)), 1)
+        held &= D <= least * jnp.finfo(D.dtype).max ** 0.75
     table = tables.load(tables.empty(problem.q, None), None, rows, held, n + problem.layout.eq)
     scale, stiffness, W = table.free.astype(rows.dtype), None, None
     if D is not None:
-        D = D * weight * weight
         scale += jnp.sqrt(tables.gather(table, D))
         loose = (D > 0) & (tables.scatter(table, jnp.ones_like(scale), len(rows)) == 0)
         stiffness = jnp.where(loose, 1 / D, 0)

@@ -10,8 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxset._mesh import hierarchy, repair, topology
-from jaxset._problem.arrays import as_array, is_typed
-from jaxset._problem.foreign import plain
+from jaxset._problem.arrays import as_array, is_typed, plain
 
 MOST_DIMENSIONS = 8
 _STATIC = {"static": True}

@@ -74,7 +74,7 @@ def search(mesh: Mesh, points: Array) -> tuple[Array, Array]:
             )
             # Matching `each` with its own minimum can find nothing: a compiler may compute it
             # twice, and round it differently.
-            for place, distance2 in enumerate(jnp.unstack(lanes.stored(each))):
+            for place, distance2 in enumerate(jnp.unstack(lanes.unfused(each))):
                 better = distance2 < best
                 best = jnp.where(better, distance2, best)
                 facet = jnp.where(better, leaf * LEAF + place, facet)

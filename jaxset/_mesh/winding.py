@@ -58,7 +58,7 @@ def _count(
                 for j, (row, point) in enumerate(zip(rows, at, strict=True))
             )
             depth = functools.reduce(jnp.minimum, walls, jnp.full_like(ahead, jnp.inf))
-            hits = lanes.stored(jnp.where((ahead > 0) & (depth > 0), gain, 0))
+            hits = lanes.unfused(jnp.where((ahead > 0) & (depth > 0), gain, 0))
             grazes = (jnp.abs(depth) <= margin) & (gain != 0)
             return state[0] + lanes.total(hits), state[1] | ~lanes.every(~grazes)
 

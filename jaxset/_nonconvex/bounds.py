@@ -17,8 +17,7 @@ from jaxset._batch.algebra import dot, size
 from jaxset._batch.lanes import choose
 from jaxset._mesh import locate, simplex
 from jaxset._mesh.mesh import Mesh
-from jaxset._nonconvex.answers import Answer, is_fatal
-from jaxset._nonconvex.goals import Goal
+from jaxset._nonconvex.goals import Answer, Goal, is_fatal
 from jaxset._problem.form import problem_of
 from jaxset._problem.outcome import Outcome
 from jaxset._problem.tolerances import default_tol, eps

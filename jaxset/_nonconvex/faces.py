@@ -26,9 +26,10 @@ from jaxset._batch.algebra import dot, size
 from jaxset._mesh import locate, simplex
 from jaxset._mesh.mesh import Mesh
 from jaxset._mesh.topology import subsets
-from jaxset._nonconvex.goals import Goal
+from jaxset._nonconvex.bounds import SPACE, solve_on
+from jaxset._nonconvex.goals import Answer, Goal, coincide, is_fatal
 from jaxset._problem.tolerances import eps
-from jaxset._solution import Stats
+from jaxset._solution import Stats, Status
 
 _CHUNK = 32
 
@@ -42,7 +43,7 @@ class Faces(NamedTuple):
     sure: Array  # whether x is stationary, or lies far away
 
 
-def least_weight(dtype: jnp.dtype) -> float:
+def _least_weight(dtype: jnp.dtype) -> float:
     """A smaller weight counts as zero, which leaves the point to a smaller face."""
     return eps(dtype) ** 0.6
 
@@ -61,7 +62,7 @@ def _solve(
     x = goal.on(space, centre, within)
     value, gradient = goal(x)
     scale = jnp.maximum(size(gradient), size(goal(centre)[1]))
-    stationary = size(space.tangent(gradient)) <= least_weight(x.dtype) * scale
+    stationary = size(space.tangent(gradient)) <= _least_weight(x.dtype) * scale
     return x, value, within(x), stationary | (jnp.isfinite(x).all() & ~within(x))
 
 
@@ -74,7 +75,7 @@ def _on_face(goal: Goal, mesh: Mesh, face: Array) -> Faces:
     weights = jnp.concatenate([1 - rest.sum(keepdims=True), rest])
     # A face with no area has no weights to speak of. Its own faces stand in for it.
     near &= ((axes != 0).any(1) == own[1:]).all()
-    positive = (weights > least_weight(x.dtype)) & near
+    positive = (weights > _least_weight(x.dtype)) & near
     inside = (positive == own).all() & jnp.isfinite(value)
     bits = (positive << jnp.arange(len(own))).sum(dtype=jnp.int32)
     return Faces(x, jnp.where(inside, value, jnp.inf), bits, sure)
@@ -91,7 +92,7 @@ def _ruled_out(mesh: Mesh, x: Array, known: Array) -> Array:
     corners, (count, k) = mesh.corners, mesh.facets.shape
     signs = -locate.outward_signs(mesh) if mesh.negated else locate.outward_signs(mesh)
     normals = simplex.normal(corners) * signs[:, None]
-    margin = least_weight(x.dtype)
+    margin = _least_weight(x.dtype)
     inner = known & (dot(normals, x - corners[:, 0]) < -margin * size(x - corners[:, 0]))
     out = ~_flagged(mesh, jnp.broadcast_to(~inner[:, None], mesh.lattice.faces_of.shape))
     if k == 1:
@@ -147,3 +148,65 @@ def search(goal: Goal, mesh: Mesh) -> tuple[Faces, Array, Stats]:
     first = Faces(x, x[:, 0] + jnp.inf, x[:, 0].astype(jnp.int32), jnp.broadcast_to(sure, total))
     faces, solves = lax.fori_loop(0, k, layer, (first, jnp.ones_like(whole[0], jnp.int32)))
     return faces, whole, Stats(jnp.full_like(solves, k), solves, 1 + total - solves)
+
+
+def _is_minimum(goal: Goal, mesh: Mesh, face: Array, x: Array) -> Array:
+    """Whether no direction from a candidate leads downhill within the solid."""
+    meets = (mesh.lattice.faces_of == face).any(1)
+    (star,) = jnp.nonzero(meets, size=mesh.widest_star, fill_value=mesh.lattice.owners[face])
+    spokes = (mesh.vertices[mesh.facets[star]] - x).reshape(-1, len(x))
+    # A little way along, the slope is clear of the weights that were counted as zero.
+    share = 4 * _least_weight(x.dtype)
+    gradients = jax.vmap(lambda spoke: goal(x + share * spoke)[1])(spokes)
+    doubt = size(gradients) * (share * size(spokes) + 4 * eps(x.dtype) * size(x))
+    level = ~(dot(gradients, spokes) < -doubt).any()
+    if not mesh.closed:
+        return level
+    # The boundary stays out of the downhill half-space, so all of that is inside or none of it is.
+    gradient = goal(x)[1]
+    below = x - 4 * locate.rounding_at(mesh, x) * gradient / size(gradient)
+    return level & ~locate.contains_lazily(mesh, below, level)
+
+
+class _Found(NamedTuple):
+    values: Array  # of the candidates not yet examined
+    points: Array
+    facets: Array
+    filled: Array
+
+
+def minima(goal: Goal, mesh: Mesh, count: int) -> Answer:
+    """The best of the candidates that are true local minima."""
+    known, whole, stats = search(goal, mesh)
+
+    def examine(found: _Found) -> _Found:
+        face = jnp.argmin(found.values)
+        x = known.x[face]
+        used = jnp.arange(count) < found.filled
+        new = ~(used & coincide(found.points, x, mesh.size())).any()
+        new &= _is_minimum(goal, mesh, face, x)
+        place = jnp.where(new, found.filled, count)
+        return _Found(
+            found.values.at[face].set(jnp.inf),
+            found.points.at[place].set(x, mode="drop"),
+            found.facets.at[place].set(mesh.lattice.owners[face], mode="drop"),
+            found.filled + new,
+        )
+
+    inside = locate.contains(mesh, whole)
+    points = jnp.broadcast_to(jnp.where(inside, whole, goal.start), (count, len(whole)))
+    facets = jnp.full_like(inside, SPACE, jnp.int32, shape=count)
+    first = _Found(known.value, points, facets, inside.astype(jnp.int32))
+    found = lax.while_loop(
+        lambda f: (f.filled < count) & (f.values.min() < jnp.inf), examine, first
+    )
+
+    # One more solve, on the whole space, looks for bad data and negative curvature.
+    facets = jnp.append(found.facets, SPACE)
+    starts = jnp.concatenate([found.points, goal.start[None]])
+    solved = jax.vmap(lambda f, x: solve_on(goal, mesh, f, x))(facets, starts)
+    x = solved.x[:count]
+    status = jnp.where(jnp.arange(count) < found.filled, solved.status[:count], Status.INFEASIBLE)
+    status = jnp.where(is_fatal(solved.status[count]), solved.status[count], status)
+    stats = jax.tree.map(lambda a: jnp.broadcast_to(a, count), stats)
+    return Answer(x, jax.vmap(goal.__call__)(x)[0], status, found.facets, jnp.zeros_like(x), stats)

@@ -1,21 +1,25 @@
-"""An objective, for one problem, as the searches over a solid see it."""
+"""What a search over a solid is given for one problem, and what it finds."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxset._affine.descent import minimiser
 from jaxset._affine.line import Sample
 from jaxset._affine.space import Space
-from jaxset._batch.algebra import apply
+from jaxset._batch.algebra import apply, size
+from jaxset._batch.staging import shaped
 from jaxset._problem.form import Problem
 from jaxset._problem.options import Options, job_of
 from jaxset._problem.outcome import Outcome
+from jaxset._problem.tolerances import eps
 from jaxset._quadratic import pipeline
 from jaxset._smooth import route as smooth
 from jaxset._smooth.task import Task
+from jaxset._solution import Active, Duals, Solution, Stats, Status, has_point
 
 
 class Goal(NamedTuple):
@@ -55,3 +59,44 @@ class Goal(NamedTuple):
             return space.nearest(self.start)
         name, own = (self.task.black_box, self.task.own) if self.task else ("newton", None)
         return minimiser(name, own, self.at, space, start, within).x
+
+
+class Answer(NamedTuple):
+    x: Array
+    value: Array
+    status: Array
+    face: Array
+    ray: Array
+    stats: Stats
+
+
+def answers_like(x: Array, count: int) -> Answer:
+    """The shapes and dtypes of so many answers."""
+    x, whole = shaped(x.dtype, count, len(x)), shaped(jnp.int32, count)
+    return Answer(x, shaped(x.dtype, count), whole, whole, x, Stats(whole, whole, whole))
+
+
+def as_solution(answer: Answer) -> Solution:
+    x, value, status, face, ray, stats = answer
+    exists, none = has_point(status), x[..., :0]
+    return Solution(
+        x=jnp.where(exists[..., None], x, jnp.nan),
+        value=jnp.where(exists, value, jnp.nan),
+        status=status.astype(jnp.int32),
+        duals=Duals(none, none, none, none),
+        active=Active(none > 0, none > 0, none > 0),
+        certificate=Duals(none, none, none, none),
+        ray=jnp.where((status == Status.UNBOUNDED)[..., None], ray, 0),
+        stats=jax.tree.map(lambda a: jnp.broadcast_to(a, status.shape).astype(jnp.int32), stats),
+        face=jnp.where(exists, face, -1).astype(jnp.int32),
+    )
+
+
+def is_fatal(status: Array) -> Array:
+    """Whether this status on a part of the region is that of the whole problem."""
+    return (status == Status.INVALID_INPUT) | (status == Status.NONCONVEX)
+
+
+def coincide(x: Array, y: Array, length: Array) -> Array:
+    """Whether two minimisers differ by no more than their accuracy, in a region of this size."""
+    return size(x - y) <= eps(x.dtype) ** 0.5 * length + 64 * eps(x.dtype) * size(y)

@@ -1,22 +1,21 @@
 """Minimise over a mesh: choose the search, and give its answer derivatives."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset._batch.algebra import size
+from jaxset._batch.algebra import dot, size
 from jaxset._batch.lanes import choose
 from jaxset._batch.tiles import each_problem, lazily
 from jaxset._derivative.rule import along, attach, differentiable, finite
 from jaxset._mesh import locate, nearest
 from jaxset._mesh.mesh import Mesh
-from jaxset._nonconvex import bounds, faces, minima
-from jaxset._nonconvex.answers import Answer, answers_like
+from jaxset._nonconvex import bounds, faces
 from jaxset._nonconvex.bounds import SPACE
-from jaxset._nonconvex.goals import Goal
+from jaxset._nonconvex.goals import Answer, Goal, answers_like
 from jaxset._problem.form import Point, problem_of
 from jaxset._problem.outcome import Method, Outcome, then
 from jaxset._problem.tolerances import eps
@@ -53,19 +52,10 @@ def _by_layers(goal: Goal, mesh: Mesh) -> Answer:
     return answer._replace(stats=then(stats, 0 * more, more))
 
 
-class _OnFacet(NamedTuple):
+def _on_facet(goal: Goal, origin: Array, edges: Array, z: Array) -> tuple[Array, Array]:
     """A goal in the variables z, where x = origin + z @ edges."""
-
-    goal: Goal
-    origin: Array
-    edges: Array
-
-    def place(self, z: Array) -> Array:
-        return self.origin + (z[:, None] * self.edges).sum(0)
-
-    def __call__(self, z: Array) -> tuple[Array, Array]:
-        value, gradient = self.goal(self.place(z))
-        return value, (self.edges * gradient).sum(1)
+    value, gradient = goal(origin + dot(edges.T, z))
+    return value, dot(edges, gradient)
 
 
 def _with_derivatives(goal: Goal, mesh: Mesh, answer: Answer, smoothing: Any) -> Answer:
@@ -87,7 +77,7 @@ def _with_derivatives(goal: Goal, mesh: Mesh, answer: Answer, smoothing: Any) ->
     off = ~level & ~inside
     edges = jnp.pad(corners[1:] - corners[0], ((0, n + 1 - k), (0, 0)))
     origin, edges = choose(inside, (x, jnp.eye(n, dtype=x.dtype)), (corners[0], edges))
-    local = _OnFacet(goal, origin, edges)
+    local = jax.tree_util.Partial(_on_facet, goal, origin, edges)
     z = jnp.where(inside, 0, jnp.pad(weights[1:], (0, n + 1 - k)))
 
     real = (jnp.arange(n) < k - 1) & ~inside
@@ -102,7 +92,7 @@ def _with_derivatives(goal: Goal, mesh: Mesh, answer: Answer, smoothing: Any) ->
     sides = jnp.where(off, jnp.where(jnp.arange(n + 1) == 0, 1, -1), 0)
     found = Outcome(Point(z, multipliers, sides), answer.status, answer.stats, multipliers, z)
     known = attach(simplex, found, answer.value, smoothing, Method("auto"), local)
-    moved = local.place(known.x)
+    moved = origin + dot(edges.T, known.x)
     # The facet's rows hold only to a tolerance that grows with their distance from the origin.
     x = jnp.where(ok & ~inside, nearest.point_at(corners, weights), x)
     x += jnp.where(ok, moved - lax.stop_gradient(moved), 0)
@@ -128,7 +118,7 @@ def _search(count: int | None, inputs: tuple[Goal, Mesh]) -> Answer:
     (goal, mesh), by_layers = inputs, inputs[0].options.method == "layers"
     goal = goal._replace(options=goal.options._replace(method=Method("greedy")))
     if count is not None:
-        return minima.search(goal, mesh, count)
+        return faces.minima(goal, mesh, count)
     if by_layers:
         return _listed(_by_layers(goal, mesh))
     return _listed(bounds.search(goal, mesh, bounds.first_floors(goal, mesh)))

@@ -12,8 +12,8 @@ from jax import Array
 from jaxset._batch.sharding import keeping_shards
 from jaxset._batch.tiles import each
 from jaxset._mesh.mesh import Mesh
-from jaxset._problem.arguments import Argument, Blocks, read_arrays
-from jaxset._problem.arrays import broadcast_batches, check_trailing, working_dtype
+from jaxset._problem.arguments import Argument, Blocks, read_arrays, with_one_rank, working_dtype
+from jaxset._problem.arrays import check_trailing
 from jaxset._problem.form import Problem, problem_of
 
 
@@ -62,10 +62,9 @@ def match(shape: Shape, point: Argument, *typed: Any) -> tuple[Shape, Array]:
 
 
 def over_batch(function: Callable[..., Any], shared: Any, **arrays: Array) -> Any:
-    """Call `function(shared, *arrays)` for each problem, broadcasting their leading axes."""
-    batches = {name: a.shape[: -2 if name == "P" else -1] for name, a in arrays.items()}
-    rank = len(broadcast_batches(batches))
-    ranked = [a.reshape((1,) * (rank - len(batches[k])) + a.shape) for k, a in arrays.items()]
+    """Call `function(shared, *arrays)` for each problem. The first of the arrays is a point."""
+    ranked = list(with_one_rank(arrays).values())
+    rank = ranked[0].ndim - 1
 
     def call(shared: Any, *ranked: Array) -> Any:
         return each(functools.partial(function, shared), rank, *ranked)

@@ -16,8 +16,7 @@ from jaxset._batch.algebra import norm, size
 from jaxset._batch.staging import shaped
 from jaxset._batch.tiles import each, each_problem
 from jaxset._derivative.rule import attach
-from jaxset._nonconvex.answers import Answer, best_distinct, is_fatal
-from jaxset._nonconvex.goals import Goal
+from jaxset._nonconvex.goals import Answer, Goal, coincide, is_fatal
 from jaxset._nonconvex.queries import Union
 from jaxset._problem.form import Problem, problem_of
 from jaxset._problem.outcome import Method, Outcome, outcome_like
@@ -82,6 +81,17 @@ def _onto_active_rows(cell: Problem, found: Outcome) -> Outcome:
     return found._replace(point=found.point._replace(x=x))
 
 
+def _best_distinct(values: Array, points: Array, length: Array, count: int) -> Array:
+    """The places of the least values whose points differ, best first, and then -1."""
+
+    def pick(values: Array, _: None) -> tuple[Array, Array]:
+        best = jnp.argmin(values)
+        same = coincide(points, points[best], length) | (jnp.arange(len(values)) == best)
+        return jnp.where(same, jnp.inf, values), jnp.where(values[best] < jnp.inf, best, -1)
+
+    return lax.scan(pick, values, length=count)[1]
+
+
 def _search(goal: Goal, cells: Problem, count: int | None) -> tuple[Outcome, Array, Array]:
     """The convex outcomes of the best cells, with the whole's status, values and places."""
     groups = cells.q.shape[0]
@@ -102,7 +112,7 @@ def _search(goal: Goal, cells: Problem, count: int | None) -> tuple[Outcome, Arr
         group = jnp.arange(len(values)) // floors.shape[1]
         valid &= lax.map(lambda a: is_minimum(*a), (found.x, values - slack, group), batch_size=64)
     length = size(jnp.where(valid[:, None], found.x - found.x[jnp.argmin(values)], 0)).max()
-    places = best_distinct(jnp.where(valid, values, jnp.inf), found.x, length, count or 1)
+    places = _best_distinct(jnp.where(valid, values, jnp.inf), found.x, length, count or 1)
     status = jnp.where(places >= 0, found.status[places], Status.INFEASIBLE)
 
     failed = jnp.where(found.status == Status.INFEASIBLE, 0, found.status)

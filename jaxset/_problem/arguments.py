@@ -2,26 +2,21 @@
 
 import dataclasses
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxset._batch.sharding import gathered, pieces
-from jaxset._problem.arrays import (
-    as_tree,
-    broadcast_batches,
-    check_trailing,
-    is_typed,
-    working_dtype,
-)
-from jaxset._problem.foreign import acts_as_array
+from jaxset._problem.arrays import acts_as_array, as_tree, check_trailing, is_typed
 from jaxset._problem.form import Problem, problem_of
 from jaxset._solution import Solution
 
 FIELDS = ("G", "h", "A", "b", "lb", "ub", "penalty", "h_lower")
-_ROWS_OF = {"h": "G", "h_lower": "G", "penalty": "G", "b": "A"}
+ROWS_OF = {"h": "G", "h_lower": "G", "penalty": "G", "b": "A"}
 _STATIC = {"static": True}
 
 
@@ -72,6 +67,27 @@ class Argument:
         return jax.tree.unflatten(structure, shaped)
 
 
+def working_dtype(typed: Iterable[Any]) -> np.dtype:
+    """The widest of these pytrees' dtypes, at least float32; JAX's default if there are none."""
+    sizes = [jax.typeof(leaf).dtype.itemsize for leaf in jax.tree.leaves(list(typed))]
+    return np.dtype(f"f{max(4, *sizes)}") if sizes else jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def broadcast_batches(batches: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*batches.values())
+    except ValueError:
+        shapes = ", ".join(f"{name} {shape}" for name, shape in batches.items() if shape)
+        raise ValueError(f"The batch axes must broadcast together, but got {shapes}.") from None
+
+
+def with_one_rank(arrays: dict[str, Array], q_name: str = "q") -> dict[str, Array]:
+    """The arrays with equally many batch axes."""
+    batches = {name: a.shape[: -2 if name in ("P", "G", "A") else -1] for name, a in arrays.items()}
+    rank = len(broadcast_batches({q_name if k == "q" else k: v for k, v in batches.items()}))
+    return {k: a.reshape((1,) * (rank - len(batches[k])) + a.shape) for k, a in arrays.items()}
+
+
 def read_point(name: str, value: Any) -> Argument:
     if value is None:
         raise TypeError(f"{name} must be an array or a pytree of arrays, but got None.")
@@ -118,15 +134,15 @@ def _match(blocks: Blocks, point: Argument, n: int, dtype: Any) -> dict[str, Arr
     arrays: dict[str, Array] = {}
     for name in (name for name in FIELDS if name in blocks.fields):
         value = jax.tree.map(jnp.asarray, blocks.fields[name])
-        length = arrays[_ROWS_OF[name]].shape[-2] if name in _ROWS_OF else n
+        length = arrays[ROWS_OF[name]].shape[-2] if name in ROWS_OF else n
         if name in blocks.scalars:
             value = jnp.broadcast_to(value[..., None], (*value.shape, length))
-        elif name not in _ROWS_OF and (point.is_tree or not isinstance(value, Array)):
+        elif name not in ROWS_OF and (point.is_tree or not isinstance(value, Array)):
             value = _flatten(name, value, point, dtype)
-        elif name not in _ROWS_OF and point.value.shape[-2:] == (value.shape[-1], 1):
+        elif name not in ROWS_OF and point.value.shape[-2:] == (value.shape[-1], 1):
             check_trailing(point.name, point.value, value.shape[-1:], f"to match {name}")
         core = (*value.shape[-2:-1], n) if name in ("G", "A") else (length,)
-        check_trailing(name, value, core, f"to match {_ROWS_OF.get(name, point.name)}")
+        check_trailing(name, value, core, f"to match {ROWS_OF.get(name, point.name)}")
         if name in ("G", "A") and value.ndim < 2:
             value = value[None]
         arrays[name] = value.astype(dtype)
@@ -143,15 +159,11 @@ def read_arrays(point: Argument, blocks: Blocks, P: Argument | None = None) -> d
             check_trailing(point.name, arrays["q"], P.value.shape[-1:], f"to match {P.name}")
         check_trailing(P.name, P.value, (n, n), f"to match {point.name}")
         arrays["P"] = P.flat(dtype) / 2 + P.flat(dtype).mT / 2
-    arrays |= _match(blocks, point, n, dtype)
-    batches = {name: a.shape[: -2 if name in ("P", "G", "A") else -1] for name, a in arrays.items()}
-    rank = len(broadcast_batches({point.name if k == "q" else k: v for k, v in batches.items()}))
-    if point.is_tree and rank:
-        shapes = {name: shape for name, shape in batches.items() if shape}
-        raise ValueError(
-            f"Pytree points are batched only by vmap, but got the batch axes {shapes}."
-        )
-    return {k: a.reshape((1,) * (rank - len(batches[k])) + a.shape) for k, a in arrays.items()}
+    arrays = with_one_rank(arrays | _match(blocks, point, n, dtype), point.name)
+    if point.is_tree and arrays["q"].ndim > 1:
+        shapes = {name: a.shape for name, a in arrays.items() if name != "q"}
+        raise ValueError(f"Pytree points are batched only by vmap, but got the shapes {shapes}.")
+    return arrays
 
 
 def assemble(point: Argument, blocks: Blocks, P: Argument | None = None) -> Problem:

@@ -136,7 +136,7 @@ def is_optimal(point: Point, found: Residuals) -> Array:
     return is_complementary(point, found.excess) & is_stationary(found.balance)
 
 
-def leeway(problem: Problem, size: Array, tol: Array, unit: Array | float = 1.0) -> Array:
+def gap_tol(problem: Problem, size: Array, tol: Array, unit: Array | float = 1.0) -> Array:
     """What a row in a conflict is allowed beyond its terms, which may be all but zero.
 
     That is about one rounding of x's `size`. `unit` is the caller's unit of length.

@@ -1,14 +1,15 @@
-"""Cap the huge costs with which models mask a variable.
+"""Take out of the costs the huge numbers whose rounding would drown the rest.
 
 If a variable sits on a limit of its own under some cost, the answer is the same under any higher
-cost: only that limit's multiplier grows. So a search can use a moderate cost, whose rounding spoils
-nothing, and add the difference afterwards.
+cost: only that limit's multiplier grows. So a search can cap such a *mask*, and add the difference
+afterwards. An *offset* is what all the costs of an equality share, as in a simplex that is wholly
+masked. It changes only that equality's multiplier.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxset._batch import lanes
 from jaxset._problem.check import Residual
@@ -16,6 +17,7 @@ from jaxset._problem.form import Point, Problem
 
 _GAP = 256  # a cost is a mask if it is this many times those below it
 _CAP = 4
+_LARGE = 64  # a common cost above this takes six bits from a score of ordinary size
 
 
 def distance(problem: Problem) -> Array:
@@ -29,7 +31,7 @@ def capped(q: Array, limited: Array, ordinary: Array) -> Array:
 
     A cost up to `ordinary` is never a mask.
     """
-    size = lanes.stored(jnp.abs(q))
+    size = lanes.unfused(jnp.abs(q))
     level = jnp.maximum(ordinary, lanes.largest(jnp.where(limited, 0, size)))
     # With nothing else to go by, the least cost is ordinary, unless its multipliers might overflow.
     least = lanes.least(jnp.where(size > 0, size, jnp.inf))
@@ -98,3 +100,39 @@ def undone(point: Point, extra: Array) -> Point:
     multipliers = point.multipliers + extra
     sides = jnp.where(extra != 0, jnp.sign(multipliers).astype(point.sides.dtype), point.sides)
     return Point(point.x, multipliers, sides)
+
+
+def _is_offset(problem: Problem, A: Array, b: Array) -> Array:
+    """Which rows are plain sums whose costs are all large, or stand out on one side."""
+    q, signs, sizes = problem.q, jnp.sign(A), jnp.abs(A)
+    count, entry = lanes.total(jnp.abs(signs), 1), lanes.largest(A, 1)
+    # An offset no larger than the force at x's own scale does no harm.
+    curvature = 1 if problem.P is None else lanes.least(lanes.diagonal_of(problem.P))
+    harmless = curvature * lanes.least(jnp.where(entry > 0, b / entry, jnp.inf))
+    standing = jnp.where(jnp.abs(q) > harmless, jnp.sign(q), 0)
+    one_sided = jnp.abs(lanes.matvec(signs, standing)) == count
+    large = lanes.matvec(jnp.abs(signs), (jnp.abs(q) > _LARGE).astype(q.dtype)) == count
+    # With unequal entries the subtraction would only round the costs.
+    return (one_sided | large) & (lanes.largest(jnp.where(sizes < entry[:, None], A, 0), 1) == 0)
+
+
+def without_offsets(problem: Problem) -> tuple[Array, Array]:
+    """A tile's costs `q - A'w`, and w.
+
+    As in the Hungarian method, each row in turn takes away its least cost. So no cost more than
+    doubles, and with entries of 1 the difference of two like costs is exact.
+    """
+    count = problem.layout.eq
+    A = (problem.normals or problem.C)[0][:count]
+    common = _is_offset(problem, A, jnp.abs(problem.high[:count]))
+
+    def reduce(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (q, taken), row = state, A[i]
+        ratios = jnp.where(row != 0, q / row, jnp.inf)
+        above, below = (lanes.least(jnp.where(a >= 0, a, jnp.inf)) for a in (ratios, -ratios))
+        share = jnp.where(above <= below, above, -below)
+        usable = common[i] & lanes.every(jnp.isfinite(q - share * row))
+        return jnp.where(usable, q - share * row, q), taken.at[i].set(jnp.where(usable, share, 0))
+
+    rows = jnp.where(lanes.some(common), count, 0).astype(jnp.int32)
+    return lax.fori_loop(jnp.int32(0), rows, reduce, (problem.q, jnp.zeros_like(common, A.dtype)))

@@ -173,11 +173,3 @@ def hessian(f: Callable[[Array], Any], x: Array) -> Array:
 def entries_read(f: Objective, rank: int = 0) -> int:
     """The size of the largest array that one problem's function reads, behind `rank` batch axes."""
     return max([1, *(math.prod(a.shape[rank:]) for a in jax.tree.leaves(f))])
-
-
-def has_hessian(f: Objective, x: Array) -> bool:
-    try:
-        jax.eval_shape(lambda f, x: jax.jvp(f, (x,), (x,)), f, x)
-    except (NotImplementedError, TypeError, ValueError):  # JAX's ways of saying that it has no rule
-        return False
-    return True

@@ -12,7 +12,7 @@ from jax import Array
 from jaxset._batch.algebra import join
 from jaxset._batch.sharding import gathered
 from jaxset._batch.tiles import batch_shape
-from jaxset._problem.foreign import acts_as_array, plain
+from jaxset._problem.arrays import acts_as_array, plain
 from jaxset._problem.form import Point, Problem
 from jaxset._problem.outcome import Job, Method
 from jaxset._problem.tolerances import default_tol

@@ -9,24 +9,22 @@ from jax import Array
 from jaxset._batch import lanes
 from jaxset._problem import check, masks
 from jaxset._problem.form import Point, Problem
-from jaxset._problem.offsets import without_offsets
 from jaxset._problem.outcome import CROSSED, Job, Outcome
 from jaxset._problem.tolerances import ordinary_size
 from jaxset._solution import OPEN, Status, has_point
 
 
 class Presolved(NamedTuple):
-    problem: Problem  # measured, and with a lane of q for each problem
     status: Array  # open, unless the data alone decide it
     impossible: Array  # the side of a row that nothing can meet
     extra: Any  # what the multipliers gain under the true costs, from masks
     offsets: Any  # what the equalities' multipliers lose
 
-    def keeps_masks(self, point: Point) -> Array:
+    def keeps_masks(self, problem: Problem, point: Point) -> Array:
         """Whether the masked variables are on their bounds, where true costs leave them."""
         if self.extra is None:
             return jnp.array(True)
-        pushed = (self.extra * point.sides > 0) | (self.problem.is_equality & point.held)
+        pushed = (self.extra * point.sides > 0) | (problem.is_equality & point.held)
         return lanes.every((self.extra == 0) | pushed)
 
 
@@ -44,31 +42,34 @@ def _crossed(problem: Problem, tol: Array) -> Array:
     size = jnp.where(low * high == 0, jnp.minimum(lanes.largest(problem.q), 1), 0)
     size = jnp.maximum(size, jnp.minimum(masks.distance(problem), ordinary_size(low.dtype)))
     allowed = tol * (jnp.abs(low) + jnp.abs(high) + (problem.norm == 0))
-    return low - high > allowed + check.leeway(problem, size, tol)
+    return low - high > allowed + check.gap_tol(problem, size, tol)
 
 
-def _presolve(given: Problem, tol: Array, width: int, is_last: bool) -> Presolved:
-    """Judge the data, and take offsets and masks out of the costs.
+def presolved(job: Job, width: int, is_last: bool) -> tuple[Job, Presolved]:
+    """Judge the data, and take offsets and masks out of the costs. Gives the tile for a search.
 
     The last search for a problem sees its true costs, and decides ends that cross by rounding.
     """
-    problem = given._replace(q=lanes.widen(given.q, width)).measured()
+    problem, start = job.problem._replace(q=lanes.widen(job.problem.q, width)).measured(), job.start
     valid, ends, offsets = check.is_valid(problem), problem.layout.ends, None
     impossible = jnp.where(problem.high == -jnp.inf, 1, jnp.where(problem.low == jnp.inf, -1, 0))
     if ends >= {"h", "h_lower"} or ends >= {"lb", "ub"}:
-        crossed = _crossed(problem, tol) if is_last else problem.low > problem.high
+        crossed = _crossed(problem, job.tol) if is_last else problem.low > problem.high
         impossible = jnp.where(crossed & (impossible == 0), CROSSED, impossible)
         problem = uncrossed(problem) if is_last else problem
     proofs = {Status.INVALID_INPUT: ~valid, Status.INFEASIBLE: ~lanes.every(impossible == 0)}
     status = check.status_of(jnp.full(width, OPEN, jnp.int32), proofs)
     if problem.layout.eq:
-        q, offsets = without_offsets(problem)
+        q, offsets = masks.without_offsets(problem)
         problem = problem._replace(q=q)
     q, extra = problem.q, None
     if not is_last and problem.layout.bounds:
         q = masks.capped_at_bounds(problem)
         extra = problem.on_bounds(q - problem.q)
-    return Presolved(problem._replace(q=q), status, impossible.astype(jnp.int32), extra, offsets)
+    if start is not None:  # its multipliers are only a guess
+        start = lanes.widen(start._replace(sides=problem.usable(start.sides)), width)
+    done = Presolved(status, impossible.astype(jnp.int32), extra, offsets)
+    return job._replace(problem=problem._replace(q=q), start=start), done
 
 
 def as_found(outcome: Outcome) -> Outcome:
@@ -86,7 +87,7 @@ def as_found(outcome: Outcome) -> Outcome:
 
 def _postsolve(presolved: Presolved, outcome: Outcome) -> Outcome:
     """An outcome in the caller's terms, unless it is open and a search will go on from it."""
-    outcome = outcome._replace(status=lanes.stored(outcome.status))
+    outcome = outcome._replace(status=lanes.unfused(outcome.status))
     point, status, certificate = outcome.point, outcome.status, outcome.certificate
     true = point if presolved.extra is None else masks.undone(point, presolved.extra)
     if presolved.offsets is not None:
@@ -100,14 +101,6 @@ def _postsolve(presolved: Presolved, outcome: Outcome) -> Outcome:
         certificate = jnp.where(row >= 0, jnp.sign(impossible), certificate)
         point = point._replace(sides=jnp.where(impossible == CROSSED, CROSSED, point.sides))
     return as_found(outcome._replace(point=point, certificate=certificate))
-
-
-def presolved(job: Job, width: int, is_last: bool) -> tuple[Job, Presolved]:
-    """A tile as the searches see it. The multipliers of a start are only a guess."""
-    done, start = _presolve(job.problem, job.tol, width, is_last), job.start
-    if start is not None:
-        start = lanes.widen(start._replace(sides=done.problem.usable(start.sides)), width)
-    return job._replace(problem=done.problem, start=start), done
 
 
 def around(

@@ -18,8 +18,8 @@ from jaxset._problem import check
 from jaxset._problem.form import Layout, Point, Problem
 from jaxset._problem.outcome import Candidate, Job, Method
 from jaxset._problem.tolerances import default_tol, eps
-from jaxset._quadratic import step
 from jaxset._quadratic.propose import Order
+from jaxset._quadratic.step import solve_step
 from jaxset._solution import Stats
 
 _MOST_STEPS = 100
@@ -129,7 +129,7 @@ def _within(job: Job, gram: Array, pull: Array, low: Array, high: Array) -> tupl
     start = Point(pull, jnp.where(stays, pull, 0), jnp.where(stays, jnp.sign(pull), 0))
     tol, most = jnp.minimum(job.tol, default_tol(pull.dtype)), jnp.full_like(job.max_steps, 2**30)
     small = lanes.in_front(Job(box, tol, most, Method("auto"), start))
-    found = lanes.behind(step.solve((small, None), 1))
+    found = lanes.behind(solve_step((small, None), 1))
     return found.point.x, found.solves
 
 

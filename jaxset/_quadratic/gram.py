@@ -14,7 +14,7 @@ from jaxset._batch.lanes import matmul
 from jaxset._batch.settings import compiled
 from jaxset._derivative import rule
 from jaxset._problem.arguments import Argument, Blocks, assemble
-from jaxset._problem.form import Point, Problem, problem_of
+from jaxset._problem.form import Layout, Point, Problem, problem_of
 from jaxset._problem.options import Options, job_of
 from jaxset._problem.outcome import Job, Method, Outcome, as_solution
 from jaxset._solution import Active, Duals, Solution, Status, has_point
@@ -47,19 +47,12 @@ def read(gram: Argument, excess: Argument, options: Options) -> tuple[Job, Array
 def as_projection(dual: Solution, weight: Array) -> Solution:
     """The dual is unbounded exactly when the region is empty, and its ray is the certificate."""
     status = jnp.where(dual.status == Status.UNBOUNDED, Status.INFEASIBLE, dual.status)
-    exists, w, none = has_point(status)[..., None], dual.x * weight, dual.duals.eq
-    weights = jnp.maximum(dual.ray, 0) * lax.stop_gradient(weight)
-    largest = algebra.size(weights)[..., None]
-    return Solution(
-        x=w,
-        value=-dual.value,
-        status=status,
-        duals=Duals(jnp.where(exists, w, 0), none, none, none),
-        active=Active(exists & (w > 0), none > 0, none > 0),
-        certificate=Duals(weights / jnp.where(largest > 0, largest, 1), none, none, none),
-        ray=jnp.zeros_like(dual.ray),
-        stats=dual.stats,
-    )
+    w, weights = dual.x * weight, jnp.maximum(dual.ray, 0) * lax.stop_gradient(weight)
+    multipliers, largest = jnp.where(has_point(status)[..., None], w, 0), algebra.size(weights)
+    weights /= jnp.where(largest > 0, largest, 1)[..., None]
+    point = Point(w, multipliers, (multipliers > 0).astype(jnp.int8))
+    found = Outcome(point, status, dual.stats, weights, jnp.zeros_like(w))
+    return as_solution(Layout(0, w.shape[-1], 0, frozenset({"h"})), found, -dual.value)
 
 
 def _stand_ins(given: Problem, problem: Problem, found: Outcome, *options: Any) -> Any:

@@ -47,15 +47,15 @@ def _blank(order: Order, problem: Problem, axis: int) -> Outcome:
 
 def _judged(job: Job, done: Presolved, new: Candidate) -> tuple[Point, dict[Status, Array]]:
     """A candidate's point as it would be returned, and what the check finds proved."""
-    problem, point = job.problem, lanes.stored(check.in_range(job.problem, new.point))
+    problem, point = job.problem, lanes.unfused(check.in_range(job.problem, new.point))
     # Even a capped cost is large. An order that can refine is asked to take its rounding out.
     masked = False if done.extra is None else ~lanes.every(done.extra == 0)
     found = check.residuals(problem, point, jnp.where(masked & new.hopeful, job.tol / 4, job.tol))
-    optimal = check.is_optimal(point, found) & done.keeps_masks(point)
+    optimal = check.is_optimal(point, found) & done.keeps_masks(problem, point)
     proofs = {Status.OPTIMAL: optimal & (new.stats.steps <= job.max_steps)}
     if (weights := new.certificate) is not None:
         size = jnp.minimum(lanes.largest(point.x), ordinary_size(point.x.dtype))
-        allowed = found.excess.allowed + check.leeway(problem, size, job.tol)
+        allowed = found.excess.allowed + check.gap_tol(problem, size, job.tol)
         is_farkas = functools.partial(check.is_farkas, problem, weights, point.x, allowed)
         proofs[Status.INFEASIBLE] = lanes.if_any(weights != 0, is_farkas, optimal & False)
     return point, proofs

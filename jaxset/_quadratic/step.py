@@ -31,7 +31,7 @@ def step_of(found: Outcome) -> Step:
 
 
 def _by_greedy(inputs: tuple[tuple[Job, Any], Any]) -> Step:
-    (job, margin), width = lanes.stored(inputs[0]), lanes.width_of(inputs)
+    (job, margin), width = lanes.unfused(inputs[0]), lanes.width_of(inputs)
     problem = job.problem._replace(q=lanes.widen(job.problem.q, width)).measured()
     start, metric = lanes.widen(job.start, width), None
     live = jnp.ones(width, bool)
@@ -49,7 +49,7 @@ def _by_greedy(inputs: tuple[tuple[Job, Any], Any]) -> Step:
     return Step(point, solved, suspect, 1 + iterate.steps)
 
 
-def solve(inputs: tuple[Job, Array | None], rank: int) -> Step:
+def solve_step(inputs: tuple[Job, Array | None], rank: int) -> Step:
     """For a job whose P should be definite, and the excess that each row may keep.
 
     The plan's order proposes as usual, but one greedy search takes the place of the rescue.

@@ -6,20 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxset._batch.settings import compiled
-from jaxset._batch.sharding import keeping_shards
-from jaxset._batch.tiles import each
-from jaxset._problem.arguments import FIELDS, Argument, Blocks, assemble, read_point
-from jaxset._problem.arrays import (
-    as_array,
-    as_tree,
-    broadcast_batches,
-    check_trailing,
-    is_typed,
-    working_dtype,
-)
-from jaxset._problem.form import Problem
-from jaxset._problem.tolerances import default_tol
+from jaxset._problem.arguments import FIELDS, Blocks, broadcast_batches, read_point
+from jaxset._problem.arrays import as_array, as_tree, check_trailing, is_typed
+from jaxset._quadratic.route import measure
 
 
 class _Spelling(NamedTuple):
@@ -152,7 +141,7 @@ class Polyhedron:
         >>> print(jaxset.Polyhedron(G=[1, 1], h=1).violation([[2.0, 1.0], [0.0, 0.0]]))
         [2. 0.]
         """
-        return _measure(read_point("x", x), blocks_of(self))[0]
+        return measure(read_point("x", x), blocks_of(self))[0]
 
     def contains(self, x: Any, tol: Any = None) -> Array:
         """Whether `x` satisfies the hard constraints.
@@ -163,7 +152,7 @@ class Polyhedron:
         >>> print(jaxset.Polyhedron(ub=1).contains([1.01], tol=0.1))
         True
         """
-        violation, inside = _measure(read_point("x", x), blocks_of(self))
+        violation, inside = measure(read_point("x", x), blocks_of(self))
         return inside if tol is None else violation <= as_array("tol", tol)
 
 
@@ -176,21 +165,3 @@ def blocks_of(region: Polyhedron | None) -> Blocks:
         )
     fields = {name: getattr(region, name) for name in FIELDS if getattr(region, name) is not None}
     return Blocks(fields, *region._spelling)
-
-
-@compiled
-def _measure(point: Argument, blocks: Blocks) -> tuple[Array, Array]:
-    """A point's violation, and whether rounding explains it."""
-    problem = assemble(point, blocks)
-    dtype, rank = problem.q.dtype, problem.q.ndim - 1
-    # Twice the solver's own allowance, in the coarser dtype, covers summing in another order.
-    tol = 2 * max(default_tol(dtype), default_tol(working_dtype(point.typed() or [problem.q])))
-
-    def one(problem: Problem) -> tuple[Array, Array]:
-        x, excess = problem.q, problem.beyond(problem.times(problem.q))
-        excess = excess if problem.cap is None else jnp.where(problem.cap < jnp.inf, 0, excess)
-        inside = (excess - tol * problem.measured().scales(x) <= 0).all() & jnp.isfinite(x).all()
-        worst = jnp.where(excess > 0, excess, 0).max()
-        return jnp.where(jnp.isnan(excess).any() | jnp.isnan(x).any(), jnp.nan, worst), inside
-
-    return keeping_shards(lambda problem: each(one, rank, problem), problem, rank, problem)

@@ -10,11 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxset._mesh.mesh import Mesh, Outside, build, read_points
-from jaxset._nonconvex import measures
+from jaxset._nonconvex import route
 from jaxset._nonconvex.queries import Shape, Union
 from jaxset._problem.arguments import read_point
-from jaxset._problem.arrays import as_array, is_typed
-from jaxset._problem.foreign import plain
+from jaxset._problem.arrays import as_array, is_typed, plain
 from jaxset._regions.pieces import Pieces, read_pieces
 from jaxset._regions.polyhedron import Polyhedron, blocks_of
 
@@ -171,7 +170,7 @@ class Solid:
         [ True False]
         """
         tol = None if tol is None else jnp.asarray(tol)
-        return measures.contains(shape_of(self), read_point("y", y), tol)
+        return route.contains(shape_of(self), read_point("y", y), tol)
 
     def signed_distance(self, y: Any) -> Array:
         """Each point's distance from the boundary, negative inside. It is differentiable.
@@ -184,7 +183,7 @@ class Solid:
         """
         if isinstance(self._shape, Pieces):
             self._shape.require_separate("signed_distance()")
-        return measures.signed_distance(shape_of(self), read_point("y", y))
+        return route.signed_distance(shape_of(self), read_point("y", y))
 
 
 def shape_of(solid: Solid) -> Shape:

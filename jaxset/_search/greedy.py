@@ -180,7 +180,7 @@ def _first_to_leave(
     moving = ~iterate.table.free & (rate > least)
     urgency = jnp.where(moving, rate / jnp.where(room > 0, room, 0), 0)
     slot = lanes.best(urgency)
-    urgency = lanes.stored(lanes.total(jnp.where(lanes.positions(rate) == slot, urgency, 0)))
+    urgency = lanes.unfused(lanes.total(jnp.where(lanes.positions(rate) == slot, urgency, 0)))
     return slot, jnp.where(urgency > 0, 1 / urgency, jnp.inf)
 
 
@@ -202,7 +202,7 @@ def step(search: Search, iterate: Iterate) -> Iterate:
         # A held row is beyond its other end only by rounding, which no step can mend.
         again = ~lanes.every((table.rows != row) | (signs == side))
         end, row = jnp.where(below, low, end), jnp.where(again, -1, row)
-        side, end, row = lanes.stored((side, end, row))
+        side, end, row = lanes.unfused((side, end, row))
         running &= row >= 0
     sign = side if pays is None else jnp.where(pays == 0, side, -side)
     rate = sign * entering.coordinates
@@ -220,12 +220,12 @@ def step(search: Search, iterate: Iterate) -> Iterate:
 
     # One stored number holds the decision, which each use would otherwise work out again.
     move = jnp.where(t == to_add, _ADD, jnp.where(t == to_drop, _DROP, _PAY)).astype(row.dtype)
-    move = lanes.stored(jnp.where(running, jnp.where(t < jnp.inf, move, _BLOCKED), 0))
+    move = lanes.unfused(jnp.where(running, jnp.where(t < jnp.inf, move, _BLOCKED), 0))
     blocked, running, add, drop = move == _BLOCKED, move > 0, move == _ADD, move == _DROP
-    t = lanes.stored(jnp.where(running, t, 0))
+    t = lanes.unfused(jnp.where(running, t, 0))
     primal_t = jnp.where(independent, t, 0)
     slot = jnp.where(add, lanes.last_true(table.free, row.dtype), jnp.where(drop, leaving, -1))
-    at = tables.pivot(table, lanes.stored(slot))
+    at = tables.pivot(table, lanes.unfused(slot))
 
     moved = arrived = iterate.moved + sign * t
     if pays is not None:

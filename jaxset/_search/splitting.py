@@ -75,7 +75,7 @@ def _split(job: Job, memory: Memory, live: Array) -> tuple[Splitting, Array, Arr
     high = jnp.where(scale > 0, (rest.high - height) * scale, jnp.inf)
     unit = lanes.largest(jnp.clip(jnp.zeros_like(low), low, high))
     unit = jnp.where(unit > 0, unit, 1)
-    low, high = lanes.stored(tuple((a / unit).astype(jnp.float32) for a in (low, high)))
+    low, high = lanes.unfused(tuple((a / unit).astype(jnp.float32) for a in (low, high)))
     cap = None if rest.cap is None else (rest.cap / scale / unit).astype(jnp.float32)
 
     def beyond(v: Array, size: Array) -> Array:
@@ -83,7 +83,7 @@ def _split(job: Job, memory: Memory, live: Array) -> tuple[Splitting, Array, Arr
         return excess if cap is None else jnp.clip(excess, -cap / size, cap / size)
 
     def some_steps(state: Splitting) -> Splitting:
-        size, gain = state.size, lanes.stored(1 / (M.values + 1 / state.size))
+        size, gain = state.size, lanes.unfused(1 / (M.values + 1 / state.size))
 
         def step(v: Array) -> Array:
             bent = matmul(M.axes, gain * matmul(M.transposed, v - 2 * beyond(v, size)))
@@ -93,8 +93,8 @@ def _split(job: Job, memory: Memory, live: Array) -> tuple[Splitting, Array, Arr
         excess = beyond(v, size)
         # The best size was found to follow the root of the mean multiplier over the mean slack.
         slack = jnp.clip(jnp.minimum(v - low, high - v), 0, 4)
-        parts = lanes.stored(((excess != 0).astype(v.dtype), jnp.abs(excess), slack))
-        count, force, slack = lanes.stored(tuple(map(lanes.total, parts)))
+        parts = lanes.unfused(((excess != 0).astype(v.dtype), jnp.abs(excess), slack))
+        count, force, slack = lanes.unfused(tuple(map(lanes.total, parts)))
         ratio = size * force * (len(v) - count) / (slack * count)
         new = jnp.where(ratio > 0, jnp.clip(1.5 * jnp.sqrt(ratio), size / 2, 4 * size), size)
         new = jnp.clip(new, 0.5, 256)

@@ -71,23 +71,18 @@ def capacity(sets: int) -> int:
     return min(sets, max(sets // 16, 2**15), 2**18)
 
 
-def _chunks(n: int, rows: int, cpu_chunk: int) -> tuple[int, int]:
-    """An accelerator takes a whole layer at once, if it fits."""
-    sets = count_sets(n, rows)
-    if platform().is_cpu:
-        return (min(max(math.isqrt(sets) // 16 * 8, 8), cpu_chunk),) * 2
-    layers = [(size, math.comb(rows, size)) for size in range(min(n, rows) + 1)]
-    candidates, survivors = max(size * count for size, count in layers), max(c for _, c in layers)
-    fitting = platform().width(max(rows, n * n))
-    return min(candidates, fitting, 2**19), min(survivors, fitting, max(capacity(sets) // 4, 2**15))
-
-
 def _lattice(n: int, rows: int, cpu_chunk: int) -> _Lattice:
     depth, sets = min(n, rows), count_sets(n, rows)
     binomials = [[math.comb(i, k + 1) for i in range(rows)] + [0] for k in range(depth)]
     offsets = np.cumsum([0] + [math.comb(rows, size) for size in range(depth + 1)])
     tables = (jnp.asarray(table, jnp.int32) for table in (binomials, offsets))
-    return _Lattice(rows, depth, *_chunks(n, rows, cpu_chunk), capacity(sets), *tables)
+    chunk = solves = min(max(math.isqrt(sets) // 16 * 8, 8), cpu_chunk)
+    if not platform().is_cpu:  # an accelerator takes a whole layer at once, if it fits
+        layers = [math.comb(rows, size) for size in range(depth + 1)]
+        fitting = platform().width(max(rows, n * n))
+        chunk = min(max(size * count for size, count in enumerate(layers)), fitting, 2**19)
+        solves = min(max(layers), fitting, max(capacity(sets) // 4, 2**15))
+    return _Lattice(rows, depth, chunk, solves, capacity(sets), *tables)
 
 
 def members_of(sets: Array, rows: int) -> Array:
@@ -97,9 +92,8 @@ def members_of(sets: Array, rows: int) -> Array:
 def _fails_fast(lattice: _Lattice, by_rank: Array, sets: Array, size: Array, added: Array) -> Array:
     """Whether each candidate fails fast, or is left to another of its surviving parents."""
     depth, members = lattice.depth, bits.of_sets(sets, lattice.rows)
-    terms = lanes.stored(lattice.binomials[:, sets].reshape(depth * depth, -1))  # of subsets' ranks
+    terms = lanes.unfused(lattice.binomials[:, sets].reshape(depth * depth, -1))  # of the ranks
     at_once = min(2**depth, _SUBSETS_AT_ONCE)
-    one_block = at_once == 2**depth
     places, whole = jnp.arange(depth, dtype=jnp.int32), (1 << size) - 1
     added_at = lanes.total((sets < added[None]).astype(jnp.int32))
 
@@ -108,10 +102,8 @@ def _fails_fast(lattice: _Lattice, by_rank: Array, sets: Array, size: Array, add
         kept = (subsets[:, None] >> places[None]) & 1 == 1
         order = bits.ones(subsets[:, None] & ((1 << places[None]) - 1))
         picks = (kept[:, None] & (order[:, None] == places[None, :, None])).reshape(at_once, -1)
-        if one_block:
-            rank = lanes.total(jnp.where(picks[:, :, None], terms[None], 0), 1)
-        else:  # ranks are below 2**24, so float32 adds them exactly
-            rank = lanes.matmul(picks.astype(jnp.float32), terms.astype(jnp.float32))
+        # Ranks are below 2**24, so float32 adds them exactly.
+        rank = lanes.matmul(picks.astype(jnp.float32), terms.astype(jnp.float32))
         rank = rank.astype(jnp.int32) + lattice.offsets[bits.ones(subsets)][:, None]
         violated = by_rank.at[:, rank].get(mode="clip", wrap_negative_indices=False)
         satisfies = (violated & members[:, None] == 0).all(0)
@@ -121,10 +113,7 @@ def _fails_fast(lattice: _Lattice, by_rank: Array, sets: Array, size: Array, add
         rival &= (violated != _NOT_A_SURVIVOR).any(0)
         return failed | ~lanes.every(~((subsets < whole)[:, None] & (satisfies | rival)))
 
-    first, none = jnp.int32(0), jnp.zeros_like(added, bool)
-    return (
-        test(first, none) if one_block else lax.fori_loop(first, whole // at_once + 1, test, none)
-    )
+    return lax.fori_loop(jnp.int32(0), whole // at_once + 1, test, jnp.zeros_like(added, bool))
 
 
 def _screen(lattice: _Lattice, found: _Survivors, first: Array, size: Array) -> _Survivors:
@@ -138,11 +127,11 @@ def _screen(lattice: _Lattice, found: _Survivors, first: Array, size: Array) -> 
         ends = jnp.cumsum(children, dtype=jnp.int32)
         starts, child = ends - children, skip + lane
         parent = jnp.searchsorted(ends, child, side="right", method="scan_unrolled")
-        parent = lanes.stored(parent.astype(jnp.int32))
-        added = lanes.stored(bits.nth(violated[:, parent], child - starts[parent]))
-        old = lanes.stored(stored[:, first + parent])
+        parent = lanes.unfused(parent.astype(jnp.int32))
+        added = lanes.unfused(bits.nth(violated[:, parent], child - starts[parent]))
+        old = lanes.unfused(stored[:, first + parent])
         below = jnp.concatenate([jnp.zeros_like(old[:1]), old[:-1]])
-        sets = lanes.stored(jnp.minimum(old, jnp.maximum(added[None], below)))
+        sets = lanes.unfused(jnp.minimum(old, jnp.maximum(added[None], below)))
 
         survives = (child < ends[-1]) & ~_fails_fast(lattice, found.by_rank, sets, size, added)
         place = count + jnp.cumsum(survives, dtype=jnp.int32)

@@ -18,23 +18,18 @@ from jaxset._affine.line import Evaluate, Line, Sample, Secant
 from jaxset._affine.space import space_at
 from jaxset._batch.algebra import apply, size
 from jaxset._batch.lanes import alone
+from jaxset._batch.staging import one_of, shaped, staged
 from jaxset._batch.tiles import lazily
 from jaxset._problem import check, masks
 from jaxset._problem.form import Point, Problem
 from jaxset._problem.objective import hessian
 from jaxset._problem.outcome import Job, Method
+from jaxset._problem.plan import is_long
 from jaxset._problem.tolerances import default_tol, eps
-from jaxset._smooth import edges as edges_
-from jaxset._smooth import model
-from jaxset._smooth.state import (
-    Record,
-    State,
-    arrived,
-    excess_at,
-    on_bounds,
-    row_force,
-    with_force_on_bounds,
-)
+from jaxset._quadratic import pipeline
+from jaxset._quadratic.step import Step, solve_step, step_of
+from jaxset._smooth import edges
+from jaxset._smooth.state import Record, State, arrived, on_bounds, row_force, with_force_on_bounds
 from jaxset._smooth.task import Task
 from jaxset._smooth.verdict import judge
 from jaxset._solution import OPEN, Status
@@ -54,7 +49,7 @@ def _room(
 ) -> tuple[Array, Array]:
     """How far x can go along d before it crosses each row, and on which side."""
     side, rise, gap = problem.approach(x, d, point.sides)
-    allowed = excess_at(problem, x, record).allowed
+    allowed = record.excess(problem, x).allowed
     noise = default_tol(x.dtype) / 8 * problem.norm * size(d)
     tight = point.held & (gap <= allowed) & (rise <= allowed + noise)
     return jnp.where((rise > noise) & ~tight, jnp.maximum(gap, 0) / rise, jnp.inf), side
@@ -106,7 +101,31 @@ def _damping(state: State, g: Array, residual: Array, H: Array | None) -> Array:
     diagonal = jnp.abs(jnp.diagonal(H))
     most = jnp.where(diagonal > 0, jnp.maximum(own, diagonal / 16), jnp.inf)
     at_edge = arrived(state, residual + state.here.gradient - g)
-    return jnp.minimum(damping, most) + edges_.damping(state.edges, residual, at_edge)
+    return jnp.minimum(damping, most) + edges.damping(state.edges, residual, at_edge)
+
+
+def _damped(job: Job, guess: Point, damping: Array, margin: Array) -> Step:
+    """Solve a model, whose P is the Hessian or `None`. Each row may keep an excess of `margin`."""
+
+    def solve(problem: Problem, start: Point) -> Step:
+        inner = Job(problem, job.tol, jnp.full_like(job.max_steps, 2**30), Method("auto"))
+        if is_long(problem, inner.method):
+            return step_of(pipeline.search(inner))
+        like = Step(one_of(start, 0), shaped(bool), shaped(bool), shaped(jnp.int32))
+        return staged(solve_step, (inner._replace(start=start), margin), 0, like)
+
+    if (model := job.problem).P is not None:
+        diagonal, identity = jnp.diagonal(model.P), jnp.eye(len(damping), dtype=bool)
+        P = jnp.where(identity, (jnp.abs(diagonal) + damping)[None], model.P)
+        found = solve(model._replace(P=P), guess)
+        return found._replace(suspect=found.suspect | ~(diagonal >= 0).all())
+    # Without a Hessian the damping is the same for all, and the step is a projection.
+    unit = damping[0]
+    q, cap, weights = jax.tree.map(lambda a: a / unit, (model.q, model.cap, guess.multipliers))
+    found = solve(model._replace(q=q, cap=cap), guess._replace(multipliers=weights))
+    point = found.point
+    multipliers = jnp.where(point.paying, model.paid(point.sides), point.multipliers * unit)
+    return found._replace(point=point._replace(multipliers=multipliers))
 
 
 def _by_quadratic(job: Job, state: State, H: Array | None) -> tuple[Point, Array, Array, Array]:
@@ -116,7 +135,7 @@ def _by_quadratic(job: Job, state: State, H: Array | None) -> tuple[Point, Array
 
     def end(side: int) -> Array:
         """In the step's own terms a row's rounding is large, and must not look like a conflict."""
-        excess, allowed, *_ = excess_at(problem, here.x, state.record, jnp.full_like(at_edge, side))
+        excess, allowed, *_ = state.record.excess(problem, here.x, jnp.full_like(at_edge, side))
         tight = (jnp.abs(excess) <= allowed) & (allowed < jnp.inf)
         return jnp.where(tight & state.relaxed & (at_edge != side), 0, -side * excess)
 
@@ -134,9 +153,8 @@ def _by_quadratic(job: Job, state: State, H: Array | None) -> tuple[Point, Array
 
     low = end(-1) if problem.layout.has_low_ends else problem.low
     quadratic = problem._replace(q=g, P=H, low=low, high=end(1), norm=None)
-    margin = excess_at(problem, here.x, state.record, point.sides).allowed / 8
-    inner = Job(quadratic, job.tol, jnp.full_like(job.max_steps, 2**30), Method("auto"), guess)
-    point, solved, suspect, _ = model.propose(inner, damping, margin)
+    margin = state.record.excess(problem, here.x, point.sides).allowed / 8
+    point, solved, suspect, _ = _damped(job._replace(problem=quadratic), guess, damping, margin)
     point = with_force_on_bounds(quadratic, point, here.gradient - g, margin)
     return point, solved, suspect, damping
 
@@ -146,7 +164,7 @@ def _by_model(task: Task, job: Job, state: State) -> tuple[State, Array, Array]:
     problem, here, H = job.problem, state.here, None
     if task.black_box == "newton":
         H, push = hessian(task.f, here.x), -(here.gradient + row_force(problem, state.point))
-        find = functools.partial(edges_.find, task.f, problem, here.x, push)
+        find = functools.partial(edges.find, task.f, problem, here.x, push)
         state = state._replace(edges=lazily(state.met_edge & state.live, find, state.edges))
     point, solved, suspect, damping = _by_quadratic(job, state, H)
     d = jnp.where(state.live & solved & jnp.isfinite(point.x).all(), point.x, 0)
@@ -156,9 +174,9 @@ def _by_model(task: Task, job: Job, state: State) -> tuple[State, Array, Array]:
     residual = here.gradient + problem.force(point.multipliers)
     # Neither values nor slopes can judge a step onto the active rows that is as short as rounding.
     short = (jnp.abs(d) <= 4 * eps(d.dtype) * state.record.farthest).all()
-    excess = excess_at(problem, here.x, state.record, point.sides)
+    excess = state.record.excess(problem, here.x, point.sides)
     forced = short & ~alone(check.is_complementary, point, excess)
-    forced |= ~alone(check.is_feasible, problem, excess_at(problem, here.x, state.record))
+    forced |= ~alone(check.is_feasible, problem, state.record.excess(problem, here.x))
     longest = jnp.maximum(_room(problem, here.x, point, d, state.record)[0].min(), 1)
     # Slopes are too coarse to show what a longer step does to the coordinates near an edge.
     longest = jnp.where((state.edges.gap > 0).any(), 1, longest)
@@ -199,7 +217,7 @@ def descend(task: Task, job: Job, here: Sample, guess: Point, status: Array) -> 
         return state._replace(steps=old.steps + 1, changes=old.changes + changed, live=live)
 
     count, length = jnp.zeros_like(status), jnp.maximum(jnp.abs(here.x), jnp.abs(problem.q))
-    endless = jnp.full_like(here.value, jnp.inf)
+    endless, zeros = jnp.full_like(here.value, jnp.inf), jnp.zeros_like(here.x)
     first = State(
         here=here,
         point=guess,
@@ -207,13 +225,13 @@ def descend(task: Task, job: Job, here: Sample, guess: Point, status: Array) -> 
         curvature=size(here.gradient) / jnp.maximum(size(here.x), 1),
         relaxed=count > 0,
         met_edge=count > 0,
-        edges=edges_.no_edges(here.x),
+        edges=edges.Edges(zeros, zeros, count > 0),
         record=Record(jnp.abs(here.gradient), length, here.value, endless, endless, count),
         status=status,
         steps=count,
         changes=count,
-        ray=jnp.zeros_like(here.x),
-        concave_step=Secant(jnp.zeros_like(here.x), jnp.zeros_like(here.x)),
+        ray=zeros,
+        concave_step=Secant(zeros, zeros),
         live=(status == OPEN) & (job.max_steps > 0),
     )
     last = lax.while_loop(lambda state: state.live, step, first)

@@ -20,10 +20,6 @@ class Edges(NamedTuple):
     sure: Array  # whether the function is known to fail in those coordinates alone
 
 
-def no_edges(x: Array) -> Edges:
-    return Edges(jnp.zeros_like(x), jnp.zeros_like(x), jnp.zeros_like(x[0], bool))
-
-
 def find(f: Objective, problem: Problem, x: Array, push: Array) -> Edges:
     """Try each coordinate at the bound or the zero ahead of it, and see whose gradient fails."""
     tiny, (lb, ub) = jnp.finfo(x.dtype).tiny, problem.bounds()
@@ -34,12 +30,6 @@ def find(f: Objective, problem: Problem, x: Array, push: Array) -> Edges:
     alone = ~(fails & ~tried).any()
     gap = jnp.where(tried & fails & alone, jnp.abs(x - ahead), 0)
     return Edges(gap, jnp.sign(push), alone & ((len(x) == 1) | ~fails.all()))
-
-
-def have_arrived(edges: Edges, residual: Array, near: Array, value: Array) -> Array:
-    """The coordinates that are `near` their edge, and could gain no more than `value` there."""
-    close = (edges.gap <= near) & (edges.gap * jnp.abs(residual) <= value)
-    return (edges.gap > 0) & (close | (edges.gap <= 2.0**16 * jnp.finfo(near.dtype).tiny))
 
 
 def damping(edges: Edges, residual: Array, arrived: Array) -> Array:

@@ -10,7 +10,6 @@ from jaxset._batch.lanes import alone
 from jaxset._problem import check, masks
 from jaxset._problem.form import Point, Problem
 from jaxset._problem.tolerances import default_tol, eps
-from jaxset._smooth import edges as edges_
 from jaxset._smooth.edges import Edges
 
 
@@ -23,6 +22,16 @@ class Record(NamedTuple):
     least_error: Array
     least_value: Array
     stalls: Array  # steps since either of those fell
+
+    def least_sizes(self) -> Array:
+        """The size below which each coordinate counts as zero, which it may only ever approach."""
+        return jnp.minimum(eps(self.farthest.dtype) ** 0.5 * self.farthest, 2.0**-12)
+
+    def excess(self, problem: Problem, x: Array, sides: Array | None = None) -> check.Residual:
+        """Each row's excess, where no coordinate counts as smaller than its least size."""
+        tol = jnp.asarray(default_tol(x.dtype), x.dtype)
+        excess = alone(check.primal, problem, x, tol, sides)
+        return excess.widened(tol * problem.terms(self.least_sizes()))
 
 
 class State(NamedTuple):
@@ -40,20 +49,6 @@ class State(NamedTuple):
     ray: Array
     concave_step: Secant  # the last black box's
     live: Array  # under vmap a finished problem is still stepped, and must then cost little
-
-
-def least_sizes(record: Record) -> Array:
-    """The size below which each coordinate counts as zero, since it may only ever approach that."""
-    return jnp.minimum(eps(record.farthest.dtype) ** 0.5 * record.farthest, 2.0**-12)
-
-
-def excess_at(
-    problem: Problem, x: Array, record: Record, sides: Array | None = None
-) -> check.Residual:
-    """Each row's excess, where no coordinate counts as smaller than its least size."""
-    tol = jnp.asarray(default_tol(x.dtype), x.dtype)
-    excess = alone(check.primal, problem, x, tol, sides)
-    return excess.widened(tol * problem.terms(least_sizes(record)))
 
 
 def row_force(problem: Problem, point: Point) -> Array:
@@ -76,5 +71,8 @@ def with_force_on_bounds(problem: Problem, point: Point, force: Array, near: Arr
 
 
 def arrived(state: State, residual: Array) -> Array:
-    near, value = default_tol(residual.dtype) * least_sizes(state.record), state.here.value
-    return edges_.have_arrived(state.edges, residual, near / 2, eps(value.dtype) * (jnp.abs(value)))
+    """The coordinates that are near their edge, and could gain no more than rounding there."""
+    gap, dtype = state.edges.gap, residual.dtype
+    close = gap <= default_tol(dtype) * state.record.least_sizes() / 2
+    close &= gap * jnp.abs(residual) <= eps(dtype) * jnp.abs(state.here.value)
+    return (gap > 0) & (close | (gap <= 2.0**16 * jnp.finfo(dtype).tiny))

@@ -9,16 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxset._batch.sharding import marker_of
-from jaxset._problem.arguments import Argument, read_point
-from jaxset._problem.arrays import is_typed, working_dtype
-from jaxset._problem.foreign import acts_as_array, plain
-from jaxset._problem.objective import (
-    Traced,
-    has_hessian,
-    refuse_collectives,
-    trace_black_box,
-    trace_objective,
-)
+from jaxset._problem.arguments import Argument, read_point, working_dtype
+from jaxset._problem.arrays import acts_as_array, is_typed, plain
+from jaxset._problem.objective import Traced, refuse_collectives, trace_black_box, trace_objective
 from jaxset._problem.plan import MOST_VARIABLES
 
 BLACK_BOXES = ("auto", "newton", "lbfgs")
@@ -104,11 +97,19 @@ def _check_dense(name: str, x: Array) -> None:
         )
 
 
+def _has_hessian(f: Traced, x: Array) -> bool:
+    try:
+        jax.eval_shape(lambda f, x: jax.jvp(f, (x,), (x,)), f, x)
+    except (NotImplementedError, TypeError, ValueError):  # JAX's ways of saying that it has no rule
+        return False
+    return True
+
+
 def choose_black_box(task: Task, x: Array) -> Task:
     """Replace "auto" by the library's choice, and refuse a choice that cannot work."""
     if task.black_box == "newton":
         _check_dense('black_box="newton"', x)
-        if not has_hessian(task.f, x):
+        if not _has_hessian(task.f, x):
             raise ValueError(
                 'black_box="newton" needs the second derivative of f, which JAX cannot take. '
                 'Use black_box="lbfgs".'
@@ -116,5 +117,6 @@ def choose_black_box(task: Task, x: Array) -> Task:
     if task.black_box != "auto":
         return task
     cheap = len(x) * sum(a.size for a in task.f.arrays) <= _MOST_HESSIAN_READS
-    newton = len(x) <= (MOST_VARIABLES if cheap else _LARGEST_FOR_NEWTON) and has_hessian(task.f, x)
-    return dataclasses.replace(task, black_box="newton" if newton else "lbfgs")
+    fits = len(x) <= (MOST_VARIABLES if cheap else _LARGEST_FOR_NEWTON)
+    name = "newton" if fits and _has_hessian(task.f, x) else "lbfgs"
+    return dataclasses.replace(task, black_box=name)

@@ -1,7 +1,14 @@
-"""After each step: whether a status can be shown, and whether the search is making progress."""
+"""After each step: whether a status can be shown, and whether the search is making progress.
+
+The conditions are those of a quadratic. Its gradient is allowed an error in proportion to its
+terms, but here they are hidden, and the Hessian is no guide beside a kink or the edge of the
+domain. So the gradient is sampled a short way from x on either side, and the lesser change shows
+how much of it is owed to moving each coordinate by the tolerance of its own size.
+"""
 
 import functools
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,26 +19,81 @@ from jaxset._batch.tiles import lazily
 from jaxset._problem import check
 from jaxset._problem.check import Gradient, Residual
 from jaxset._problem.form import Point, Problem
+from jaxset._problem.objective import Objective, hessian
 from jaxset._problem.outcome import Job
 from jaxset._problem.tolerances import default_tol, eps
-from jaxset._smooth import evidence
-from jaxset._smooth.state import (
-    Record,
-    State,
-    arrived,
-    excess_at,
-    least_sizes,
-    with_force_on_bounds,
-)
+from jaxset._smooth.state import Record, State, arrived, with_force_on_bounds
 from jaxset._smooth.task import Task
 from jaxset._solution import OPEN, Status
 
 _MOST_STALLS = 12
+_PATTERNS = (0.6180339887, 0.4142135624, 0.2360679775)  # irrational, so no two coordinates agree
 
 
-def _magnitude(state: State) -> Array:
-    """Of the objective's values."""
-    return jnp.abs(state.here.value) + jnp.abs(state.record.first_value - state.here.value)
+def _sizes(state: State) -> Array:
+    """How large each coordinate counts as being, when its tolerance is worked out.
+
+    Its own size comes first. Hidden terms may cancel, and keep that tolerance out of reach. So when
+    progress stops, it is the distance over which the coordinate could account for the objective.
+    """
+    record, x = state.record, jnp.abs(state.here.x)
+    own = x + record.least_sizes()
+    magnitude = jnp.abs(state.here.value) + jnp.abs(record.first_value - state.here.value)
+    span = jnp.where(record.steepest > 0, jnp.minimum(magnitude / record.steepest, 1), 1)
+    wide = jnp.maximum(own, jnp.where(span > 0, span, 1))
+    return jnp.where((record.stalls > 2) | (own == 0), wide, own)
+
+
+def _reach(dtype: jnp.dtype) -> float:
+    """How many tolerances away the gradient is sampled: enough to stand clear of its noise."""
+    return eps(dtype) ** (-1 / 3)
+
+
+def _inside(problem: Problem, x: Array, points: Array) -> Array:
+    """Keep points off the bounds, where the domain often ends."""
+    return jnp.clip(points, *((x + bound) / 2 for bound in problem.bounds()))
+
+
+def _doubt(drift: Array, steepest: Array) -> Array:
+    return 4 * drift + eps(drift.dtype) ** 0.5 * steepest
+
+
+def _sample_around(f: Objective, problem: Problem, state: State) -> tuple[Array, Secant]:
+    """The gradient's drift when x moves by the default tol, and the secants that show it."""
+    here, x, reach = state.here, state.here.x, _reach(state.here.x.dtype)
+    phases = jnp.asarray(_PATTERNS, x.dtype)[:, None] * jnp.arange(1, len(x) + 1, dtype=x.dtype) % 1
+    offsets = jnp.where(phases < 0.5, phases - 1, phases)
+    offsets *= reach * default_tol(x.dtype) * _sizes(state)
+    points = _inside(problem, x, x + jnp.stack([offsets, -offsets]))
+    gradients = jax.vmap(jax.vmap(lambda x: f(x)[1]))(points)
+    changes = jnp.abs(gradients - here.gradient)
+    # A side that a bound has cut short shows too little, if the other one is whole.
+    reached = jnp.abs(points - x)
+    counts = jnp.isfinite(changes) & (reached > reached[::-1] / 2)
+    changes = jnp.where(counts, changes, jnp.inf).min(0)
+    drift = jnp.where(changes < jnp.inf, changes, 0).max(0) / reach
+    return drift, Secant(points[0] - points[1], gradients[0] - gradients[1])
+
+
+def _bends_down(f: Objective, problem: Problem, x: Array, drift: Array, steepest: Array) -> Array:
+    """Whether gradients confirm the Hessian's least curvature as negative."""
+    curvatures, axes = jnp.linalg.eigh(hessian(f, x))
+    lengths = jnp.asarray([_reach(x.dtype) * default_tol(x.dtype), 2.0**-4], x.dtype)
+    offsets = lengths[:, None] * axes[:, 0] * jnp.maximum(size(x), 1)
+    points = _inside(problem, x, x + jnp.stack([offsets, -offsets]))
+    values, gradients = jax.vmap(jax.vmap(f))(points)
+    changes = jnp.where(jnp.isfinite(values).all(0)[:, None], gradients[0] - gradients[1], 0)
+    dips = Secant(points[0] - points[1], changes).dips(_doubt(drift, steepest))
+    return (curvatures[0] < 0) & dips.any()
+
+
+def _ray_along(f: Objective, problem: Problem, here: Sample, step: Array) -> tuple[Array, Array]:
+    """The step as a ray, and whether the slope along it holds up for as far as numbers go."""
+    ray = alone(check.as_ray, step)
+    distance = jnp.finfo(step.dtype).max ** 0.5 / 2**16 * jnp.maximum(size(here.x), 1) ** 0.5
+    gradients = here.gradient, f(here.x + distance * ray)[1]
+    (falls, slope), (_, last) = (alone(check.falls_along, problem, g, ray) for g in gradients)
+    return ray, falls & (last <= slope / 2)
 
 
 def _claim(problem: Problem, state: State) -> tuple[Point, Array]:
@@ -44,31 +106,16 @@ def _claim(problem: Problem, state: State) -> tuple[Point, Array]:
     point = Point(state.here.x, jnp.where(kept, point.multipliers, 0), point.sides)
     residual = gradient + problem.force(point.multipliers)
     held = state.edges.sure & arrived(state, residual) & (residual * state.edges.side < 0)
-    near = excess_at(problem, point.x, state.record).allowed
+    near = state.record.excess(problem, point.x).allowed
     return with_force_on_bounds(problem, point, jnp.where(held, residual, 0), near), held
 
 
 def _affordable(state: State, point: Point, excess: Residual) -> Array:
     """The allowed excess, less what a mask makes costly at a bound that is never reached."""
     dtype = excess.value.dtype
-    most = default_tol(dtype) * (
-        jnp.abs(state.here.value / point.multipliers) + excess.rounding / eps(dtype)
-    )
-    most = jnp.maximum(most, 2.0**17 * jnp.finfo(dtype).tiny)
+    terms = jnp.abs(state.here.value / point.multipliers) + excess.rounding / eps(dtype)
+    most = jnp.maximum(default_tol(dtype) * terms, 2.0**17 * jnp.finfo(dtype).tiny)
     return jnp.where(state.met_edge & (most < excess.allowed), most, excess.allowed)
-
-
-def _sizes(state: State) -> Array:
-    """How large each coordinate counts as being, when its tolerance is worked out.
-
-    Its own size comes first. Hidden terms may cancel, and keep that tolerance out of reach. So when
-    progress stops, it is the distance over which the coordinate could account for the objective.
-    """
-    record, x = state.record, jnp.abs(state.here.x)
-    own = x + least_sizes(record)
-    span = jnp.where(record.steepest > 0, jnp.minimum(_magnitude(state) / record.steepest, 1), 1)
-    wide = jnp.maximum(own, jnp.where(span > 0, span, 1))
-    return jnp.where((record.stalls > 2) | (own == 0), wide, own)
 
 
 def _examine(
@@ -76,15 +123,16 @@ def _examine(
 ) -> tuple[Array, Array, Array, Array, Array]:
     """Sample the gradient for its drift, negative curvature, a lost slope, and a ray that falls."""
     here, steepest, step = state.here, size(state.record.steepest), state.here.x - old.here.x
-    secants = [Secant.between(old.here, here), state.concave_step]
-    drift, concave = evidence.sample_around(task.f, problem, here, _sizes(state), secants, steepest)
+    drift, around = _sample_around(task.f, problem, state)
+    secants = Secant.between(old.here, here), state.concave_step, around
+    concave = jnp.stack([secant.dips(_doubt(drift, steepest)).any() for secant in secants]).any()
     if task.black_box == "newton":
-        bends = functools.partial(evidence.bends_down, task.f, problem, old.here.x, drift, steepest)
+        bends = functools.partial(_bends_down, task.f, problem, old.here.x, drift, steepest)
         concave |= lazily(suspect & state.live, bends, suspect)
     # Far along a slope, the gradient's rounding grows until it would hide that slope.
     fall = -((old.here.gradient + problem.force(state.point.multipliers)) * step).sum()
     gain = jnp.maximum(jnp.abs(here.x) - jnp.abs(old.here.x), 0)
-    ray, endless = evidence.ray_along(task.f, problem, here, step)
+    ray, endless = _ray_along(task.f, problem, here, step)
     return drift, concave, (drift * gain).sum() > jnp.abs(fall) / 8, endless, ray
 
 
@@ -111,15 +159,15 @@ def judge(task: Task, job: Job, old: State, state: State, terms: Array, suspect:
     gradient = Gradient(here.gradient, jnp.abs(here.gradient), jnp.zeros_like(here.x))
     balance = alone(check.dual, problem, gradient, point, job.tol)
     balance = balance._replace(value=jnp.where(at_edge, 0, balance.value))
-    excess = excess_at(problem, here.x, state.record, point.sides)
+    excess = state.record.excess(problem, here.x, point.sides)
     asked = excess._replace(allowed=_affordable(state, point, excess) * (job.tol / tol))
     settled = alone(check.is_complementary, point, asked)
-    feasible = alone(check.is_feasible, problem, excess_at(problem, here.x, state.record))
+    feasible = alone(check.is_feasible, problem, state.record.excess(problem, here.x))
     reach = jnp.maximum(1.1 * size(old.record.farthest), 8 * jnp.maximum(size(problem.q), 1))
     outward = size(here.x) > reach
     record = _recorded(old, here, size(balance.significant), settled, feasible)
     state = state._replace(record=record)
-    still = (jnp.abs(step) <= tol * (jnp.abs(here.x) + least_sizes(state.record))).all()
+    still = (jnp.abs(step) <= tol * (jnp.abs(here.x) + state.record.least_sizes())).all()
     close = alone(check.is_stationary, balance.widened(job.tol * terms / 4))
     ready = settled & (close | (state.record.stalls > 0) | still)
     doubt = eps(step.dtype) ** 0.5 * size(state.record.steepest)

@@ -126,18 +126,20 @@ def test_hessian_through_scan_checkpoint_and_vmap():
 
 
 @pytest.mark.parametrize(("dtype", "smoothing"), [("float64", 0), ("float32", 0.01)])
-def test_degenerate_problems_have_finite_derivatives_and_failures_have_none(rng, dtype, smoothing):
-    batch = planted.stack([planted.draw(rng, 4, 9, 2, dtype) for _ in range(300)], dtype)
-
-    def loss(data):
+def test_degenerate_problems_have_finite_derivatives_and_failures_have_none(dtype, smoothing):
+    @jax.jit
+    @functools.partial(jax.grad, has_aux=True)
+    def slopes(data):
         values = outputs(data, smoothing=smoothing)
         return values.sum(), values
 
-    gradient, values = jax.jit(jax.grad(loss, has_aux=True))({key: batch[key] for key in DATA})
-    failed = np.isnan(values[:, 0])
-    assert 50 < failed.sum() < 150
-    for leaf in gradient.values():
-        assert np.isfinite(leaf).all() and not leaf[failed].any() and leaf.any()
+    for rng in map(np.random.default_rng, range(6)):
+        batch = planted.stack([planted.draw(rng, 4, 9, 2, dtype) for _ in range(300)], dtype)
+        gradient, values = slopes({key: batch[key] for key in DATA})
+        failed = np.isnan(values[:, 0])
+        assert 50 < failed.sum() < 150
+        for leaf in gradient.values():
+            assert np.isfinite(leaf).all() and not leaf[failed].any() and leaf.any()
 
 
 def test_x_or_keeps_failures_out_of_a_model(rng):

@@ -31,7 +31,7 @@ class State(NamedTuple):
     converged: Array  # whether the last search ended with no row breached
     no_flat_slope: Array  # whether its set is known to have no flat direction that slopes
     shift: Array  # added to both ends, to part rows that conflict by less than the tolerance
-    conflicting: Array  # which of those rows get a leeway
+    conflicting: Array  # which of those rows get `gap_tol`
     linked: Array  # the variables whose rounding reaches a conflict in which normals cancel
     certificate: Array
     ray: Array
@@ -67,13 +67,13 @@ def has_negative_diagonal(problem: Problem) -> Array | bool:
     return ~lanes.every(~(bend < -4 * len(bend) * eps(bend.dtype) * lanes.largest(rise)))
 
 
-def leeway(job: Job, state: State) -> Array:
+def gap_tol(job: Job, state: State) -> Array:
     """For the conflicting rows. It follows the x in hand: an earlier one may have been huge."""
     x = state.point.x
     most = jnp.where(lanes.every(~state.linked), 1, ordinary_size(x.dtype)).astype(x.dtype)
     size = jnp.minimum(lanes.largest(x), most * state.unit)
     size = jnp.maximum(size, lanes.largest(jnp.where(state.linked, x, 0)))
-    return jnp.where(state.conflicting, check.leeway(job.problem, size, job.tol, state.unit), 0)
+    return jnp.where(state.conflicting, check.gap_tol(job.problem, size, job.tol, state.unit), 0)
 
 
 def _conflict(problem: Problem, point: Point, facing: Array, blocker: Array) -> Array:
@@ -121,7 +121,7 @@ def _share_conflict(weights: Array, excess: Residual, shift: Array, spare: Array
 def examine_blocker(job: Job, state: State, excess: Residual) -> State:
     """Prove that a blocked problem is infeasible, or else clear the way for the next round.
 
-    `excess` has no leeway in it.
+    `excess` is without `gap_tol`.
     """
     problem, point = job.problem, state.point
     blocked = (state.status == OPEN) & (state.blocker >= 0)
@@ -136,7 +136,7 @@ def examine_blocker(job: Job, state: State, excess: Residual) -> State:
             conflicting=state.conflicting | general | ((weights != 0) & lanes.every(~general)),
             linked=state.linked | (cancels & _linked(problem, point.held, weights)),
         )
-        widened = excess.widened(leeway(job, learned))
+        widened = excess.widened(gap_tol(job, learned))
         proven = blocked & check.is_farkas(problem, weights, point.x, widened.allowed)
         spare = jnp.where(blocker < layout.eq, 0, 1 / 8).astype(weights.dtype)
         # If the normals do not cancel, the blocker only seemed to depend on the held rows.

@@ -38,10 +38,10 @@ def _judge(given: Job, limits: Array, state: State) -> tuple[State, Residuals]:
     point, true, metric = state.point, given.problem, given.factors.metric
     blocks = lanes.positions(point.sides) == state.blocker
     facing = jnp.where(blocks, state.blocker_side, point.sides)
-    leeway = diagnosis.leeway(given, state)
+    more = diagnosis.gap_tol(given, state)
     bare = check.primal(true, point.x, given.tol, facing)
-    excess = bare.widened(leeway)
-    feasible = check.is_feasible(true, check.primal(true, point.x, given.tol).widened(leeway))
+    excess = bare.widened(more)
+    feasible = check.is_feasible(true, check.primal(true, point.x, given.tol).widened(more))
     caps = masks.apply(true, limits, state.caps.ordinary, excess)
     problem = true._replace(q=caps.q)
     gradient = check.gradient_of(problem, point.x)
