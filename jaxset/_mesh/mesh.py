@@ -50,10 +50,11 @@ class Mesh:
 
 
 @jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class Outside(Mesh):
-    """The same boundary, for the solid on its other side."""
+    """The solid on the other side. JAX's caches tell dataclasses apart by fields, not by class."""
 
-    negated = True
+    negated: bool = dataclasses.field(default=True, metadata=_STATIC)
 
 
 def concrete(name: str, value: Any) -> np.ndarray:

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxset
 from jaxset import Polyhedron, Solid, Status
+from jaxset._regions.solid import shape_of
 from problems import planted, shapes
 from problems.objectives import KINDS, any_kind
 
@@ -259,3 +260,12 @@ def test_a_complement_needs_bounded_pieces_that_do_not_touch(words, other):
 def test_bad_input(error, words, call):
     with pytest.raises(error, match=words):
         call()
+
+
+def test_a_solid_and_its_complement_never_share_compiled_code():
+    """Equal structures would, whenever their hashes met in one of JAX's caches."""
+    wedge = Solid.from_polygon([[0, 0], [4, 0], [0, 4]])
+    for solid in (wedge, Solid.union([Polyhedron(lb=[0, 0], ub=1)])):
+        pair = solid, solid.complement()
+        for inside, outside in (pair, map(shape_of, pair)):
+            assert jax.tree.structure(inside) != jax.tree.structure(outside)
