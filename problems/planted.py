@@ -25,9 +25,10 @@ GEOMETRIES = (
 
 
 @contextlib.contextmanager
-def without_x64():
+def without_x64(unless=False):
+    """Stands in for `jax.enable_x64`, which jax 0.7.2 lacks."""
     before = jax.config.jax_enable_x64
-    jax.config.update("jax_enable_x64", False)
+    jax.config.update("jax_enable_x64", unless)
     try:
         yield
     finally:

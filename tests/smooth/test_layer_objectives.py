@@ -42,7 +42,7 @@ def test_softmax_with_tiny_weights(n, dtype, lb):
     # Unoptimised, the large ones run for minutes.
     options = dict(xla_backend_optimization_level=2) if n >= 300 else None
     run = jax.jit(jax.vmap(jax.grad(loss, has_aux=True)), compiler_options=options)
-    with jax.enable_x64(dtype == "float64"):
+    with planted.without_x64(unless=dtype == "float64"):
         slopes, solution = jax.device_get(run(scores))
     p = softmax(scores.astype(float), -1)
     assert not solution.status.any(), solution.status
