@@ -22,7 +22,7 @@ def main() -> int:
     for n, r in SIZES:
         y, G, h = planted.projections_by_kind(np.random.default_rng(n), n, r, count)
         double = jax.device_get(jaxset.project(y, jaxset.Polyhedron(G=G, h=h)).raise_on_failure())
-        with planted.without_x64():
+        with planted.enable_x64(False):
             single = jax.device_get(jaxset.project(y, jaxset.Polyhedron(G=G, h=h)))
         errors = np.where(single.ok, np.linalg.norm(single.x - double.x, axis=-1), 0)
         for kind, ok, error in zip(planted.ROW_KINDS, single.ok, errors.max(-1), strict=True):

@@ -11,7 +11,7 @@ import trimesh
 
 import jaxset
 from bench.timing import best_times, compile_timed, header, row
-from problems.planted import without_x64
+from problems.planted import enable_x64
 
 
 def around(mesh: trimesh.Trimesh, count: int) -> np.ndarray:
@@ -40,7 +40,7 @@ def accuracy(folder: Path) -> bool:
         solid = jaxset.Solid.from_mesh(raw.vertices, raw.faces, surface=not closed)
         nearest = jaxset.project(y, solid).raise_on_failure()
         errors = [solid.signed_distance(y) - wanted, np.sqrt(2 * nearest.value) - wanted.clip(0)]
-        with without_x64():
+        with enable_x64(False):
             solid = jaxset.Solid.from_mesh(raw.vertices, raw.faces, surface=not closed)
             errors.append(np.asarray(solid.signed_distance(y)) - wanted)
         errors = [float(np.abs(error).max() / raw.scale) for error in errors]

@@ -149,7 +149,7 @@ def gradients(name: str) -> dict:
 
 def float32(name: str) -> dict:
     problem = _draw(name)
-    with planted.without_x64():
+    with planted.enable_x64(False):
         call = compile_timed(solve, problem)[0]
         solution, (seconds,) = jax.device_get(call()), best_times(dict(jaxset=call), 5).values()
     ok = solution.status == jaxset.Status.OPTIMAL

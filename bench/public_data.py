@@ -50,7 +50,7 @@ def robotics_float32(folder: Path) -> Iterator[Line]:
     solved = count = 0
     for name, problem in _files(folder / "robotics"):
         problem = planted.cast(problem, np.float32)
-        with planted.without_x64():
+        with planted.enable_x64(False):
             solution = jax.device_get(planted.solve(problem))
         wrong = planted.false_statuses(problem | dict(status=Status.OPTIMAL), solution)
         solved, count = solved + solution.ok.sum(), count + solution.ok.size

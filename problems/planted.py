@@ -25,10 +25,10 @@ GEOMETRIES = (
 
 
 @contextlib.contextmanager
-def without_x64(unless=False):
+def enable_x64(enabled):
     """Stands in for `jax.enable_x64`, which jax 0.7.2 lacks."""
     before = jax.config.jax_enable_x64
-    jax.config.update("jax_enable_x64", unless)
+    jax.config.update("jax_enable_x64", enabled)
     try:
         yield
     finally:

@@ -22,7 +22,7 @@ BUDGET = Polyhedron(G={"u": np.ones((1, 2), "f4")}, h=1, lb=0)
 
 @pytest.fixture(autouse=True)
 def _as_users_run():
-    with planted.without_x64(), jax.numpy_rank_promotion("allow"):
+    with planted.enable_x64(False), jax.numpy_rank_promotion("allow"):
         yield
 
 

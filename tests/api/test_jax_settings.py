@@ -25,7 +25,7 @@ ELL = [[0, 0], [2, 0], [2, 1], [1, 1], [1, 2], [0, 2]]
 
 @pytest.fixture(autouse=True)
 def _as_users_run():
-    with planted.without_x64():
+    with planted.enable_x64(False):
         yield
 
 

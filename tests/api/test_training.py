@@ -15,7 +15,7 @@ from problems import planted
 
 @pytest.fixture(autouse=True)
 def _as_users_run():
-    with planted.without_x64(), jax.numpy_rank_promotion("allow"):
+    with planted.enable_x64(False), jax.numpy_rank_promotion("allow"):
         yield
 
 

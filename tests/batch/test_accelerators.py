@@ -23,7 +23,7 @@ SLOW = ("project-layers", "qp-each", "newton-layers", "lbfgs", "mesh-layers", "u
 @pytest.mark.parametrize("name", [*QUICK, *(pytest.param(name, marks=slow) for name in SLOW)])
 @pytest.mark.every_jax
 def test_lowers_with_its_gradient_at_full_precision(name):
-    with planted.without_x64():
+    with planted.enable_x64(False):
         export = jax.export.export(jax.jit(calls.with_gradient(name)), platforms=("cuda", "tpu"))
         text = export(*calls.ARGUMENTS).mlir_module()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]

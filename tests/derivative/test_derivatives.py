@@ -86,7 +86,7 @@ def gradient_of_sum(data, **options):
 @pytest.mark.slow
 def test_float32_gradients_agree_with_float64(smoothing):
     double = gradient_of_sum(regular(), smoothing=smoothing)
-    with planted.without_x64():
+    with planted.enable_x64(False):
         single = gradient_of_sum(regular(), smoothing=smoothing)
     for key, wanted in double.items():
         assert single[key].dtype == np.float32

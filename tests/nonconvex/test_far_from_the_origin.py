@@ -24,7 +24,7 @@ FIELDS = {
 def test_contains_agrees_with_the_distance(name):
     offsets = np.array([[130, 50], [50, 105], [-5, 50], [50, 50], [100, 100], [50, 95]])
     distances = np.array([30, 5, 5, -50, 0, -5])
-    with planted.without_x64():
+    with planted.enable_x64(False):
         field, points = FIELDS[name](), CORNER + offsets
         assert_array_equal(field.contains(points), distances <= 0)
         assert_array_equal(field.complement().contains(points), distances >= 0)

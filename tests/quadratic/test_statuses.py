@@ -269,7 +269,7 @@ def test_a_soft_row_in_closed_form():
 @pytest.mark.parametrize(("n", "r"), [(3, 14), (24, 60)])
 def test_float32_agrees_with_float64(rng, n, r):
     y, G, h = planted.projections_by_kind(rng, n, r, 50)
-    with planted.without_x64():
+    with planted.enable_x64(False):
         single = jax.device_get(jaxset.project(y, Polyhedron(G=G, h=h)))
     assert single.x.dtype == np.float32 and single.ok.all()
     for i in np.ndindex(4, 50):

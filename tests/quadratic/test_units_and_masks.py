@@ -20,7 +20,7 @@ MASKS = (-1e4, -1e9, -1e30, LEAST)
 
 @pytest.fixture(autouse=True)
 def _in_float32():
-    with planted.without_x64():
+    with planted.enable_x64(False):
         yield
 
 
@@ -48,7 +48,7 @@ def test_planted_answers_in_disguise(rng, dtype, method):
     offset = planted.stack([moved] * 200)
     for problem in (most, *(planted.in_units(rng, p, spread) for p in (plain, masked, offset))):
         problem = planted.cast(problem, dtype)
-        with planted.without_x64(unless=dtype == "float64"):
+        with planted.enable_x64(dtype == "float64"):
             solution = jax.device_get(planted.solve(problem, method=method))
         assert (solution.status == Status.OPTIMAL).all()
         assert not (
@@ -240,7 +240,7 @@ def test_noise_at_a_cone_s_tip_is_not_left_to_underflow(rng):
 
 def test_projections_onto_a_cone_s_tip_are_decided(rng):
     y, G, h = (a[-1] for a in planted.projections_by_kind(rng, 3, 14, 10_000))
-    with planted.without_x64(unless=True):
+    with planted.enable_x64(True):
         solution = jax.device_get(jaxset.project(y, Polyhedron(G=G, h=h)))
     assert solution.ok.all()
     for i in range(0, len(y), 50):  # y is the sum of its projections onto the cone and its polar

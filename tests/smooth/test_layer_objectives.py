@@ -42,7 +42,7 @@ def test_softmax_with_tiny_weights(n, dtype, lb):
     # Unoptimised, the large ones run for minutes.
     options = dict(xla_backend_optimization_level=2) if n >= 300 else None
     run = jax.jit(jax.vmap(jax.grad(loss, has_aux=True)), compiler_options=options)
-    with planted.without_x64(unless=dtype == "float64"):
+    with planted.enable_x64(dtype == "float64"):
         slopes, solution = jax.device_get(run(scores))
     p = softmax(scores.astype(float), -1)
     assert not solution.status.any(), solution.status
@@ -92,7 +92,7 @@ def test_logistic_regression_on_raw_features(rng, black_box):
             lambda w: jax.nn.softplus(-Z @ w).sum(), np.zeros(3), box, black_box=black_box
         )
 
-    with planted.without_x64():
+    with planted.enable_x64(False):
         solution = jax.device_get(jax.vmap(fit)(Z))
     ok = solution.status == 0
     assert ok.all() if black_box == "newton" else (ok | planted.undecided(solution)).all()

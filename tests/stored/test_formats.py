@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxset
 from jaxset import Status
 from jaxset._cli.main import main
-from problems.planted import without_x64
+from problems.planted import enable_x64
 from tests.stored import write
 
 pytestmark = pytest.mark.every_jax
@@ -24,7 +24,7 @@ every_format = pytest.mark.parametrize("folder", [FORMAT_1, FORMAT_2], ids=["1",
 
 @pytest.fixture(autouse=True)
 def _as_they_were_written():
-    with without_x64():
+    with enable_x64(False):
         yield
 
 
