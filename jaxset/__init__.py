@@ -7,7 +7,7 @@ from jaxset._optimal_set import optimal_set
 from jaxset._regions.polyhedron import Polyhedron
 from jaxset._regions.solid import Solid
 from jaxset._solution import Solution, Status
-from jaxset._verbs import local_minima, minimize, project, project_gram, solve_qp
+from jaxset._verbs import local_minima, minimize, project, project_gram, solve_lp, solve_qp
 
 __all__ = [
     "Polyhedron",
@@ -22,5 +22,6 @@ __all__ = [
     "project",
     "project_gram",
     "projection_polyhedron",
+    "solve_lp",
     "solve_qp",
 ]

@@ -35,9 +35,8 @@ def _curved_directions(P: Array) -> Array:
 def _minimisers(problem: Problem, multipliers: Array, status: Array) -> dict[str, Array]:
     """The blocks of the region, for a problem whose q is a minimiser."""
     problem, layout, x, ok = problem.measured(), problem.layout, problem.q, status == Status.OPTIMAL
-    assert problem.P is not None
     # A multiplier within rounding of either end of its range counts as being there.
-    forces, bent = jnp.abs(multipliers) * problem.norm, apply(jnp.abs(problem.P), jnp.abs(x))
+    forces, bent = jnp.abs(multipliers) * problem.norm, problem.curved_terms(x)
     rounding = default_tol(x.dtype) / 2 * jnp.maximum(bent.max(), forces.max())
     sides = jnp.where(forces > rounding, jnp.sign(multipliers), 0)
     paid = (jnp.inf if problem.cap is None else problem.cap * problem.norm) - forces <= rounding
@@ -55,7 +54,11 @@ def _minimisers(problem: Problem, multipliers: Array, status: Array) -> dict[str
         blocks = dict(G=G, h=jnp.where(flips, -h_lower, h))
     if layout.bounds:
         blocks |= dict(lb=jnp.where(fixed, x, lb), ub=jnp.where(fixed, x, ub))
-    A = jnp.concatenate([_curved_directions(problem.P), jnp.where(tight[: len(C), None], C, 0)])
+    A = jnp.where(tight[: len(C), None], C, 0)
+    if isinstance(problem.P, Array):
+        A = jnp.concatenate([_curved_directions(problem.P), A])
+    elif not len(A):  # a row to say that the set is empty
+        A = jnp.zeros_like(x[None])
     A = jnp.where(ok, A, 0)
     empty = (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)
     return blocks | dict(A=A, b=jnp.where(ok, apply(A, x), jnp.where(empty, 1, jnp.nan)))
@@ -66,13 +69,15 @@ def _minimisers(problem: Problem, multipliers: Array, status: Array) -> dict[str
 def optimal_set(solution: Solution, P: Any, region: Polyhedron | None = None) -> Polyhedron:
     """Every minimiser of the program that `solution` solved, given its `P` and `region`.
 
+    `P` is `None` for a linear program.
+
     These are the feasible points that share the solution's `Px` and keep tight every row with a
     positive multiplier. The result has the solution's batch axes and only hard rows; rows that it
     does not need are zero. It is empty for an `INFEASIBLE` or `UNBOUNDED` problem, and holds NaN
     for the other failures.
 
-    >>> square, flat = jaxset.Polyhedron(lb=0, ub=1), [[0, 0], [0, 0]]
-    >>> bottom = jaxset.optimal_set(jaxset.solve_qp(flat, [0, 1], square), flat, square)
+    >>> square = jaxset.Polyhedron(lb=0, ub=1)
+    >>> bottom = jaxset.optimal_set(jaxset.solve_lp([0, 1], square), None, square)
     >>> print(jaxset.project([5.0, 5.0], bottom).x)
     [1. 0.]
     """
@@ -80,9 +85,9 @@ def optimal_set(solution: Solution, P: Any, region: Polyhedron | None = None) ->
         raise TypeError(f"solution must be a jaxset.Solution, but got {type(solution).__name__}.")
     solution = jax.lax.stop_gradient(solution)
     x = jnp.where(solution.ok[..., None], as_array("solution.x", solution.x), 0)
-    problem = assemble(
-        Argument(x, "solution.x", True), blocks_of(region), Argument(as_array("P", P), "P", False)
-    )
+    matrix = None if P is None else Argument(as_array("P", P), "P", False)
+    problem = assemble(Argument(x, "solution.x", True), blocks_of(region), matrix)
+    problem = problem if matrix else problem.linear()
     rank, multipliers = problem.q.ndim - 1, point_of(solution, problem, "solution").multipliers
     status = solution.status.reshape(multipliers.shape[:-1])
     return Polyhedron(**each(_minimisers, rank, problem, multipliers, status))

@@ -4,6 +4,7 @@ import numbers
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxset._batch.settings import checked_by_status, unchecked
@@ -41,8 +42,8 @@ def project(
         inner: An inner product `inner(u, v)` of two points. Distance is then measured by it, and a
             row g of `G` means `inner(g, x) <= h`, as does a row of `A`. Bounds stay on coordinates.
         method: `"layers"` tests sets of rows in order of size (Neimand and Sabău's Algorithm 1),
-            `"greedy"` goes from one set to a better one, `"block"` changes many rows in a step, and
-            `"auto"` takes the fastest for the shapes.
+            `"greedy"` goes from one set to a better one, `"block"` changes many rows in a step,
+            `"interior"` reads the set from the central path, and `"auto"` takes the fastest.
         tol: The relative residual that the final check allows. The default follows the dtype.
         max_steps: The most steps that a search may take. The default follows the size.
         warm_start: An earlier solution of the same shape, whose active set the search starts from.
@@ -111,8 +112,8 @@ def solve_qp(
     """Minimise `x'Px / 2 + q'x` over `region`.
 
     `P` has shape `(..., n, n)` and `q` has shape `(..., n)`; leading axes broadcast with the
-    region's. Only the symmetric part of `P` counts. It must be positive semidefinite, and is zero
-    for a linear program. The options are those of `project`.
+    region's. Only the symmetric part of `P` counts. It must be positive semidefinite. The options
+    are those of `project`.
 
     >>> simplex = jaxset.Polyhedron(A=[1, 1], b=1, lb=0)
     >>> print(jaxset.solve_qp([[4, 1], [1, 2]], [0, 0], simplex).x.round(3))
@@ -126,6 +127,36 @@ def solve_qp(
     if isinstance(region, Solid):
         return nonconvex.solve_qp(matrix, point, shape_of(region), options)
     return routes.solve_qp(matrix, point, blocks_of(region), options)
+
+
+@checked_by_status
+def solve_lp(
+    c: Any,
+    region: Polyhedron | Solid | None = None,
+    *,
+    method: str = "auto",
+    tol: float | Array | None = None,
+    max_steps: int | Array | None = None,
+    warm_start: Solution | None = None,
+    smoothing: float | Array = 0,
+) -> Solution:
+    """Minimise `c'x` over `region`.
+
+    `c` has shape `(..., n)`; leading axes broadcast with the region's. The exact derivative of x in
+    `c` is zero, so train through it with `smoothing`. The options are those of `project`.
+
+    >>> knapsack = jaxset.Polyhedron(G=[2, 1, 1], h=2, lb=0, ub=1)
+    >>> print(jaxset.solve_lp([-3, -2, -1], knapsack).x.round(3))
+    [0.5 1.  0. ]
+    """
+    point = read_point("c", c)
+    if point.is_tree:
+        as_array("c", c)  # raises, with advice
+    options = read_options(method, tol, max_steps, warm_start, smoothing)
+    if isinstance(region, Solid):
+        zero = Argument(jnp.zeros(point.value.shape[-1:] * 2, point.value.dtype), "P", False)
+        return nonconvex.solve_qp(zero, point, shape_of(region), options)
+    return routes.solve_lp(point, blocks_of(region), options)
 
 
 @checked_by_status

@@ -125,6 +125,16 @@ def least(a: Array, axis: int = 0) -> Array:
     return lax.bitcast_convert_type(_reduce(bits, axis, np.iinfo(dtype).max, lax.min), a.dtype)
 
 
+def power_of_two(a: Array) -> Array:
+    """The largest that is at most each entry, or 0 for 0. Scaling by it is exact."""
+    if _has_bits(a):
+        digits = jnp.finfo(a.dtype).nmant
+        bits = lax.bitcast_convert_type(a, index_dtype(a))
+        return lax.bitcast_convert_type(bits >> digits << digits, a.dtype)
+    rough = power_of_two((a ** (1 / 16)).astype(jnp.float32)).astype(a.dtype) ** 16
+    return jnp.where(rough > 0, rough * power_of_two((a / rough).astype("f4")).astype(a.dtype), 0)
+
+
 def every(mask: Array) -> Array:
     """Whether a mask holds along all its axes but the lanes."""
     flat = mask.reshape(-1, mask.shape[-1])

@@ -13,7 +13,7 @@ from jaxset._problem.arrays import as_array
 from jaxset._problem.form import Problem
 from jaxset._regions.polyhedron import Polyhedron, blocks_of
 from jaxset._solution import Solution
-from jaxset._verbs import project, solve_qp
+from jaxset._verbs import project, solve_lp, solve_qp
 
 
 def _solve(method: str, arrays: dict[str, Any]) -> tuple[Problem, Solution]:
@@ -22,6 +22,10 @@ def _solve(method: str, arrays: dict[str, Any]) -> tuple[Problem, Solution]:
         solution = project(arrays["y"], region, method=method)
         problem = assemble(read_point("y", arrays["y"]), blocks_of(region))
         return problem._replace(q=-problem.q), solution
+    if "P" not in arrays:
+        c = arrays["c" if "c" in arrays else "q"]
+        solution = solve_lp(c, region, method=method)
+        return assemble(read_point("c", c), blocks_of(region)).linear(), solution
     P = Argument(as_array("P", arrays["P"]), "P", True)
     solution = solve_qp(P.value, arrays["q"], region, method=method)
     return assemble(read_point("q", arrays["q"]), blocks_of(region), P), solution

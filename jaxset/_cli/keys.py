@@ -8,9 +8,10 @@ from pathlib import Path
 
 from jaxset._problem.arguments import FIELDS
 
-KEYS = ("P", "q", "y", *FIELDS, "offset")
+KEYS = ("P", "q", "c", "y", *FIELDS, "offset")
 _ANSWERS = ("objective", "x")  # a file may carry these for comparison
-_SPELLINGS = {key.lower(): key for key in KEYS} | dict(lower="lb", upper="ub", hlower="h_lower")
+_SPELLINGS = {key.lower(): key for key in KEYS if key != "c"}  # a C is more likely to hold rows
+_SPELLINGS |= dict(lower="lb", upper="ub", hlower="h_lower")
 _ENDS = "lb|ub|lo|hi|low|high|min|max|minimum|maximum"
 _CONSTRAINT = re.compile(
     r"bound|constr|limit|lower|upper|ineq|equalit|nonneg|penalt|integer|integral|binary"
@@ -40,9 +41,10 @@ def used(keys: Iterable[str], path: Path) -> list[str]:
     for key in keys:
         if key not in KEYS + _ANSWERS:
             _check(key, path)
-    objective = {"P", "q", "y"} & set(keys)
-    if objective not in ({"P", "q"}, {"y"}):
+    objective = {"P", "q", "c", "y"} & set(keys)
+    if objective not in ({"P", "q"}, {"q"}, {"c"}, {"y"}):
         raise ValueError(
-            f"{path} needs both P and q, or y alone, but has {sorted(objective) or 'none of them'}."
+            f"{path} needs P and q, or only one of q, c and y, but has "
+            f"{sorted(objective) or 'none of them'}."
         )
     return [key for key in keys if key in KEYS]

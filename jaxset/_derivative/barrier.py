@@ -1,137 +1,119 @@
-"""The Lagrangian that the derivative rule differentiates, and its smoothed stationary point.
+"""What smoothing adds to the Lagrangian: a dual for each end of a row, with a log barrier on it.
 
-A barrier has a term for each end of a row, so there the problem is `one_sided`.
+The duals have shape (2, rows), with the high ends first. They follow the rows' own multipliers in
+y, of which only the equalities' are then in use.
 """
 
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxset._batch.lanes import choose
-from jaxset._batch.staging import one_of
-from jaxset._batch.tiles import each_problem
+from jaxset._affine import setup, weighted
+from jaxset._batch import lanes, tiles
+from jaxset._batch.staging import shaped, staged
+from jaxset._batch.tuning import platform
 from jaxset._derivative import kkt
 from jaxset._problem.form import Point, Problem
-from jaxset._problem.objective import Objective, entries_read
-from jaxset._problem.outcome import Method
+from jaxset._problem.objective import Objective, entries_read, hessian
+from jaxset._problem.plan import interior_width
 from jaxset._problem.tolerances import eps
-
-_MOST_NEWTON_STEPS = 60
+from jaxset._search import centre, path
 
 
 class Barrier(NamedTuple):
     weight: Array  # zero for a failed problem
-    ends: Array  # the rows with a term in log y, stacked on those with one in log(penalty - y)
-    softness: Array  # each row yields by this times y, which opens an interior where there is none
+    ends: Array  # those with a term in log(dual), stacked on those with one in log(penalty - dual)
+    is_tight: Array  # the rows that the exact answer holds
+
+    def _gaps(self, problem: Problem, duals: Array) -> Array:
+        """How far the duals are from the two ends of their range; 1 where there is no end."""
+        unpaid = duals if problem.cap is None else problem.cap[None] - duals
+        return jnp.where(self.ends, jnp.stack([duals, unpaid]), 1)
+
+    def terms(self, problem: Problem, height: Array, duals: Array) -> Array:
+        excess = jnp.stack([height - problem.high, problem.low - height])
+        terms = duals * jnp.where(self.ends[0], excess, -duals / 2)
+        return terms.sum() + self.weight * jnp.log(self._gaps(problem, duals)).sum()
+
+    def solve(
+        self, system: kkt.System, f: Objective | None, x: Array, duals: Array, bottoms: Array
+    ) -> tuple[Array, Array, Array]:
+        """The changes in x, the rows' multipliers and the duals. A row's two ends are merged."""
+        present, gaps = self.ends[0], self._gaps(system.problem, duals)
+        D = jnp.where(self.ends, self.weight / gaps / gaps, 0).sum(0)
+        D = jnp.where(present, jnp.maximum(D, jnp.finfo(D.dtype).tiny / eps(D.dtype)), jnp.inf)
+        has_ends, merged = (D < jnp.inf).any(0), 1 / (1 / D).sum(0)
+        shares = jnp.where(has_ends[None], merged[None] / D, 0) * jnp.array([[1], [-1]], D.dtype)
+        system = system._replace(
+            held=system.held | (self.is_tight & has_ends),
+            D=jnp.where(has_ends, merged, 0),
+            bottom=jnp.where(has_ends, (shares * bottoms).sum(0), system.bottom),
+        )
+        dx, dy = kkt.solve(system, f, x)
+        squeeze = bottoms.sum(0) / D.sum(0)
+        return dx, dy, jnp.where(present, shares * dy[None] - squeeze[None], -bottoms)
 
 
-class Sets(NamedTuple):
-    """The part that each row plays. No row plays one in a failed problem."""
-
-    ok: Array
-    sides: Array
-    method: Method
-    barrier: Barrier | None = None
-
-    @property
-    def used(self) -> Array:
-        """The rows with a multiplier that is free to change."""
-        return (jnp.abs(self.sides) == 1) | (self.barrier is not None and self.barrier.ends[0])
+class _Inputs(NamedTuple):
+    problem: Problem
+    f: Objective | None
+    point: Point
+    weight: Array
+    factors: Any = None
 
 
-def _gaps(problem: Problem, barrier: Barrier, y: Array) -> Array:
-    """How far the multipliers are from the two ends of their range; 1 where there is no end."""
-    return jnp.where(barrier.ends, jnp.stack([y, y if problem.cap is None else problem.cap - y]), 1)
+@tiles.lane_by_lane
+def _expansion(inputs: tuple[Objective, Array]) -> tuple[Array, Array]:
+    f, x = inputs
+    P = hessian(f, x)
+    return P, f(x)[1] - lanes.matmul(P, x)
 
 
-def _row_terms(problem: Problem, sets: Sets, x: Array, y: Array) -> Array:
-    price = problem.paid(sets.sides)
-    terms = jnp.where(sets.used, y, price) * (problem.times(x) - problem.ends(sets.sides))
-    terms -= jnp.square(jnp.where(sets.used, 0, y - price)) / 2
-    if sets.barrier is not None:
-        terms += sets.barrier.weight * jnp.log(_gaps(problem, sets.barrier, y)).sum(0)
-        terms -= sets.barrier.softness * y * y / 2
-    return terms.sum() + (0 if problem.constant is None else problem.constant)
+def _on_tile(tile: tuple[_Inputs, None]) -> tuple[Array, Array, Array, Array]:
+    (given, f, point, weight, matrices), width = tile[0], lanes.width_of(tile)
+    q, point = lanes.widen((given.q, point), width)
+    given = given._replace(q=q).measured()
+    if f is not None:
+        given = given._replace(P=_expansion((f, point.x))[0])
+    matrices = matrices or weighted.prepare(given)
+    force = jnp.where(matrices.size > 0, matrices.size, 1)
+    units, by_row = matrices.units, matrices.by_row * force
+    problem = weighted.balanced(given, matrices, jnp.ones_like(force), force)
+
+    def model(x: Array) -> Problem:
+        if f is None:
+            return problem
+        P, q = _expansion((f, x * units))
+        return problem._replace(P=P * units[None] * units[:, None] / force, q=q * units / force)
+
+    matrices = matrices._replace(is_diagonal=matrices.is_diagonal & (f is None))
+    start = Point(point.x / units, point.multipliers / by_row, point.sides)
+    found = centre.centred(model, matrices, start, weight / force)
+    y = jnp.where(given.is_equality, path.point_of(model(found.x), found).multipliers, 0)
+    own, unpaid = (path.by_side(given.layout, a) for a in path.halves(given, found.duals))
+    return found.x * units, y * by_row, own * by_row[None], jnp.stack([own > 0, unpaid > 0])
 
 
-def conditions(
-    problem: Problem, f: Objective | None, sets: Sets, x: Array, y: Array
-) -> tuple[tuple[Array, Array], Array]:
-    """The Lagrangian's gradients in x and y, and its value. Without `f` it is the problem's."""
-
-    def lagrangian(x: Array, y: Array) -> Array:
-        return _row_terms(problem, sets, x, y) + (problem.objective(x) if f is None else 0)
-
-    value, (in_x, in_y) = jax.value_and_grad(lagrangian, (0, 1))(x, y)
-    own, gradient = (0, 0) if f is None else f(x)
-    return (in_x + gradient, in_y), value + own
-
-
-def compliance(problem: Problem, sets: Sets, y: Array) -> Array | None:
-    """Minus the Lagrangian's second derivative in each used multiplier."""
-    if sets.barrier is None:
-        return None
-    (weight, ends, softness), gaps = sets.barrier, _gaps(problem, sets.barrier, y)
-    return softness + jnp.where(ends, weight / gaps / gaps, 0).sum(0)
-
-
-class _Iterate(NamedTuple):
-    x: Array
-    y: Array
-    rooms: Array  # each row's slack and its overshoot. Both stay positive
-    moving: Array
-    taken: Array
-
-
-def _centre(inputs: tuple[Problem, Objective | None, Sets, Array, Array]) -> tuple[Array, Array]:
-    problem, f, sets, x, y = inputs
-    assert sets.barrier is not None
-    (weight, ends, softness), gaps_at = sets.barrier, partial(_gaps, problem, sets.barrier)
-    penalty = jnp.inf if problem.cap is None else jnp.where(ends[1], problem.cap, jnp.inf)
-    most, held = penalty * (1 - 2 * eps(x.dtype)), jnp.abs(sets.sides) == 1
-
-    def newton(now: _Iterate) -> _Iterate:
-        gaps = gaps_at(now.y)
-        top, bottom = jax.tree.map(jnp.negative, conditions(problem, f, sets, now.x, now.y)[0])
-        D = softness + jnp.where(ends, now.rooms / gaps, 0).sum(0)
-        dx, dy = kkt.solve(kkt.System(problem, held, D, top, bottom, sets.method), f, now.x)
-        dgaps = jnp.where(ends, jnp.stack([dy, -dy]), 0)
-        drooms = jnp.where(ends, (weight - now.rooms * (gaps + dgaps)) / gaps, 0)
-        rate = jnp.concatenate([drooms / now.rooms, dgaps / gaps])
-        t = 0.95 / jnp.maximum(-rate.min(), 0.95)
-        new = now.x + t * dx, jnp.minimum(now.y + t * dy, most), now.rooms + t * drooms
-        accept = now.moving & jnp.isfinite(jnp.concatenate([a.ravel() for a in new])).all()
-        moving = accept & (jnp.abs(rate).max() > eps(x.dtype) ** 0.5)
-        return _Iterate(*choose(accept, new, now[:3]), moving, now.taken + 1)
-
-    # To begin, smooth each row by itself, as if the curvature across it were 1.
-    excess, least = problem.times(x) - problem.high, jnp.sqrt(weight) * problem.measured().norm
-    rooms = jnp.maximum(jnp.stack([-excess, excess]), 0) + least
-    low, high = jnp.minimum(weight / rooms, penalty / 2)
-    y = jnp.where(ends[0], jnp.minimum(jnp.clip(y, low, penalty - high), most), y)
-    first = _Iterate(x, y, weight / gaps_at(y), weight > 0, jnp.zeros((), jnp.int32))
-    last = lax.while_loop(lambda now: now.moving & (now.taken < _MOST_NEWTON_STEPS), newton, first)
-    return last.x, last.y
+def _stages(inputs: _Inputs, rank: int) -> tuple[Array, Array, Array, Array]:
+    width = interior_width(inputs.problem, rank)
+    if inputs.f is None:
+        factors = setup.shared_factors(weighted.prepare, inputs, True, rank, width)
+        inputs = inputs._replace(factors=factors)
+    else:
+        width = min(width, platform().width(entries_read(inputs.f, rank)))
+    return tiles.map_tiles(_on_tile, (inputs, None), rank, width)
 
 
 def central_point(
-    given: Problem, problem: Problem, f: Objective | None, point: Point, sets: Sets, weight: Array
-) -> tuple[Array, Array, Sets]:
-    """The log barrier's minimiser, by primal-dual Newton steps from the exact solution.
-
-    `problem` is `given` with zeros for its infinities. Where rows leave no interior between them,
-    their multipliers grow to a ceiling far above the rest, at which the rows act as equalities.
-    """
-    (x, y, sides), norms = point, problem.measured().norm
-    rows = (weight > 0) & ~given.is_equality & jnp.isfinite(given.high) & (norms > 0)
-    rows &= True if given.cap is None else given.cap > 0
-    ceiling = eps(x.dtype) ** (-1 / 3) * (jnp.abs(y * norms).max() + jnp.sqrt(weight))
-    softness = jnp.where(rows, weight * jnp.square(norms / ceiling), 0)
-    barrier = Barrier(weight, jnp.stack([rows, rows & ~given.is_hard]), softness)
-    sets = sets._replace(sides=jnp.where(rows & (sides == 2), 0, sides), barrier=barrier)
-    entries = max(len(x) * max(len(x), len(y)), 1 if f is None else entries_read(f))
-    x, y = each_problem(_centre, (problem, f, sets, x, y), one_of((x, y), 0), entries)
-    return x, y, sets
+    problem: Problem, f: Objective | None, point: Point, weight: Array
+) -> tuple[Array, Array, Barrier]:
+    """The x and y of the barrier's minimiser for one problem, from its exact answer."""
+    dtype, rows = point.x.dtype, problem.layout.count
+    like = point.x, point.multipliers, shaped(dtype, 2, rows), shaped(bool, 2, 2, rows)
+    x, y, duals, ends = staged(_stages, _Inputs(problem, f, point, weight), 0, like)
+    ends &= weight > 0
+    if problem.cap is not None:
+        duals = jnp.minimum(duals, problem.cap[None] * (1 - 2 * eps(dtype)))
+    y = jnp.concatenate([y, jnp.where(ends[0], duals, 0).ravel()])
+    return x, y, Barrier(weight, ends, point.held)

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset._affine import cholesky, shared
+from jaxset._affine import cholesky, shared, weighted
 from jaxset._affine.setup import shared_factors
 from jaxset._batch import lanes, tiles
 from jaxset._batch.staging import one_of, staged
@@ -25,10 +25,11 @@ from jaxset._problem import check
 from jaxset._problem.form import Problem
 from jaxset._problem.objective import Objective, entries_read, hessian
 from jaxset._problem.outcome import Method
-from jaxset._problem.plan import fits_a_table, plan_for
+from jaxset._problem.plan import fits_a_table, interior_width, narrow_table_width, plan_for
 from jaxset._problem.tolerances import default_tol, eps
 
 _MOST_SOLVES = 4
+_MOST_PROXIMAL_SOLVES = 8
 _AIM = 1 / 8  # refinement goes on to this share of the tolerance, since x's error is a multiple
 _FLOOR = 1 / 16  # an entry of x counts as at least this share of the largest
 
@@ -42,6 +43,10 @@ class System(NamedTuple):
     method: Method
     factors: Any = None
 
+    @property
+    def used(self) -> Array:
+        return self.held if self.D is None else self.held | (self.D > 0)
+
 
 def _floor(problem: Problem, x: Array) -> Array:
     """What each entry of x counts as at least, for sums whose terms should all be zero.
@@ -50,7 +55,7 @@ def _floor(problem: Problem, x: Array) -> Array:
     """
     if problem.P is None:
         return _FLOOR * lanes.largest(x)
-    root = jnp.sqrt(lanes.diagonal_of(problem.P))
+    root = jnp.sqrt(problem.curvature)
     in_own = jnp.where(root > 0, lanes.largest(x * root) / root, jnp.inf)
     return _FLOOR * jnp.minimum(lanes.largest(x), in_own)
 
@@ -59,20 +64,21 @@ def _residual(system: System, x: Array, y: Array) -> tuple[Array, Array, Array]:
     """The parts of the right side that are left, and their worst ratio to the tolerance."""
     problem, size = system.problem, jnp.abs(x) + _floor(system.problem, x)
     force = system.top - problem.curved(x) - problem.force(y)
-    gap = jnp.where(system.held, system.bottom - problem.times(x), 0)
-    bent = size if problem.P is None else lanes.matvec(jnp.abs(problem.P), size)
-    dual = jnp.where(force == 0, 0, force / (jnp.abs(system.top) + bent + problem.force_terms(y)))
-    primal = jnp.where(gap == 0, 0, gap / (jnp.abs(system.bottom) + problem.terms(size)))
+    give = 0.0 if system.D is None else system.D * y
+    gap = jnp.where(system.used, system.bottom + give - problem.times(x), 0)
+    forces = jnp.abs(system.top) + problem.curved_terms(size) + problem.force_terms(y)
+    gaps = jnp.abs(system.bottom) + jnp.abs(give) + problem.terms(size)
+    dual, primal = jnp.where(force == 0, 0, force / forces), jnp.where(gap == 0, 0, gap / gaps)
     error = jnp.maximum(lanes.largest(dual), lanes.largest(primal))
     return force, gap, error / default_tol(x.dtype)
 
 
-def _refined(system: System, solve: Solve, live: Array) -> tuple[Array, Array, Array]:
+def _refined(system: System, solve: Solve, live: Array, most: int) -> tuple[Array, Array, Array]:
     """x and y, and whether they pass the check."""
     State = tuple[Array, Array, Array, Array, Array, Array]
 
     def going(state: State) -> Array:
-        return live & (state[4] > _AIM) & (state[5] < _MOST_SOLVES)
+        return live & (state[4] > _AIM) & (state[5] < most)
 
     def step(state: State) -> State:
         x, y, force, gap, _, count = state
@@ -89,7 +95,7 @@ def _refined(system: System, solve: Solve, live: Array) -> tuple[Array, Array, A
 def _prepare(black_box: str, problem: Problem) -> Any:
     if black_box == "shared":
         return lanes.as_tile(shared.prepare(problem))
-    return cholesky.prepare(problem)
+    return (weighted if black_box == "weighted" else cholesky).prepare(problem)
 
 
 def _solver(black_box: str, system: System) -> tuple[Solve, Array]:
@@ -101,6 +107,8 @@ def _solver(black_box: str, system: System) -> tuple[Solve, Array]:
         one = tiles.lane_by_lane(solvers.by_products)
         return lambda top, gap: one((problem, held, top, gap, None, top)), anywhere
     factors = system.factors or _prepare(black_box, problem)
+    if black_box == "weighted":
+        return solvers.by_weights(problem, factors, held, system.D), anywhere
 
     def solve(top: Array, gap: Array) -> tuple[Array, Array]:
         if black_box == "cholesky":
@@ -116,14 +124,18 @@ def _on_tile(black_box: str, inputs: tuple[System, Any]) -> tuple[Array, Array, 
     q, top, bottom = lanes.widen((system.problem.q, system.top, system.bottom), width)
     problem = system.problem._replace(q=q).measured()
     solve, live = _solver(black_box, system._replace(problem=problem))
-    if system.D is not None:
+    most = _MOST_PROXIMAL_SOLVES if black_box == "weighted" else _MOST_SOLVES
+    if system.D is not None and black_box == "table":
         return *solve(top, bottom), live
+    if system.D is not None:
+        bottom = jnp.where(system.used, bottom, 0)
+        return _refined(system._replace(problem=problem, top=top, bottom=bottom), solve, live, most)
     # A held row with one entry takes its variable's force by itself, so a huge one harms nothing.
     counts = problem._replace(C=jax.tree.map(jnp.sign, problem.C)).terms(jnp.ones_like(q[:, :1]))
     pins, bottom = (system.held & (counts == 1)).astype(q.dtype), jnp.where(system.held, bottom, 0)
     grip = problem.force_terms(pins)
     rest = system._replace(problem=problem, top=jnp.where(grip > 0, 0, top), bottom=bottom)
-    x, y, passed = _refined(rest, solve, live)
+    x, y, passed = _refined(rest, solve, live, most)
     x = jnp.where(grip > 0, problem.force(pins * bottom * problem.weight) / grip, x)
     taken = problem.times(jnp.where(grip > 0, top / grip, 0)) * problem.weight
     return x, y + jnp.where(pins > 0, taken, 0), passed
@@ -132,14 +144,19 @@ def _on_tile(black_box: str, inputs: tuple[System, Any]) -> tuple[Array, Array, 
 def _stages(system: System, rank: int) -> tuple[Array, Array]:
     problem, by_table = system.problem, functools.partial(_on_tile, "table")
     plan = plan_for(problem, system.method, rank, tiles.batch_size(system, rank), is_warm=False)
-    if plan.black_box == "table" or system.D is not None:
-        width = platform().table_width(problem.q.shape[-1], problem.layout.count)
+    width = platform().table_width(problem.q.shape[-1], problem.layout.count)
+    if plan.black_box == "table":
         return tiles.map_tiles(by_table, (system, None), rank, width)[:2]
+    if system.D is not None:
+        plan = plan._replace(black_box="weighted", width=interior_width(problem, rank))
     prepare, kernel = (functools.partial(f, plan.black_box) for f in (_prepare, _on_tile))
     known = system._replace(factors=shared_factors(prepare, system, True, rank, plan.width))
     found = tiles.map_tiles(kernel, (known, None), rank, plan.width)
-    rescue = by_table if plan.rescue_width else functools.partial(_on_tile, "products")
-    return tiles.update_where(rescue, system, ~found[2], found, plan.rescue_width or 1)[:2]
+    if plan.order == "dual" and system.D is None:
+        rescue, width = functools.partial(_on_tile, "products"), 1
+    else:
+        rescue, width = by_table, narrow_table_width(problem, len(found[2].ravel()))
+    return tiles.update_where(rescue, system, ~found[2], found, width)[:2]
 
 
 def solve(system: System, f: Objective | None, x: Array) -> tuple[Array, Array]:

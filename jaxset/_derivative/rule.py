@@ -8,7 +8,7 @@ row's side. Then z is a stationary point of
                      -y^2 / 2                               a slack row
                      p e - (y - p)^2 / 2                    a soft row that pays p
 
-and L there is the optimal value. With smoothing, every inequality has instead the term
+and L there is the optimal value. With smoothing, each end of an inequality has instead the term
 y e + mu log y, plus mu log(penalty - y) if it is soft. That z is the minimiser of the log barrier,
 and L is its value up to a constant. Differentiating dL/dz = 0 gives
 
@@ -31,17 +31,51 @@ from jaxset._batch.algebra import join
 from jaxset._batch.settings import Precision, standard_promotion
 from jaxset._batch.sharding import Devices, devices, pieces
 from jaxset._derivative import kkt
-from jaxset._derivative.barrier import Sets, central_point, compliance, conditions
-from jaxset._problem.form import Layout, Point, Problem
+from jaxset._derivative.barrier import Barrier, central_point
+from jaxset._problem.form import Point, Problem
 from jaxset._problem.objective import Objective
-from jaxset._problem.outcome import Method, Outcome, as_solution, duals_of
-from jaxset._solution import Duals, Solution
+from jaxset._problem.outcome import Method, Outcome, as_solution, by_block, duals_of
+from jaxset._solution import Solution
 
 
 class Optimum(NamedTuple):
     x: Array
     multipliers: Array
     value: Array
+
+
+class Sets(NamedTuple):
+    """The part that each row plays. No row plays one in a failed problem."""
+
+    ok: Array
+    sides: Array
+    method: Method
+    barrier: Barrier | None = None
+
+
+def _apart(problem: Problem, y: Array) -> tuple[Array, Array]:
+    """The rows' multipliers, and any duals of a barrier."""
+    y, duals = pieces(y, (problem.layout.count, len(y) - problem.layout.count))
+    return y, duals.reshape(2, len(duals) // 2)
+
+
+def _conditions(
+    problem: Problem, f: Objective | None, sets: Sets, x: Array, y: Array
+) -> tuple[tuple[Array, Array], Array]:
+    """The Lagrangian's gradients in x and y, and its value. Without `f` it is the problem's."""
+    held, price = jnp.abs(sets.sides) == 1, problem.paid(sets.sides)
+
+    def lagrangian(x: Array, y: Array) -> Array:
+        (y, duals), height = _apart(problem, y), problem.times(x)
+        terms = jnp.where(held, y, price) * (height - problem.ends(sets.sides))
+        value = (terms - jnp.square(jnp.where(held, 0, y - price)) / 2).sum()
+        value += 0 if sets.barrier is None else sets.barrier.terms(problem, height, duals)
+        value += 0 if problem.constant is None else problem.constant
+        return value + (problem.objective(x) if f is None else 0)
+
+    value, (in_x, in_y) = jax.value_and_grad(lagrangian, (0, 1))(x, y)
+    own, gradient = (0, 0) if f is None else f(x)
+    return (in_x + gradient, in_y), value + own
 
 
 def only(ok: Array, tree: Any) -> Any:
@@ -113,7 +147,7 @@ def _implicit(optimum: Optimum, data: Data, sets: Sets, ddata: Data) -> Optimum:
 
     @standard_promotion
     def at(data: Data, z: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
-        return conditions(finite(data[0]), data[1], sets, *z)
+        return _conditions(finite(data[0]), data[1], sets, *z)
 
     # The right side is one array: `custom_linear_solve` transposes only if all of it is perturbed.
     def parts(joined: Array) -> tuple[Array, Array]:
@@ -124,40 +158,32 @@ def _implicit(optimum: Optimum, data: Data, sets: Sets, ddata: Data) -> Optimum:
 
     def solve(_: Any, right: Array) -> Array:
         problem, (top, bottom) = finite(kept[0]), only(sets.ok, parts(right))
-        D = compliance(problem, sets, z[1])
-        system = kkt.System(problem, jnp.abs(sets.sides) == 1, D, top, bottom, sets.method)
-        dx, dy = kkt.solve(system, data[1], z[0])
-        return join(only(sets.ok, (dx, jnp.where(sets.used, dy, -bottom))))
+        (bottom, bottoms), held = _apart(problem, bottom), jnp.abs(sets.sides) == 1
+        system, duals = kkt.System(problem, held, None, top, bottom, sets.method), bottoms
+        if sets.barrier is None:
+            dx, dy = kkt.solve(system, data[1], z[0])
+        else:
+            known = _apart(problem, z[1])[1]
+            dx, dy, duals = sets.barrier.solve(system, data[1], z[0], known, bottoms)
+        return join(only(sets.ok, (dx, jnp.where(held, dy, -bottom), duals.ravel())))
 
     change, dvalue = along(lambda data: at(data, z), data, ddata)
     dz = lax.custom_linear_solve(hessian, -join(change), solve, symmetric=True)
     return Optimum(*parts(dz), dvalue)
 
 
-def one_sided(problem: Problem, point: Point) -> Point:
-    """A point of the problem as one of `problem.one_sided()`."""
-    (rows, sides), count = problem.layout.half_spaces(), problem.layout.eq
-    halves = (join([a[:count], jnp.maximum(a[rows] * sides.astype(a.dtype), 0)]) for a in point[1:])
-    return Point(point.x, *halves)
-
-
-def duals_of_one_sided(layout: Layout, multipliers: Array) -> Duals:
-    lengths = dict(h=layout.ineq, h_lower=layout.ineq, lb=layout.bounds, ub=layout.bounds)
-    sizes = [length * (end in layout.ends) for end, length in lengths.items()]
-    eq, upper, lower, lb, ub = pieces(multipliers, [layout.eq, *sizes])
-    ineq = upper - lower if len(upper) == len(lower) else upper if len(upper) else -lower
-    return Duals(ineq, eq, lb, ub)
-
-
 @differentiable
 def _smoothed(known: Any, data: Data, facts: tuple[Sets, Array, Array], ddata: Data) -> Any:
     (problem, f), (x, _, value), (sets, y, weight) = lax.stop_gradient((data, known, facts))
-    point, given = only(sets.ok, one_sided(problem, Point(x, y, sets.sides))), problem.one_sided()
-    x, y, sets = central_point(given, finite(given), f, point, sets, weight)
+    x, y, barrier = central_point(problem, f, only(sets.ok, Point(x, y, sets.sides)), weight)
+    sides = jnp.where(barrier.ends[0].any(0), 0, sets.sides)
+    sets = sets._replace(sides=sides, barrier=barrier)
 
     def centre(data: Data) -> Any:
-        found = _implicit(Optimum(x, y, value), sets.ok, (data[0].one_sided(), data[1]), sets)
-        return found.x, duals_of_one_sided(problem.layout, found.multipliers), found.value
+        found = _implicit(Optimum(x, y, value), sets.ok, data, sets)
+        (own, (high, low)), layout = _apart(problem, found.multipliers), problem.layout
+        parts = duals_of(layout, own, sides), by_block(layout, high - low, low, high)
+        return found.x, jax.tree.map(jnp.add, *parts), found.value
 
     return along(centre, data, ddata)
 

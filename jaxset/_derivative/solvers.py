@@ -1,7 +1,7 @@
-"""Direct solvers for the linearised conditions, which any held rows and any P may be given to.
+"""Solvers for the linearised conditions, which any held rows and any P may be given to.
 
-Where the system is singular, the answer is a symmetric generalised inverse's: rows that depend on
-others get y = 0, and x does not move along flat directions.
+Where the system is singular, a direct one's answer is a symmetric generalised inverse's: rows that
+depend on others get y = 0, and x does not move along flat directions.
 """
 
 from collections.abc import Callable
@@ -11,12 +11,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxset._affine import table as tables
+from jaxset._affine import weighted
 from jaxset._affine.metric import eliminate
 from jaxset._affine.space import space_of
 from jaxset._batch import lanes
 from jaxset._batch.algebra import size
 from jaxset._batch.lanes import diagonal_of, matmul
-from jaxset._problem.form import Problem
+from jaxset._problem.form import Diagonal, Problem
 from jaxset._problem.objective import Objective
 from jaxset._problem.tolerances import eps
 from jaxset._problem.units import in_units, row_factors, variable_units
@@ -84,7 +85,10 @@ def by_table(problem: Problem, held: Array, D: Array | None) -> Solve:
     """For a tile."""
     if problem.P is None:
         return _table(problem, held, D)
-    units = _units(problem, diagonal_of(problem.P))
+    if isinstance(problem.P, Diagonal):
+        identity = jnp.eye(len(problem.q), dtype=bool)[..., None]
+        problem = problem._replace(P=jnp.where(identity, problem.curvature[None], 0))
+    units = _units(problem, problem.curvature)
     by_row = row_factors(problem.layout, units)
     D = None if D is None else D * by_row * by_row
     in_them = _table(in_units(problem, units).measured(), held, D)
@@ -94,6 +98,40 @@ def by_table(problem: Problem, held: Array, D: Array | None) -> Solve:
         return x * units, y * by_row
 
     return solve
+
+
+def by_weights(given: Problem, matrices: weighted.Matrices, held: Array, D: Array | None) -> Solve:
+    """For a tile. Each solve is a proximal step, so it needs refinement."""
+    force, m = jnp.where(matrices.size > 0, matrices.size, 1), given.layout.general
+    problem = weighted.balanced(given, matrices, jnp.ones_like(force), force)
+    weights, stiffness = jnp.where(held, jnp.inf, 0).astype(force.dtype), jnp.ones_like(force)
+    if D is not None:
+        finite = jnp.where(D > 0, 1 / (D * matrices.by_row * matrices.by_row * force), 0)
+        weights, diagonal = jnp.where(D > 0, finite, weights), problem.force_terms(finite)
+        diagonal += problem.curvature
+        logs = lanes.total(jnp.log(jnp.where(diagonal > 0, diagonal, 1)))
+        stiffness = jnp.exp(logs / jnp.maximum(lanes.total(jnp.sign(diagonal)), 1))
+    weights = lanes.widen(weights, given.q.shape[-1])
+    damping = weighted.Damping.first(lanes.widen(stiffness, given.q.shape[-1]))
+    solve, rows = weighted.solver(problem, matrices, weights, damping), problem.rows(0, m)
+
+    def in_units(top: Array, bottom: Array) -> tuple[Array, Array]:
+        if not problem.layout.bounds:
+            return solve(top, bottom)
+        # A stiff bound sets its variable and takes the force that is left. A soft one is a spring.
+        is_stiff = weights[m:] > stiffness
+        start, spring = jnp.where(is_stiff, bottom[m:], 0), jnp.where(is_stiff, 0, weights[m:])
+        pull = top - problem.curved(start) + spring * bottom[m:]
+        x, y = solve(pull, bottom[:m] - rows.times(start) if m else bottom[:0])
+        x += start
+        left = top - problem.curved(x) - (rows.force(y) if m else 0)
+        return x, lanes.concatenate([y, jnp.where(is_stiff, left, spring * (x - bottom[m:]))])
+
+    def solve_given(top: Array, bottom: Array) -> tuple[Array, Array]:
+        x, y = in_units(top * matrices.units / force, bottom * matrices.by_row)
+        return x * matrices.units, y * matrices.by_row * force
+
+    return solve_given
 
 
 def by_products(

@@ -7,12 +7,13 @@ that it is a term of. Every comparison is written so that a NaN fails it.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxset._batch import lanes
 from jaxset._problem.form import Point, Problem
-from jaxset._problem.tolerances import default_tol, eps, ray_tol, resolution
+from jaxset._problem.tolerances import default_tol, eps, ordinary_size, ray_tol, resolution
 from jaxset._solution import OPEN, Status
 
 # Huge multipliers that cancel would excuse any x. They earn credit up to eps to this power times
@@ -52,8 +53,8 @@ class Residuals(NamedTuple):
 
 def gradient_of(problem: Problem, x: Array) -> Gradient:
     curved = problem.curved(x)
-    cancelled = jnp.abs(x) if problem.P is None else lanes.matvec(jnp.abs(problem.P), jnp.abs(x))
-    return Gradient(curved + problem.q, jnp.abs(problem.q) + jnp.abs(curved), cancelled)
+    terms = jnp.abs(problem.q) + jnp.abs(curved)
+    return Gradient(curved + problem.q, terms, problem.curved_terms(x))
 
 
 def in_range(problem: Problem, point: Point) -> Point:
@@ -146,6 +147,13 @@ def gap_tol(problem: Problem, size: Array, tol: Array, unit: Array | float = 1.0
     return tol * problem.norm * unit * resolution(size / unit, length / unit)
 
 
+def floor(problem: Problem, x: Array, tol: Array, unit: Array | None) -> Array:
+    """`gap_tol` where nothing links the conflict to x's largest entry, which may be huge."""
+    length = 1.0 if unit is None else unit
+    size = jnp.minimum(lanes.largest(x), ordinary_size(x.dtype) * length)
+    return gap_tol(problem, size, tol, length)
+
+
 def cancels(problem: Problem, weights: Array) -> Array:
     """Whether the rows' normals sum to zero under these weights."""
     allowed = default_tol(weights.dtype) * problem.force_terms(weights)
@@ -178,20 +186,38 @@ def falls_along(problem: Problem, gradient: Array, ray: Array) -> tuple[Array, A
     return slope < -default_tol(ray.dtype) * lanes.total(jnp.abs(terms)), slope
 
 
-def is_straight(P: Array, direction: Array) -> Array:
+def is_straight(problem: Problem, direction: Array) -> Array:
     """Whether the curvature along a direction is no more than rounding."""
-    size = jnp.abs(direction)
-    terms = lanes.dot(size, lanes.matvec(jnp.abs(P), size))
-    return lanes.dot(direction, lanes.matvec(P, direction)) <= 4 * eps(P.dtype) * terms
+    terms = lanes.dot(jnp.abs(direction), problem.curved_terms(direction))
+    return lanes.dot(direction, problem.curved(direction)) <= 4 * eps(terms.dtype) * terms
 
 
 def is_ray(problem: Problem, ray: Array) -> Array:
     """Whether a quadratic falls for ever along a ray."""
-    P = problem.P
-    assert P is not None
-    bend, terms = lanes.matvec(P, ray), lanes.matvec(jnp.abs(P), jnp.abs(ray))
-    flat = is_straight(P, ray) & lanes.every(jnp.abs(bend) <= ray_tol(ray.dtype) * terms)
+    bend, terms = problem.curved(ray), problem.curved_terms(ray)
+    flat = is_straight(problem, ray) & lanes.every(jnp.abs(bend) <= ray_tol(ray.dtype) * terms)
     return flat & falls_along(problem, problem.q, ray)[0]
+
+
+def hides_a_ray(problem: Problem, point: Point, found: Residuals) -> Array:
+    """Whether x is so far down a flat slope that only the rounding of Px balances the costs."""
+    x, force = point.x, problem.force(point.multipliers)
+    doubt = default_tol(x.dtype) * (found.gradient.terms + problem.force_terms(point.multipliers))
+    fall = jnp.minimum(lanes.dot(x, problem.q), 0) / 2 - 2 * lanes.dot(jnp.abs(x), doubt)
+    return is_straight(problem, x) & (lanes.dot(x, problem.q + force) < fall)
+
+
+def has_negative_diagonal(problem: Problem) -> Array | bool:
+    """Whether some variable's curvature is negative, and counts over the width of its bounds.
+
+    For a variable in no row, only that width tells a small unit from a rounding error.
+    """
+    if problem.P is None or not problem.layout.ends >= {"lb", "ub"}:
+        return False
+    diagonal, width = problem.curvature, -jnp.subtract(*problem.bounds())
+    bend = jnp.where(width < jnp.inf, diagonal * width * width, 0)
+    rise = jnp.where(width < jnp.inf, jnp.abs(bend) + jnp.abs(problem.q) * width, diagonal)
+    return ~lanes.every(~(bend < -4 * len(bend) * eps(bend.dtype) * lanes.largest(rise)))
 
 
 def is_valid(problem: Problem) -> Array:
@@ -203,8 +229,8 @@ def is_valid(problem: Problem) -> Array:
     if problem.cap is not None:
         rows &= (problem.cap >= 0) & (((high > -jnp.inf) & (low < jnp.inf)) | problem.is_hard)
     valid = lanes.every(rows)
-    for block in (problem.q, problem.P, *problem.normals):
-        valid = valid if block is None else valid & lanes.every(jnp.isfinite(block))
+    for block in jax.tree.leaves((problem.q, problem.P, problem.normals)):
+        valid &= lanes.every(jnp.isfinite(block))
     return valid
 
 

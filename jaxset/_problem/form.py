@@ -86,6 +86,12 @@ class Point(NamedTuple):
         return jnp.abs(self.sides) == 2
 
 
+class Diagonal(NamedTuple):
+    """A P that has no other entries. A linear program's is zero."""
+
+    entries: Array
+
+
 def _times(matrix: Array, x: Array) -> Array:
     return algebra.apply(matrix, x) if x.ndim == 1 else lanes.matvec(matrix, x)
 
@@ -97,7 +103,7 @@ class Problem(NamedTuple):
     """
 
     q: Array
-    P: Array | None  # symmetric; None for a projection of -q
+    P: Any  # a symmetric matrix or a `Diagonal`; None for a projection of -q
     C: tuple[Array, ...]  # in blocks, of which a batch may share only some; the bounds' are implied
     low: Array
     high: Array
@@ -141,7 +147,33 @@ class Problem(NamedTuple):
         return self._replace(C=C, layout=layout, **jax.tree.map(lambda a: a[part], by_row))
 
     def curved(self, x: Array) -> Array:
+        if isinstance(self.P, Diagonal):
+            return self.P.entries * x
         return x if self.P is None else _times(self.P, x)
+
+    def curved_terms(self, x: Array) -> Array:
+        """The size of the terms of `curved`."""
+        return self._replace(P=jax.tree.map(jnp.abs, self.P)).curved(jnp.abs(x))
+
+    @property
+    def curvature(self) -> Array:
+        """The diagonal of a tile's P."""
+        if isinstance(self.P, Diagonal):
+            return self.P.entries
+        return jnp.ones_like(self.q[:, :1]) if self.P is None else lanes.diagonal_of(self.P)
+
+    def linear(self) -> "Problem":
+        """The linear program whose costs are q. Any batch axes are in front."""
+        shape = (1,) * (self.q.ndim - 1) + self.q.shape[-1:]
+        return self._replace(P=Diagonal(jnp.zeros(shape, self.q.dtype)))
+
+    def written_out(self) -> "Problem":
+        """With a matrix in place of a `Diagonal`. Any batch axes are in front."""
+        if not isinstance(self.P, Diagonal):
+            return self
+        xp = self.P.entries.__array_namespace__()
+        identity = xp.eye(self.q.shape[-1], dtype=bool)[(None,) * (self.q.ndim - 1)]
+        return self._replace(P=xp.where(identity, self.P.entries[..., None], 0))
 
     def times(self, x: Array) -> Array:
         general = [_times(block, x) for block in self.C]
@@ -278,7 +310,7 @@ class Problem(NamedTuple):
         )
 
 
-def problem_of(q: Array, P: Array | None = None, **blocks: Array) -> Problem:
+def problem_of(q: Array, P: Any = None, **blocks: Array) -> Problem:
     """From the arguments of a `Polyhedron`, with the same batch rank as q and no scalars."""
     n, ones = q.shape[-1], (1,) * (q.ndim - 1)
     ends = frozenset(blocks) & {"h", "h_lower", "lb", "ub"}

@@ -46,8 +46,8 @@ def capped(q: Array, limited: Array, ordinary: Array) -> Array:
 
 def capped_at_bounds(problem: Problem) -> Array:
     """The costs for an order whose failures the rescue will mend. It looks only at bounds."""
-    q, P = problem.q, problem.P
-    curvature = jnp.ones_like(q[:1, :1]) if P is None else lanes.diagonal_of(P)
+    q = problem.q
+    curvature = jnp.ones_like(q[:1, :1]) if problem.P is None else problem.curvature
     ordinary = distance(problem) * lanes.largest(curvature)
     # A mask is also far above the force that takes its variable to its bound.
     reach = jnp.abs(jnp.where(q > 0, *problem.bounds())) * curvature
@@ -107,7 +107,7 @@ def _is_offset(problem: Problem, A: Array, b: Array) -> Array:
     q, signs, sizes = problem.q, jnp.sign(A), jnp.abs(A)
     count, entry = lanes.total(jnp.abs(signs), 1), lanes.largest(A, 1)
     # An offset no larger than the force at x's own scale does no harm.
-    curvature = 1 if problem.P is None else lanes.least(lanes.diagonal_of(problem.P))
+    curvature = 1 if problem.P is None else lanes.least(problem.curvature)
     harmless = curvature * lanes.least(jnp.where(entry > 0, b / entry, jnp.inf))
     standing = jnp.where(jnp.abs(q) > harmless, jnp.sign(q), 0)
     one_sided = jnp.abs(lanes.matvec(signs, standing)) == count

@@ -18,7 +18,7 @@ from jaxset._problem.outcome import Job, Method
 from jaxset._problem.tolerances import default_tol
 from jaxset._solution import Solution
 
-METHODS = ("auto", "block", "greedy", "layers")
+METHODS = ("auto", "block", "greedy", "interior", "layers")
 
 
 class Options(NamedTuple):

@@ -28,6 +28,7 @@ class Job(NamedTuple):
     method: Method
     start: Point | None = None
     factors: Any = None  # the black box's
+    unit: Array | None = None  # the caller's unit of length, if the tile is in another
 
 
 class Candidate(NamedTuple):
@@ -38,6 +39,8 @@ class Candidate(NamedTuple):
     memory: Any = None  # what the order keeps for its next candidate
     hopeful: Any = False  # whether it has a next one
     certificate: Array | None = None  # weights on the rows that may prove the region empty
+    ray: Array | None = None  # a direction along which the objective may fall for ever
+    needs_floor: Array | None = None  # whether its rows have failed without `check.floor`
 
 
 class Outcome(NamedTuple):
@@ -76,7 +79,7 @@ def then(before: Stats, steps: Array, solves: Array) -> Stats:
     return Stats(before.steps + steps, before.solves + solves, fast_fails)
 
 
-def _by_block(layout: Layout, by_row: Array, at_lb: Array, at_ub: Array) -> Duals:
+def by_block(layout: Layout, by_row: Array, at_lb: Array, at_ub: Array) -> Duals:
     """An array over the rows in the caller's blocks. The other two give the bounds' entries."""
     (eq, ineq, _), lb, ub = layout.split(by_row), layout.split(at_lb)[2], layout.split(at_ub)[2]
     none = pieces(by_row, (0, layout.count))[0]
@@ -87,14 +90,14 @@ def _by_block(layout: Layout, by_row: Array, at_lb: Array, at_ub: Array) -> Dual
 def duals_of(layout: Layout, multipliers: Array, sides: Array) -> Duals:
     xp = multipliers.__array_namespace__()
     at_lb, at_ub = xp.where(sides < 0, -multipliers, 0), xp.where(sides > 0, multipliers, 0)
-    return _by_block(layout, multipliers, at_lb, at_ub)
+    return by_block(layout, multipliers, at_lb, at_ub)
 
 
 def as_solution(layout: Layout, outcome: Outcome, value: Array) -> Solution:
     """The arrays may be JAX's or NumPy's."""
     (x, multipliers, sides), weights = outcome.point, outcome.certificate
     xp = weights.__array_namespace__()
-    active = _by_block(layout, abs(sides) == 1, sides == -1, sides == 1)
+    active = by_block(layout, abs(sides) == 1, sides == -1, sides == 1)
     at_lb = xp.where(sides == CROSSED, weights, xp.maximum(-weights, 0))
     return Solution(
         x=x,
@@ -102,7 +105,7 @@ def as_solution(layout: Layout, outcome: Outcome, value: Array) -> Solution:
         status=outcome.status,
         duals=duals_of(layout, multipliers, sides),
         active=Active(active.ineq, active.lb, active.ub),
-        certificate=_by_block(layout, weights, at_lb, xp.maximum(weights, 0)),
+        certificate=by_block(layout, weights, at_lb, xp.maximum(weights, 0)),
         ray=outcome.ray,
         stats=outcome.stats,
     )

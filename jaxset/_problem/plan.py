@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 
 from jaxset._batch.tuning import LANES, LAUNCH_ENTRIES, platform
-from jaxset._problem.form import Problem
+from jaxset._problem.form import Diagonal, Problem
 from jaxset._problem.outcome import Method
 
 MOST_VARIABLES = 1024
@@ -20,9 +20,10 @@ _ANY_BATCH = 2**14  # outside jit, every batch has the plan of one this large
 
 class Plan(NamedTuple):
     order: str | None  # "layers", "greedy", "block" or "dual"; with None the rescue does it all
-    black_box: str  # "table", "shared" or "cholesky"
+    black_box: str  # "table", "shared", "cholesky" or "weighted"
     width: int  # of the order's tiles
-    rescue_width: int  # 0 if there is no rescue
+    rescue: str | None = None  # "greedy" or "interior"
+    rescue_width: int = 0
 
 
 def too_large(found: str) -> ValueError:
@@ -88,12 +89,31 @@ def _layers_pay(problem: Problem, batch: int) -> bool:
     return sets <= 2**11 and batch * sets * n * (rows + 4 * n * n) <= 2**26
 
 
+def _is_shared(problem: Problem, rank: int) -> bool:
+    return all(math.prod(a.shape[:rank]) == 1 for a in jax.tree.leaves((problem.P, problem.C)))
+
+
+def interior_width(problem: Problem, rank: int) -> int:
+    n, rows = problem.q.shape[-1], problem.layout.general
+    if not platform().is_cpu:
+        return platform().width(4 * n * max(n, rows))
+    return 32 if _is_shared(problem, rank) and n * max(n, rows) <= 2048 else 1
+
+
+def narrow_table_width(problem: Problem, batch: int) -> int:
+    """For the few problems of a batch that are left to a table."""
+    n, rows = problem.q.shape[-1], problem.layout.count
+    whole = platform().table_width(n, rows)
+    quick = max(LAUNCH_ENTRIES // (n * max(n, rows)), batch // 64, 1)
+    return whole if platform().is_cpu else min(quick, whole)
+
+
 def _block(problem: Problem, rank: int, batch: int) -> tuple[str, int, bool]:
     """The block order's black box and width, and whether it beats the greedy order."""
     n, layout, is_cpu = problem.q.shape[-1], problem.layout, platform().is_cpu
     # With many more rows than variables, a swap takes in more rows than can be held.
     few_rows = layout.general <= 1.25 * n
-    common = all(math.prod(a.shape[:rank]) == 1 for a in jax.tree.leaves((problem.P, problem.C)))
+    common = _is_shared(problem, rank)
     # An accelerator factors a batch of small matrices in fewer launches than the products take.
     if not (common and batch >= 8 and layout.inequalities) or (not is_cpu and n <= 24 and few_rows):
         width = 1 if is_cpu else platform().width(max(n, layout.general) ** 2)
@@ -109,14 +129,17 @@ def plan_for(problem: Problem, method: Method, rank: int, batch: int, is_warm: b
     n, layout, is_cpu = problem.q.shape[-1], problem.layout, platform().is_cpu
     batch = _ANY_BATCH if platform().eager and batch > 1 else batch
     if is_long(problem, method):
-        return Plan("dual", "cholesky", min(platform().width(n * max(layout.general, 1)), batch), 0)
+        return Plan("dual", "cholesky", min(platform().width(n * max(layout.general, 1)), batch))
+    wide = min(interior_width(problem, rank), batch)
+    is_linear = isinstance(problem.P, Diagonal)
+    if method == "interior" or (is_linear and (method == "block" or (method == "auto" and n > 12))):
+        return Plan(None, "weighted", wide, "interior", wide)
 
     # A large table fills a CPU's vectors by itself. The greedy order keeps so little besides its
     # table that lanes pay at larger sizes than they do in the rescue.
     whole = platform().table_width(n, layout.count)
     lean = LANES if is_cpu and n <= 24 and n * layout.count <= 2**17 else whole
-    quick = max(LAUNCH_ENTRIES // (n * max(n, layout.count)), batch // 64, 1)
-    narrow = whole if is_cpu else min(quick, whole)
+    narrow = narrow_table_width(problem, batch)
     # Under jit the rescue is compiled in any case, and only a large batch repays a second search.
     repays = lean > 1 and (is_cpu or n <= 20) and batch >= (256 if whole > 1 else 64)
 
@@ -125,12 +148,12 @@ def plan_for(problem: Problem, method: Method, rank: int, batch: int, is_warm: b
     pays &= not (repays and layout.general > 2 * n)
     fits = layout.general <= 2 * MOST_VARIABLES  # it has an entry for each pair of rows
     if fits and (method == "block" or (method == "auto" and pays)):
-        return Plan("block", black_box, min(width, batch), narrow)
+        return Plan("block", black_box, min(width, batch), "interior", wide)
     by_layers = method == "layers" or (method == "auto" and _layers_pay(problem, batch))
     if by_layers and layout.inequalities and not is_warm:  # they cannot start from a set
-        return Plan("layers", "table", min(layers_chunk(n, layout.inequalities), batch), narrow)
+        return Plan("layers", "table", min(layers_chunk(n, layout.inequalities), batch), "greedy", narrow)
     if not (repays or platform().eager):
-        return Plan(None, "table", min(whole, batch), whole)
+        return Plan(None, "table", min(whole, batch), "greedy", whole)
     # Few projections are left, and on a CPU a tile of one compiles soonest.
     alone = is_cpu and problem.P is None and problem.cap is None and not is_warm
-    return Plan("greedy", "table", min(lean, batch), 1 if alone else narrow)
+    return Plan("greedy", "table", min(lean, batch), "greedy", 1 if alone else narrow)

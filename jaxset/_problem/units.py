@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxset._batch import lanes
-from jaxset._problem.form import Layout, Point, Problem
+from jaxset._problem.form import Diagonal, Layout, Point, Problem
 from jaxset._problem.outcome import Outcome
 
 _EVEN = 4  # units within this many powers of two of each other are left alone
+_MISLEADING = 12  # a model's own small entries, such as powers of a time step, can suggest so many
 
 
-def _geometric(sizes: Array, start: Array) -> Array:
+def _geometric(sizes: Array) -> Array:
     """The logarithms of the units that bring all the non-zero entries nearest to 1.
 
     This is Curtis and Reid's scaling (1972), which undoes any choice of units. Entries that are
@@ -23,18 +24,25 @@ def _geometric(sizes: Array, start: Array) -> Array:
     used = sizes > 0
     logs, count = jnp.log2(jnp.where(used, sizes, 1)), used.astype(sizes.dtype)
     in_row, in_column = (jnp.maximum(lanes.total(count, axis), 1) for axis in (1, 0))
+    logs = (logs - (lanes.total(logs, 1) / in_row)[:, None]) * count
+    pull = lanes.total(logs, 0)
 
-    def sweep(i: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        units, first, _ = state
-        scaled = (logs + units[None]) * count
-        left = (scaled - (lanes.total(scaled, 1) / in_row)[:, None]) * count
-        spread = lanes.total(lanes.total(left * left, 1))
-        return units - lanes.total(left, 0) / in_column, jnp.where(i == 0, spread, first), spread
+    def sweep(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        means = lanes.matvec(count, state[0]) / in_row
+        return (lanes.vecmat(means, count) - pull) / in_column, state[0]
 
-    units, first, last = lax.fori_loop(
-        jnp.int32(0), jnp.int32(10), sweep, (start, start[0], start[0])
-    )
-    return jnp.where(last < first / 2, units, start)
+    units = lanes.counted(10, sweep, (0 * pull, pull))[0]
+    # At the least squares' minimum, this is the part of their sum that the units account for.
+    explains = -2 * lanes.dot(units, pull) > lanes.total(lanes.total(logs * logs, 1))
+    return jnp.where(explains, units, 0)
+
+
+def _dominant(sizes: Array, units: Array) -> Array:
+    """The logarithms of units, near these, that give each column the largest entry of a row."""
+    scaled = sizes * jnp.exp2(units)[None]
+    longest = lanes.largest(scaled, 1)
+    longest = lanes.largest(scaled / jnp.where(longest > 0, longest, 1)[:, None], 0)
+    return units - jnp.log2(jnp.where(longest > 0, longest, 1))
 
 
 def variable_units(curvature: Array | None, C: tuple[Array, ...]) -> Array:
@@ -44,13 +52,9 @@ def variable_units(curvature: Array | None, C: tuple[Array, ...]) -> Array:
     sizes = jnp.where(sizes < jnp.inf, sizes, 0)
     # A row with one entry is as even in one unit as in another.
     sizes = jnp.where(lanes.total((sizes > 0).astype(sizes.dtype), 1)[:, None] > 1, sizes, 0)
-    present = lanes.largest(sizes, 0) > 0
-    # Then give each column an entry that is the largest of its row.
-    units = _geometric(sizes, jnp.zeros_like(sizes[0]))
-    scaled = sizes * jnp.exp2(units)[None]
-    longest = lanes.largest(scaled, 1)
-    longest = lanes.largest(scaled / jnp.where(longest > 0, longest, 1)[:, None], 0)
-    units -= jnp.log2(jnp.where(longest > 0, longest, 1))
+    present, units = lanes.largest(sizes, 0) > 0, _geometric(sizes)
+    spread = lanes.largest(jnp.maximum(units, 0)) + lanes.largest(jnp.minimum(units, 0))
+    units = _dominant(sizes, jnp.where(spread > _MISLEADING, units, 0))
     mean = lanes.total(units) / jnp.maximum(lanes.total(present.astype(units.dtype)), 1)
     span = jnp.finfo(units.dtype).maxexp // 6
     units = jnp.where(present, jnp.clip(jnp.round(units - mean), -span, span), 0)
@@ -68,10 +72,14 @@ def row_factors(layout: Layout, units: Array) -> Array:
 
 def in_units(problem: Problem, units: Array) -> Problem:
     """A tile in the variables x / units."""
-    by_row = row_factors(problem.layout, units)
+    by_row, P = row_factors(problem.layout, units), problem.P
+    if isinstance(P, Diagonal):
+        P = Diagonal(P.entries * units * units)
+    elif P is not None:
+        P = P * units[None] * units[:, None]
     return problem._replace(
         q=problem.q * units,
-        P=None if problem.P is None else problem.P * units[None] * units[:, None],
+        P=P,
         C=tuple(block * units[None] for block in problem.C),
         low=problem.low * by_row,
         high=problem.high * by_row,

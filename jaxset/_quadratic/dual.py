@@ -22,7 +22,6 @@ from jaxset._quadratic.propose import Order
 from jaxset._quadratic.step import solve_step
 from jaxset._solution import Stats
 
-_MOST_STEPS = 100
 _MOST_TRIALS = 100
 
 
@@ -204,7 +203,7 @@ def _propose(job: Job, last: Candidate, live: Array) -> Candidate:
     fresh = y - rows.force(w)
     astray = jnp.abs(v - fresh) > job.tol / 2 * (jnp.abs(y) + rows.force_terms(w))
     v = jnp.where(astray | (tries == 0), fresh, v)
-    most = jnp.minimum(job.max_steps, _MOST_STEPS)
+    most = job.max_steps
 
     def examine(now: _Iterate) -> tuple[_Iterate, check.Residual]:
         excess = check.primal(rows, problem.clip(now.unclipped), job.tol, now.w)

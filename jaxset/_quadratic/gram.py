@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxset._batch import algebra
 from jaxset._batch.lanes import matmul
 from jaxset._batch.settings import compiled
+from jaxset._batch.sharding import pieces
 from jaxset._derivative import rule
 from jaxset._problem.arguments import Argument, Blocks, assemble
 from jaxset._problem.form import Layout, Point, Problem, problem_of
@@ -55,6 +56,20 @@ def as_projection(dual: Solution, weight: Array) -> Solution:
     return as_solution(Layout(0, w.shape[-1], 0, frozenset({"h"})), found, -dual.value)
 
 
+def _one_sided(problem: Problem, y: Array) -> Array:
+    """The problem's multipliers as those of `problem.one_sided()`."""
+    (rows, sides), count = problem.layout.half_spaces(), problem.layout.eq
+    return algebra.join([y[:count], jnp.maximum(y[rows] * sides.astype(y.dtype), 0)])
+
+
+def _duals_of_one_sided(layout: Layout, multipliers: Array) -> Duals:
+    lengths = dict(h=layout.ineq, h_lower=layout.ineq, lb=layout.bounds, ub=layout.bounds)
+    sizes = [length * (end in layout.ends) for end, length in lengths.items()]
+    eq, upper, lower, lb, ub = pieces(multipliers, [layout.eq, *sizes])
+    ineq = upper - lower if len(upper) == len(lower) else upper if len(upper) else -lower
+    return Duals(ineq, eq, lb, ub)
+
+
 def _stand_ins(given: Problem, problem: Problem, found: Outcome, *options: Any) -> Any:
     """Stand-ins for x, the duals and the value, which have their derivatives.
 
@@ -62,7 +77,7 @@ def _stand_ins(given: Problem, problem: Problem, found: Outcome, *options: Any) 
     with zeros for its non-finite entries.
     """
     ends, rows, y = given.one_sided(), problem.one_sided(), -problem.q
-    w = jnp.where(found.ok, rule.one_sided(given, found.point).multipliers, 0)
+    w = jnp.where(found.ok, _one_sided(given, found.point.multipliers), 0)
     gram = matmul(jnp.concatenate(rows.C), jnp.concatenate(rows.normals or rows.C).T)
     excess = jnp.where(ends.high == jnp.inf, -jnp.inf, rows.times(y) - rows.high)
     least = jnp.where(jnp.arange(len(w)) < rows.layout.eq, -jnp.inf, 0).astype(w.dtype)
@@ -76,7 +91,7 @@ def _stand_ins(given: Problem, problem: Problem, found: Outcome, *options: Any) 
     known = found._replace(point=Point(scaled, -slope * (sides != 0), sides), certificate=w, ray=w)
     moving = rule.attach(dual, known, w[0], *options)
     w = moving.x * weight
-    duals = rule.duals_of_one_sided(given.layout, w)
+    duals = _duals_of_one_sided(given.layout, w)
     return y - rows.force(w), duals, (0 if rows.constant is None else rows.constant) - moving.value
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 from jax import Array, lax
 
-from jaxset._affine import setup
+from jaxset._affine import setup, weighted
 from jaxset._batch import tiles
 from jaxset._batch.eager import is_on_host
 from jaxset._batch.settings import compiled, standard_promotion
@@ -25,6 +25,7 @@ from jaxset._problem.plan import is_long, plan_for, require_a_table
 from jaxset._problem.presolve import around
 from jaxset._quadratic import gram
 from jaxset._quadratic.dual import DUAL
+from jaxset._quadratic.finish import finish
 from jaxset._quadratic.propose import GREEDY, LAYERS, PIVOTING, SPLITTING, propose
 from jaxset._quadratic.rescue.driver import rescue
 from jaxset._search import survivors
@@ -34,24 +35,28 @@ _ORDERS = dict(layers=LAYERS, greedy=GREEDY, block=PIVOTING, dual=DUAL)
 
 
 def _stages(job: Job, rank: int) -> Outcome:
-    problem, batch = job.problem, tiles.batch_shape(job, rank)
-    plan = plan_for(problem, job.method, rank, tiles.batch_size(job, rank), job.start is not None)
+    batch, is_warm = tiles.batch_shape(job, rank), job.start is not None
+    plan = plan_for(job.problem, job.method, rank, tiles.batch_size(job, rank), is_warm)
+    order = SPLITTING if plan.black_box == "shared" else _ORDERS.get(plan.order or "")
+    if plan.rescue == "interior":
+        prepare: Any = weighted.prepare
+        kernel = functools.partial(around, finish, None, True)
+    else:
+        job, prepare = job._replace(problem=job.problem.written_out()), setup.prepare_any
+        kernel = functools.partial(around, rescue, bool(order and order.hands_on), True)
 
-    def factors() -> setup.Setup | None:
-        needs_G = problem.P is not None  # for the units
-        return setup.shared_factors(setup.prepare_any, job, needs_G, rank, plan.rescue_width)
+    def factors() -> Any:
+        needs_G = plan.rescue == "interior" or job.problem.P is not None  # for the units
+        return setup.shared_factors(prepare, job, needs_G, rank, plan.rescue_width)
 
-    if plan.order is None:
-        kernel = functools.partial(around, rescue, False, True)
+    if order is None:
         return tiles.map_tiles(kernel, (job._replace(factors=factors()), None), rank, plan.width)
-    order = SPLITTING if plan.black_box == "shared" else _ORDERS[plan.order]
-    blank = tiles.filled(outcome_like(problem), batch)
+    blank = tiles.filled(outcome_like(job.problem), batch)
     outcome = propose(order, job, rank, plan.width)._replace(ray=blank.ray)
-    if not order.has_rescue:
+    if plan.rescue is None:
         return outcome
     left, outcome = outcome.status == OPEN, outcome._replace(certificate=blank.certificate)
     job = job._replace(factors=tiles.only_if(left, factors))
-    kernel = functools.partial(around, rescue, order.hands_on, True)
     return tiles.update_where(kernel, job, left, outcome, plan.rescue_width)
 
 

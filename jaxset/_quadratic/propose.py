@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset._affine import cholesky, setup
+from jaxset._affine import cholesky, setup, weighted
 from jaxset._batch import lanes, tiles
 from jaxset._batch.staging import shaped
 from jaxset._batch.tuning import platform
@@ -15,8 +15,7 @@ from jaxset._problem import check
 from jaxset._problem.form import Point, Problem
 from jaxset._problem.outcome import Candidate, Job, Outcome, outcome_like
 from jaxset._problem.presolve import Presolved, around
-from jaxset._problem.tolerances import ordinary_size
-from jaxset._search import greedy, pivoting, splitting, subsets
+from jaxset._search import greedy, interior, pivoting, splitting, subsets
 from jaxset._solution import OPEN, Status
 
 
@@ -36,34 +35,56 @@ GREEDY = Order(setup.prepare, greedy.propose, needs_G=False, hands_on=False)
 LAYERS = Order(setup.prepare, subsets.propose, needs_G=False)
 PIVOTING = Order(cholesky.prepare, pivoting.propose, pivoting.memory_like)
 SPLITTING = Order(splitting.prepare, splitting.propose, splitting.memory_like, splitting.PASSES)
+INTERIOR = Order(weighted.prepare, interior.propose, interior.memory_like, has_rescue=False)
 
 
 def _blank(order: Order, problem: Problem, axis: int) -> Outcome:
     """The shapes and dtypes of one problem's outcome, as an order leaves it."""
     like, memory = outcome_like(problem, axis), order.memory_like and order.memory_like(problem)
     certificate = None if order.has_rescue else like.certificate
-    return like._replace(certificate=certificate, ray=None, memory=(memory, shaped(bool)))
+    ray = like.ray if order is INTERIOR and problem.P is not None else None
+    return like._replace(certificate=certificate, ray=ray, memory=(memory, shaped(bool)))
+
+
+def blank_tile(order: Order, problem: Problem, width: int) -> Outcome:
+    return lanes.behind(tiles.filled(_blank(order, problem, 0), (width,)))
 
 
 def _judged(job: Job, done: Presolved, new: Candidate) -> tuple[Point, dict[Status, Array]]:
-    """A candidate's point as it would be returned, and what the check finds proved."""
+    """A candidate's point as it would be returned, and what the check finds proved.
+
+    A ray proves a problem unbounded only if it has a feasible point, which `finish` then seeks.
+    """
     problem, point = job.problem, lanes.unfused(check.in_range(job.problem, new.point))
     # Even a capped cost is large. An order that can refine is asked to take its rounding out.
     masked = False if done.extra is None else ~lanes.every(done.extra == 0)
     found = check.residuals(problem, point, jnp.where(masked & new.hopeful, job.tol / 4, job.tol))
+    excess, floor = found.excess, check.floor(problem, point.x, job.tol, job.unit)
+    if new.needs_floor is not None:
+        found = found._replace(excess=excess.widened(jnp.where(new.needs_floor, floor, 0)))
     optimal = check.is_optimal(point, found) & done.keeps_masks(problem, point)
+    if new.ray is not None and isinstance(problem.P, Array):
+        optimal &= ~check.hides_a_ray(problem, point, found)
+    if done.has_ray is not None and new.ray is not None:
+
+        def is_feasible() -> Array:
+            return check.is_feasible(problem, check.primal(problem, point.x, job.tol))
+
+        optimal |= done.has_ray & lanes.if_any(done.has_ray, is_feasible, optimal)
     proofs = {Status.OPTIMAL: optimal & (new.stats.steps <= job.max_steps)}
     if (weights := new.certificate) is not None:
-        size = jnp.minimum(lanes.largest(point.x), ordinary_size(point.x.dtype))
-        allowed = found.excess.allowed + check.gap_tol(problem, size, job.tol)
+        allowed = excess.allowed + floor
         is_farkas = functools.partial(check.is_farkas, problem, weights, point.x, allowed)
         proofs[Status.INFEASIBLE] = lanes.if_any(weights != 0, is_farkas, optimal & False)
+    if new.ray is not None:
+        is_ray = functools.partial(check.is_ray, problem, new.ray)
+        proofs[Status.UNBOUNDED] = lanes.if_any(new.ray != 0, is_ray, optimal & False)
     return point, proofs
 
 
-def _on_tile(order: Order, job: Job, done: Presolved, last: Outcome | None) -> Outcome:
-    job, width = job._replace(factors=job.factors or order.prepare(job.problem)), len(done.status)
-    last = last or lanes.behind(tiles.filled(_blank(order, job.problem, 0), (width,)))
+def on_tile(order: Order, job: Job, done: Presolved, last: Outcome | None) -> Outcome:
+    job = job._replace(factors=job.factors or order.prepare(job.problem))
+    last = last or blank_tile(order, job.problem, len(done.status))
     is_looped = order.memory_like is not None and order.passes == 1
 
     def attempt(state: tuple[Array, Candidate]) -> tuple[Array, Candidate]:
@@ -73,12 +94,14 @@ def _on_tile(order: Order, job: Job, done: Presolved, last: Outcome | None) -> O
         status = check.status_of(status, {kind: live & proof for kind, proof in proofs.items()})
         if new.memory is not None:  # the order goes on from the point as it made it
             point = lanes.choose(status == OPEN, new.point, point)
-        new = new._replace(point=point, hopeful=live & (status == OPEN) & new.hopeful)
+        hopeful = live & (status == OPEN) & new.hopeful
+        new = new._replace(point=point, hopeful=hopeful, needs_floor=None)
         return status, lanes.choose(live, new, state[1]) if is_looped else new
 
     point = last.point._replace(sides=last.point.sides.astype(last.x.dtype))
     hopeful = (done.status == OPEN) & job.factors.definite
-    state = done.status, Candidate(point, last.stats, last.memory[0], hopeful, last.certificate)
+    first = Candidate(point, last.stats, last.memory[0], hopeful, last.certificate, last.ray)
+    state = done.status, first
     if is_looped:
         status, found = lax.while_loop(lambda s: lanes.some(s[1].hopeful), attempt, state)
     else:
@@ -88,12 +111,12 @@ def _on_tile(order: Order, job: Job, done: Presolved, last: Outcome | None) -> O
     else:
         status = check.given_up(status, job.factors.definite, found.stats.steps >= job.max_steps)
     memory = (found.memory, found.hopeful) if order.passes > 1 else None
-    return Outcome(found.point, status, found.stats, found.certificate, None, memory)
+    return Outcome(found.point, status, found.stats, found.certificate, found.ray, memory)
 
 
 def propose(order: Order, job: Job, rank: int, width: int) -> Outcome:
     """The outcomes, with an open status where the order has failed, and with no rays."""
-    kernel = functools.partial(around, _on_tile, order, not order.has_rescue)
+    kernel = functools.partial(around, on_tile, order, not order.has_rescue)
     job = job._replace(factors=setup.shared_factors(order.prepare, job, order.needs_G, rank, width))
     if order.passes == 1:
         return tiles.map_tiles(kernel, (job, None), rank, width)

@@ -41,6 +41,15 @@ def solve_qp(P: Argument | None, point: Argument, blocks: Blocks, options: Optio
     return _shaped_like(point, solution) if point.is_tree else solution
 
 
+@compiled
+def _read_lp(c: Argument, blocks: Blocks, options: Options) -> Job:
+    return job_of(assemble(c, blocks).linear(), options)
+
+
+def solve_lp(c: Argument, blocks: Blocks, options: Options) -> Solution:
+    return pipeline.solve(_read_lp(c, blocks, options), options.smoothing)
+
+
 def _lowered(inner: Inner, point: Argument, vectors: Array) -> Array:
     """Mu for each vector u, where inner(u, v) = u'Mv. It is a gradient, so M is never formed."""
 

@@ -1,5 +1,6 @@
 """Solve the QP of one step of an outer iteration, which itself refines and judges the answer."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,8 +13,10 @@ from jaxset._batch.tuning import platform
 from jaxset._problem import check
 from jaxset._problem.form import Point
 from jaxset._problem.outcome import Job, Outcome
-from jaxset._problem.plan import plan_for
+from jaxset._problem.plan import narrow_table_width, plan_for
+from jaxset._problem.presolve import around
 from jaxset._problem.tolerances import eps
+from jaxset._quadratic.finish import finish
 from jaxset._quadratic.propose import PIVOTING, propose
 from jaxset._search import greedy
 
@@ -56,8 +59,13 @@ def solve_step(inputs: tuple[Job, Array | None], rank: int) -> Step:
     """
     job = inputs[0]
     plan = plan_for(job.problem, job.method, rank, tiles.batch_size(inputs, rank), is_warm=True)
-    if plan.order != "block" or plan.black_box != "cholesky" or job.problem.P is None:
+    if plan.black_box == "weighted":
+        kernel = functools.partial(around, finish, None, True)
+        first = step_of(tiles.map_tiles(kernel, (job, None), rank, plan.width))
+    elif plan.order == "block" and plan.black_box == "cholesky" and job.problem.P is not None:
+        first = step_of(propose(PIVOTING, job, rank, plan.width))
+    else:
         width = platform().table_width(job.problem.q.shape[-1], job.problem.layout.count)
         return tiles.map_tiles(_by_greedy, (inputs, None), rank, width)
-    first = step_of(propose(PIVOTING, job, rank, plan.width))
-    return tiles.update_where(_by_greedy, inputs, ~first.solved, first, plan.rescue_width)
+    width = narrow_table_width(job.problem, first.solved.size)
+    return tiles.update_where(_by_greedy, inputs, ~first.solved, first, width)

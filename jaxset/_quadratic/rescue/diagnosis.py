@@ -54,19 +54,6 @@ def begin(point: Point, caps: masks.Caps, status: Array, unit: Array) -> State:
     return State(point, caps, status, *search, *conflicts, x, no, *records)
 
 
-def has_negative_diagonal(problem: Problem) -> Array | bool:
-    """Whether some variable's curvature is negative, and counts over the width of its bounds.
-
-    For a variable in no row, only that width tells a small unit from a rounding error.
-    """
-    if problem.P is None or not problem.layout.ends >= {"lb", "ub"}:
-        return False
-    diagonal, width = lanes.diagonal_of(problem.P), -jnp.subtract(*problem.bounds())
-    bend = jnp.where(width < jnp.inf, diagonal * width * width, 0)
-    rise = jnp.where(width < jnp.inf, jnp.abs(bend) + jnp.abs(problem.q) * width, diagonal)
-    return ~lanes.every(~(bend < -4 * len(bend) * eps(bend.dtype) * lanes.largest(rise)))
-
-
 def gap_tol(job: Job, state: State) -> Array:
     """For the conflicting rows. It follows the x in hand: an earlier one may have been huge."""
     x = state.point.x

@@ -25,7 +25,7 @@ def _first(job: Job, status: Array, length: Array) -> State:
     problem, metric, x = job.problem, job.factors.metric, jnp.zeros_like(job.problem.q)
     sides = jnp.zeros_like(x[:1] + problem.high) if job.start is None else job.start.sides
     if metric is not None:
-        concave = ~metric.convex | diagnosis.has_negative_diagonal(problem)
+        concave = ~metric.convex | check.has_negative_diagonal(problem)
         status = jnp.where(concave & (status != Status.INVALID_INPUT), Status.NONCONVEX, status)
     point = Point(x, problem.paid(sides), sides)
     ordinary = masks.distance(problem) * (1.0 if metric is None else metric.size)

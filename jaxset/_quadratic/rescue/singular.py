@@ -91,7 +91,7 @@ def null_space_step(
         direction = jnp.where(slopes | falls, down, newton)
         direction /= lanes.largest(direction)
         curvature = lanes.dot(direction, lanes.matvec(P, direction))
-        straight = check.is_straight(P, direction)
+        straight = check.is_straight(problem, direction)
         to_bottom = jnp.where(straight, jnp.inf, -lanes.dot(gradient, direction) / curvature)
         rise, gap = problem.approach(x, direction, point.sides)[1:]
         rise, room = rise * problem.weight, (found.excess.allowed / 2 + gap) * problem.weight

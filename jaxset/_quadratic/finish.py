@@ -1,0 +1,131 @@
+"""Give every problem of a tile a status by the interior order.
+
+The order sees the tile in balanced units, with its masks capped. The scalings are powers of two, so
+the check says the same there as in the caller's units. Two findings call for another round: a cap
+that was too low, and a ray, after which the only question is whether any point is feasible.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxset._affine import weighted
+from jaxset._batch import lanes
+from jaxset._problem import check, masks
+from jaxset._problem.form import Point, Problem
+from jaxset._problem.outcome import Job, Outcome
+from jaxset._problem.presolve import Presolved
+from jaxset._problem.tolerances import eps
+from jaxset._quadratic.propose import INTERIOR, blank_tile, on_tile
+from jaxset._search import path
+from jaxset._solution import OPEN, Status
+
+_GENTLE_ROUNDS = 4  # in which a cap rises by a fixed factor, and not straight to the true cost
+_FAR = 2.0**40  # an end so far beyond the problem's scale stands for infinity
+
+
+def _length(problem: Problem, size: Array, slope: Array) -> Array:
+    """About how large x will be, for a tile with balanced matrices and the caller's ends."""
+    distance, free = masks.distance(problem), jnp.where(size > 0, slope / size, 0)
+    ends = jnp.where(problem.norm > 0, jnp.abs(jnp.stack([problem.high, problem.low])), 0)
+    ends = path.by_end(problem.layout, *ends)
+    counts = (ends > 0) & (ends < _FAR * jnp.maximum(jnp.maximum(distance, free), 1))
+    count = lanes.total(counts.astype(ends.dtype))
+    usual = jnp.exp(lanes.total(jnp.log(jnp.where(counts, ends, 1))) / count)
+    usual = jnp.where(count > 0, jnp.maximum(usual, free * eps(free.dtype) ** 2), free)
+    length = jnp.maximum(distance, jnp.where(slope > 0, usual, 0))
+    length = jnp.where(length > 0, length, jnp.where(count > 0, usual, 1))
+    return lanes.power_of_two(length)
+
+
+class _Posed(NamedTuple):
+    job: Job
+    x: Array  # the units of its variables
+    multipliers: Array
+    true: Array  # the costs in the variables' units alone
+    capped: Array
+
+
+def _posed(job: Job, ordinary: Array, has_ray: Array) -> _Posed:
+    given, matrices = job.problem._replace(q=jnp.where(has_ray, 0, job.problem.q)), job.factors
+    problem = weighted.balanced(given, matrices, *[jnp.ones_like(ordinary)] * 2)
+    limits = jnp.isfinite(problem.ends(-problem.times(jnp.sign(problem.q))))
+    limits &= matrices.is_single & problem.is_hard
+    limited = problem.force_terms(limits.astype(ordinary.dtype)) > 0
+    ordinary = jnp.maximum(ordinary, masks.distance(problem) * matrices.size)
+    capped = masks.capped(problem.q, limited, ordinary)
+    slope = lanes.largest(capped)
+    length = _length(problem, matrices.size, slope)
+    force = jnp.where(slope > 0, lanes.power_of_two(slope), 1)
+    force = jnp.where(matrices.size > 0, matrices.size * length, force)
+    scaled = weighted.balanced(given, matrices, length, force)._replace(q=capped / force)
+    x, multipliers, start = matrices.units * length, matrices.by_row * force, job.start
+    if start is not None:
+        guesses = start.x / x, start.multipliers / multipliers
+        start = Point(*(jnp.where(jnp.isfinite(a), a, 0) for a in guesses), start.sides)
+    job = job._replace(problem=scaled, start=start, unit=1 / length)
+    return _Posed(job, x, multipliers, problem.q, capped)
+
+
+def _in_callers_terms(posed: _Posed, point: Point) -> tuple[Point, Array]:
+    """Also which of the capped variables are not held on a limit of their own."""
+    problem, matrices, extra = posed.job.problem, posed.job.factors, posed.capped - posed.true
+    pushed = (point.sides * problem.times(jnp.sign(extra)) > 0) | problem.is_equality
+    pins = jnp.where(matrices.is_single & point.held & pushed, problem.weight, 0)
+    grip = problem.force_terms(pins)
+    gained = pins * problem.weight * problem.times(jnp.where(grip > 0, extra / grip, 0))
+    gained = jnp.where(pins > 0, gained * matrices.by_row, 0)
+    point = Point(point.x * posed.x, point.multipliers * posed.multipliers, point.sides)
+    return masks.undone(point, gained), (extra != 0) & (grip == 0)
+
+
+class _State(NamedTuple):
+    found: Outcome
+    ordinary: Array  # costs up to this are not capped
+    rounds: Array
+
+
+def _round(job: Job, done: Presolved, state: _State) -> _State:
+    last, live = state.found, state.found.status == OPEN
+    has_ray = ~lanes.every(last.ray == 0)
+    posed, matrices = _posed(job, state.ordinary, has_ray), job.factors
+    blank = blank_tile(INTERIOR, job.problem, len(live))._replace(stats=last.stats)
+    found = on_tile(INTERIOR, posed.job, done._replace(status=last.status, has_ray=has_ray), blank)
+    (point, loose), status = _in_callers_terms(posed, found.point), found.status
+
+    ray, falls = last.ray, status == Status.UNBOUNDED
+    if found.ray is not None:
+        loose = jnp.where(falls, (found.ray != 0) & (posed.capped != posed.true), loose)
+        ray = jnp.where(falls & lanes.every(~loose), found.ray * matrices.units, ray)
+    too_low = (found.ok | falls) & ~lanes.every(~loose)
+    level = lanes.least(jnp.where(loose, posed.true, jnp.inf))
+    gentle = jnp.where(state.rounds < _GENTLE_ROUNDS, 16 * lanes.largest(posed.capped), jnp.inf)
+    ordinary = jnp.where(too_low, jnp.minimum(level, gentle), state.ordinary)
+
+    overflows = ~(lanes.largest(lanes.concatenate([point.x, point.multipliers])) < jnp.inf)
+    status = jnp.where(found.ok & has_ray, Status.UNBOUNDED, status)
+    status = jnp.where(found.ok & overflows, Status.INACCURATE, status)
+    status = jnp.where(too_low | falls, OPEN, status)
+    new = Outcome(point, status, found.stats, found.certificate * matrices.by_row, ray)
+    return _State(lanes.choose(live, new, last), ordinary, state.rounds + 1)
+
+
+def finish(_: None, job: Job, done: Presolved, last: Outcome | None) -> Outcome:
+    """The steps that an earlier order took count towards `max_steps`."""
+    job = job._replace(factors=job.factors or weighted.prepare(job.problem))
+    blank = blank_tile(INTERIOR, job.problem, len(done.status))
+    stats = blank.stats if last is None else last.stats
+    stats = stats._replace(steps=jnp.minimum(stats.steps, job.max_steps))
+    concave = ~job.factors.definite | check.has_negative_diagonal(job.problem)
+    status = jnp.where(
+        concave & (done.status != Status.INVALID_INPUT), Status.NONCONVEX, done.status
+    )
+    point = blank.point._replace(sides=blank.point.multipliers)
+    found = Outcome(point, status, stats, blank.certificate, point.x)
+    state = _State(found, point.x[0], jnp.zeros(1, jnp.int32))
+    return lax.while_loop(
+        lambda state: lanes.some(state.found.status == OPEN),
+        lambda state: _round(job, done, state),
+        state,
+    ).found
