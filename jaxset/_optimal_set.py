@@ -6,30 +6,41 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxset._batch.algebra import apply
+from jaxset._batch.algebra import apply, size
 from jaxset._batch.settings import standard_promotion, unchecked
 from jaxset._batch.tiles import each
 from jaxset._problem.arguments import Argument, assemble
 from jaxset._problem.arrays import as_array
 from jaxset._problem.form import Problem
 from jaxset._problem.options import point_of
-from jaxset._problem.tolerances import default_tol, eps, least_curvature
+from jaxset._problem.tolerances import default_tol, dependence, eps, least_curvature
 from jaxset._regions.polyhedron import Polyhedron, blocks_of
 from jaxset._solution import Solution, Status
 
 
-def _curved_directions(P: Array) -> Array:
-    """Rows that span the range of P, and a zero row for each flat direction."""
-    P = jnp.where(jnp.isfinite(P), P, 0)
-    diagonal = jnp.abs(jnp.diagonal(P, axis1=-2, axis2=-1))
-    largest = diagonal.max(-1, keepdims=True)
+def _curved_directions(P: Array, tight: Array, fixed: Array) -> Array:
+    """Rows that stop every curved move along the tight rows, and a zero row for each other one.
+
+    The range of P itself would not do. It often depends on the tight rows, and rounding would turn
+    that into one constraint too many.
+    """
+    P, n = jnp.where(jnp.isfinite(P), P, 0), len(P)
+    diagonal = jnp.abs(jnp.diagonal(P))
+    largest = diagonal.max()
     # An equal diagonal lets a variable's curvature count however small its units make it.
     scale = jnp.sqrt(jnp.where(diagonal > least_curvature(P.dtype) * largest, diagonal, largest))
     scale = jnp.where(scale > 0, scale, 1)
+    P, moves = P / scale[:, None] / scale[None], jnp.diag(jnp.where(fixed, 0, 1).astype(P.dtype))
     with jax.default_matmul_precision("highest"):
-        values, vectors = jnp.linalg.eigh(P / scale[..., None] / scale[..., None, :])
-    curved = values > 4 * (P.shape[-1] + 4) * eps(P.dtype) * jnp.maximum(values[..., -1:], 1)
-    return jnp.where(curved[..., None], vectors.mT * scale[..., None, :], 0)
+        if len(tight):
+            rows = jnp.where(jnp.isfinite(tight) & ~fixed[None], tight / scale[None], 0)
+            rows /= jnp.where(size(rows) > 0, size(rows), 1)[:, None]
+            _, values, basis = jnp.linalg.svd(rows, full_matrices=False)
+            basis = jnp.where((values > dependence(P.dtype) * values[0])[:, None], basis, 0)
+            moves -= basis.T @ basis
+        values, vectors = jnp.linalg.eigh(moves @ P @ moves)
+    curved = values > 4 * (n + 4) * eps(P.dtype) * jnp.maximum(jnp.linalg.norm(P), 1)
+    return jnp.where(curved[:, None] & ~fixed[None], vectors.T * scale[None], 0)
 
 
 def _minimisers(problem: Problem, multipliers: Array, status: Array) -> dict[str, Array]:
@@ -56,7 +67,8 @@ def _minimisers(problem: Problem, multipliers: Array, status: Array) -> dict[str
         blocks |= dict(lb=jnp.where(fixed, x, lb), ub=jnp.where(fixed, x, ub))
     A = jnp.where(tight[: len(C), None], C, 0)
     if isinstance(problem.P, Array):
-        A = jnp.concatenate([_curved_directions(problem.P), A])
+        is_fixed = blocks["lb"] == blocks["ub"] if layout.bounds else jnp.zeros_like(x, bool)
+        A = jnp.concatenate([_curved_directions(problem.P, A, is_fixed), A])
     elif not len(A):  # a row to say that the set is empty
         A = jnp.zeros_like(x[None])
     A = jnp.where(ok, A, 0)

@@ -44,7 +44,7 @@ def used(keys: Iterable[str], path: Path) -> list[str]:
     objective = {"P", "q", "c", "y"} & set(keys)
     if objective not in ({"P", "q"}, {"q"}, {"c"}, {"y"}):
         raise ValueError(
-            f"{path} needs P and q, or only one of q, c and y, but has "
+            f"{path} needs both P and q, or c, q or y alone, but has "
             f"{sorted(objective) or 'none of them'}."
         )
     return [key for key in keys if key in KEYS]

@@ -32,8 +32,8 @@ def _parser() -> argparse.ArgumentParser:
         nargs="?",
         type=Path,
         metavar="FILE",
-        help="an .npz with P and q, or c, or y, and any of G, h, h_lower, A, b, lb, ub, penalty and "
-        "offset",
+        help="an .npz with P and q, or c, or y, and any of G, h, h_lower, A, b, lb, ub, "
+        "penalty and offset",
     )
     parser.add_argument("-o", "--output", type=Path, help="write FILE's solutions to this .npz")
     parser.add_argument("--method", choices=METHODS, default="auto")

@@ -91,7 +91,8 @@ def _on_tile(tile: tuple[_Inputs, None]) -> tuple[Array, Array, Array, Array]:
     start = Point(point.x / units, point.multipliers / by_row, point.sides)
     found = centre.centred(model, matrices, start, weight / force)
     y = jnp.where(given.is_equality, path.point_of(model(found.x), found).multipliers, 0)
-    own, unpaid = (path.by_side(given.layout, a) for a in path.halves(given, found.duals))
+    own, unpaid = path.halves(given, found.duals)
+    own, unpaid = (path.by_side(given.layout, a) for a in jnp.broadcast_arrays(own, unpaid))
     return found.x * units, y * by_row, own * by_row[None], jnp.stack([own > 0, unpaid > 0])
 
 

@@ -25,7 +25,13 @@ from jaxset._problem import check
 from jaxset._problem.form import Problem
 from jaxset._problem.objective import Objective, entries_read, hessian
 from jaxset._problem.outcome import Method
-from jaxset._problem.plan import fits_a_table, interior_width, narrow_table_width, plan_for
+from jaxset._problem.plan import (
+    fits_a_table,
+    interior_width,
+    is_long,
+    narrow_table_width,
+    plan_for,
+)
 from jaxset._problem.tolerances import default_tol, eps
 
 _MOST_SOLVES = 4
@@ -152,7 +158,7 @@ def _stages(system: System, rank: int) -> tuple[Array, Array]:
     prepare, kernel = (functools.partial(f, plan.black_box) for f in (_prepare, _on_tile))
     known = system._replace(factors=shared_factors(prepare, system, True, rank, plan.width))
     found = tiles.map_tiles(kernel, (known, None), rank, plan.width)
-    if plan.order == "dual" and system.D is None:
+    if is_long(problem, system.method) and system.D is None:
         rescue, width = functools.partial(_on_tile, "products"), 1
     else:
         rescue, width = by_table, narrow_table_width(problem, len(found[2].ravel()))

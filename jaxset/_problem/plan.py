@@ -128,11 +128,11 @@ def _block(problem: Problem, rank: int, batch: int) -> tuple[str, int, bool]:
 def plan_for(problem: Problem, method: Method, rank: int, batch: int, is_warm: bool) -> Plan:
     n, layout, is_cpu = problem.q.shape[-1], problem.layout, platform().is_cpu
     batch = _ANY_BATCH if platform().eager and batch > 1 else batch
-    if is_long(problem, method):
+    if is_long(problem, method) and (method != "interior" or problem.normals):
         return Plan("dual", "cholesky", min(platform().width(n * max(layout.general, 1)), batch))
     wide = min(interior_width(problem, rank), batch)
     is_linear = isinstance(problem.P, Diagonal)
-    if method == "interior" or (is_linear and (method == "block" or (method == "auto" and n > 12))):
+    if method == "interior" or (is_linear and (method == "block" or (method == "auto" and n > 16))):
         return Plan(None, "weighted", wide, "interior", wide)
 
     # A large table fills a CPU's vectors by itself. The greedy order keeps so little besides its
@@ -151,7 +151,8 @@ def plan_for(problem: Problem, method: Method, rank: int, batch: int, is_warm: b
         return Plan("block", black_box, min(width, batch), "interior", wide)
     by_layers = method == "layers" or (method == "auto" and _layers_pay(problem, batch))
     if by_layers and layout.inequalities and not is_warm:  # they cannot start from a set
-        return Plan("layers", "table", min(layers_chunk(n, layout.inequalities), batch), "greedy", narrow)
+        width = min(layers_chunk(n, layout.inequalities), batch)
+        return Plan("layers", "table", width, "greedy", narrow)
     if not (repays or platform().eager):
         return Plan(None, "table", min(whole, batch), "greedy", whole)
     # Few projections are left, and on a CPU a tile of one compiles soonest.

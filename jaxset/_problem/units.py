@@ -5,7 +5,7 @@ therefore stay shared by the problems that shared them.
 """
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxset._batch import lanes
 from jaxset._problem.form import Diagonal, Layout, Point, Problem

@@ -63,7 +63,8 @@ def _posed(job: Job, ordinary: Array, has_ray: Array) -> _Posed:
     x, multipliers, start = matrices.units * length, matrices.by_row * force, job.start
     if start is not None:
         guesses = start.x / x, start.multipliers / multipliers
-        start = Point(*(jnp.where(jnp.isfinite(a), a, 0) for a in guesses), start.sides)
+        near, y = (jnp.where(jnp.isfinite(a), a, 0) for a in guesses)
+        start = Point(near, y, start.sides)
     job = job._replace(problem=scaled, start=start, unit=1 / length)
     return _Posed(job, x, multipliers, problem.q, capped)
 

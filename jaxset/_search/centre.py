@@ -81,7 +81,7 @@ def centred(
         direction = path.linearised(model(now.x), matrices, now)
         d = direction(jnp.where(products > 0, weight / products - 1, 0))
         new = path.moved(now, d, *(jnp.minimum(0.99 * a, 1) for a in d.longest()))
-        size = jnp.clip(lanes.largest(new.x), length * eps(x.dtype), length)
+        size = jnp.clip(lanes.largest(new.x), length * eps(x.dtype) ** 0.5, length)
         kept = jnp.clip(new.damping.stiffness, least, margin * stiffness(size))
         new = new._replace(damping=new.damping._replace(stiffness=kept))
         rate = lanes.largest(jnp.concatenate([d.slacks, d.duals]))

@@ -6,6 +6,7 @@ shows a better set. Once the path can go no further, the crossover goes on by it
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -30,7 +31,7 @@ class Memory(NamedTuple):
     on_set: crossover.Iterate
     candidates: Array
     is_spent: Array  # whether the path can go no further
-    runs_away: Array  # whether the crossover did
+    verdict: crossover.Verdict
     was_doubted: Array  # whether the last candidate was a certificate or a ray
 
 
@@ -38,7 +39,7 @@ def memory_like(problem: Problem) -> Memory:
     on_path, count, flag = path.iterate_like(problem), shaped(jnp.int32), shaped(bool)
     by_row = shaped(problem.q.dtype, problem.layout.count)
     on_set = crossover.Iterate(Point(on_path.x, by_row, by_row), by_row, on_path.damping, count)
-    return Memory(on_path, on_set, count, flag, flag, flag)
+    return Memory(on_path, on_set, count, flag, crossover.Verdict(flag, flag, count), flag)
 
 
 def _without_void_rows(job: Job) -> Problem:
@@ -66,14 +67,14 @@ class _Crossing(NamedTuple):
     now: crossover.Iterate
     steps: Array
     going: Array
-    runs_away: Array
+    verdict: crossover.Verdict
 
 
 def propose(job: Job, last: Candidate, live: Array) -> Candidate:
     problem, memory, matrices = _without_void_rows(job), last.memory, job.factors
     runs, left = memory.candidates - (job.start is not None), job.max_steps - last.stats.steps
     is_warm, is_fresh = runs < 0, runs == 0
-    follows = live & (is_fresh | ((runs > 0) & ~memory.is_spent & ~memory.runs_away))
+    follows = live & (is_fresh | ((runs > 0) & ~memory.is_spent & ~memory.verdict.runs_away))
     start = lanes.choose(runs <= 0, path.first(problem), memory.on_path)
     most = jnp.where(follows, jnp.minimum(left, _LONGEST_RUN), 0)
     run = path.followed(problem, matrices, start, most)
@@ -97,6 +98,10 @@ def propose(job: Job, last: Candidate, live: Array) -> Candidate:
         return crossover.Iterate(point, height, damping._replace(stiffness=stiffness), 0 * most)
 
     kept = lanes.choose(is_read, begun(shown, damping.stiffness), memory.on_set)
+    # The check has refused a point that meets its equations, so huge multipliers must cancel in it.
+    forgets = memory.verdict.is_done & ~is_read
+    blank = begun(kept.point._replace(multipliers=0 * kept.height), 1 + lanes.largest(problem.q))
+    kept = lanes.choose(forgets, blank, kept)
     first = lanes.choose(is_doubted, begun(suspicion.point, suspicion.stiffness), kept)
     is_lenient = (runs >= _STRICT_CANDIDATES) & (runs % 2 == 1) & ~is_doubted
     floor = jnp.where(is_lenient, check.floor(problem, kept.point.x, job.tol, job.unit), 0)
@@ -105,7 +110,7 @@ def propose(job: Job, last: Candidate, live: Array) -> Candidate:
     most = jnp.minimum(most, left - run.steps + 1)
 
     def cross(state: _Crossing) -> _Crossing:
-        is_bold, steps = follows & (state.steps < _BOLD_STEPS), state.steps + 1
+        is_bold, steps = (follows | forgets) & (state.steps < _BOLD_STEPS), state.steps + 1
         # Noise breeds noise. It is not cleared at every step, since answers have small entries too.
         is_rough = is_bold | ((steps % 4 == 1) & (runs % 3 > 0))
         now, verdict = crossover.step(
@@ -114,17 +119,18 @@ def propose(job: Job, last: Candidate, live: Array) -> Candidate:
         # With many rows wrong, the path is the quicker way to mend them.
         is_near = is_spent | is_doubted | (verdict.wrong <= 4 + len(problem.q) // 4)
         going = ~verdict.is_done & ~verdict.runs_away & is_near & (steps < most)
-        return lanes.choose(state.going, _Crossing(now, steps, going, verdict.runs_away), state)
+        return lanes.choose(state.going, _Crossing(now, steps, going, verdict), state)
 
-    state = _Crossing(first, 0 * run.steps, live, live & False)
-    found, steps, _, runs_away = lax.while_loop(lambda s: lanes.some(s.going), cross, state)
+    state = _Crossing(first, 0 * run.steps, live, memory.verdict)
+    found, steps, _, verdict = lax.while_loop(lambda s: lanes.some(s.going), cross, state)
     kept, count = lanes.choose(is_doubted, kept, found), memory.candidates + 1
+    verdict = lanes.choose(is_doubted, jax.tree.map(jnp.zeros_like, verdict), verdict)
     more = run.steps + steps
     stats = Stats(last.stats.steps + more - 1, last.stats.solves + more, last.stats.fast_fails)
     return Candidate(
         point=_as_candidate(job.problem, kept.point),
         stats=stats,
-        memory=Memory(run.now, kept, count, is_spent, runs_away & ~is_doubted, is_doubted),
+        memory=Memory(run.now, kept, count, is_spent, verdict, is_doubted),
         hopeful=(stats.steps < job.max_steps) & (count < _MOST_CANDIDATES),
         certificate=jnp.where(is_empty, found.point.multipliers, 0),
         ray=None if problem.P is None else jnp.where(is_endless, found.point.x, 0),

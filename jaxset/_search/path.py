@@ -234,6 +234,10 @@ def point_of(problem: Problem, now: Iterate) -> Point:
     """The iterate, with the set that it shows."""
     (tight, unpaid), y = halves(problem, now.trend), _multipliers(problem, now)
     level = jnp.where((unpaid > 0) & (unpaid < 1), 2, tight > 1).astype(y.dtype)
+    if problem.cap is not None:  # the pairs of a slight penalty are the last to show anything
+        (slack, over), cap = halves(problem, now.slacks), sum(halves(problem, now.duals))
+        is_slight = (unpaid > 0) & ((slack + over) * now.damping.stiffness > cap)
+        level = jnp.where(is_slight, 2 * (over > slack), level)
     sides = by_row(problem.layout, level, -1)
     both = (sides == 0) & ((by_row(problem.layout, level, 1) > 0) | problem.is_equality)
     if problem.layout.bounds:  # a fixed variable's multiplier is whatever force is left
