@@ -128,9 +128,12 @@ def _block(problem: Problem, rank: int, batch: int) -> tuple[str, int, bool]:
 def plan_for(problem: Problem, method: Method, rank: int, batch: int, is_warm: bool) -> Plan:
     n, layout, is_cpu = problem.q.shape[-1], problem.layout, platform().is_cpu
     batch = _ANY_BATCH if platform().eager and batch > 1 else batch
-    if is_long(problem, method) and (method != "interior" or problem.normals):
-        return Plan("dual", "cholesky", min(platform().width(n * max(layout.general, 1)), batch))
     wide = min(interior_width(problem, rank), batch)
+    if is_long(problem, method) and (method != "interior" or problem.normals):
+        width = min(platform().width(n * max(layout.general, 1)), batch)
+        if layout.bounds and 2 * layout.general**2 > n:  # such steps may be many, and are dear
+            return Plan("dual", "cholesky", width, "interior", wide)
+        return Plan("dual", "cholesky", width)
     is_linear = isinstance(problem.P, Diagonal)
     if method == "interior" or (is_linear and (method == "block" or (method == "auto" and n > 16))):
         return Plan(None, "weighted", wide, "interior", wide)

@@ -22,6 +22,8 @@ from jaxset._quadratic.propose import Order
 from jaxset._quadratic.step import solve_step
 from jaxset._solution import Stats
 
+HEAD_START = 16  # steps, where the interior order follows. It needs about as many for any problem
+_MOST_STALLS = 100  # steps in a row that leave the rows' error no smaller
 _MOST_TRIALS = 100
 
 
@@ -101,6 +103,11 @@ def _line_search(problem: Problem, v: Array, push: Array, slope: Array, reach: A
     return lax.while_loop(lambda s: lanes.some(s[3]) & (s[4] < _MOST_TRIALS), trial, first)[0]
 
 
+class _Record(NamedTuple):
+    error: Array  # the least so far
+    stalls: Array
+
+
 class _Iterate(NamedTuple):
     w: Array
     unclipped: Array  # y - N'w, updated step by step so that each one refines the last
@@ -108,6 +115,7 @@ class _Iterate(NamedTuple):
     certificate: Array
     was_tight: Array  # whether the point before this one met the rows' conditions
     going: Array
+    record: _Record
 
 
 def _sides(rows: Problem, w: Array, excess: check.Residual) -> Array:
@@ -134,7 +142,7 @@ def _within(job: Job, gram: Array, pull: Array, low: Array, high: Array) -> tupl
 
 def _newton(job: Job, now: _Iterate, excess: check.Residual) -> _Iterate:
     """One step, in which each multiplier keeps to the side that its row faces."""
-    problem, (_, weight, gram), (w, v, stats, _, _, live) = job.problem, job.factors, now
+    problem, (_, weight, gram), (w, v, stats, _, _, live, _) = job.problem, job.factors, now
     rows, free = problem.rows(0, len(w)), problem.clip(v) == v
     gram = _gram(problem, weight, free) if gram is None else gram
     cap, off = jnp.inf if rows.cap is None else rows.cap, jnp.isinf(excess.value) | ~live
@@ -163,7 +171,7 @@ def _newton(job: Job, now: _Iterate, excess: check.Residual) -> _Iterate:
     tiny = jnp.abs(stepped) <= eps(v.dtype) * jnp.abs(problem.q)
     stepped = jnp.where(tiny, check.without_noise(stepped, v), stepped)
     stats = Stats(stats.steps + 1, stats.solves + solves, stats.fast_fails)
-    new = _Iterate(jnp.where(off, w, moved), stepped, stats, weights, now.was_tight, live)
+    new = _Iterate(jnp.where(off, w, moved), stepped, stats, weights, now.was_tight, live, now.record)
     return lanes.choose(live, new._replace(certificate=jnp.where(suspect, weights, 0)), now)
 
 
@@ -197,24 +205,30 @@ def _propose(job: Job, last: Candidate, live: Array) -> Candidate:
         stats = last.stats._replace(solves=last.stats.solves + 1)
         point = Point(problem.clip(y), pushes, jnp.sign(pushes))
         return last._replace(point=point, stats=stats, hopeful=False)
-    rows, (v, tries) = problem.rows(0, count), last.memory
+    rows, (v, tries, record) = problem.rows(0, count), last.memory
     w = jnp.where(tries == 0, _first_multipliers(job, rows), last.point.multipliers[:count])
     # At first, and where the steps' rounding has built up, x is computed afresh.
     fresh = y - rows.force(w)
     astray = jnp.abs(v - fresh) > job.tol / 2 * (jnp.abs(y) + rows.force_terms(w))
     v = jnp.where(astray | (tries == 0), fresh, v)
-    most = job.max_steps
+
+    def can_go_on(stats: Stats, record: _Record) -> Array:
+        return (stats.steps < job.max_steps) & (record.stalls < _MOST_STALLS)
 
     def examine(now: _Iterate) -> tuple[_Iterate, check.Residual]:
         excess = check.primal(rows, problem.clip(now.unclipped), job.tol, now.w)
-        tight = check.is_complementary(Point(y, now.w, _sides(rows, now.w, excess)), excess)
-        going = now.going & ~(tight & now.was_tight) & (now.stats.steps < most)
+        point, (least, stalls) = Point(y, now.w, _sides(rows, now.w, excess)), now.record
+        tight = check.is_complementary(point, excess)
+        error = lanes.largest(jnp.maximum(check.breach(point, excess), 0) * rows.weight)
+        gains = (error < 0.99 * least) | ((now.stats.steps == 0) & (tries == 0))
+        record = _Record(jnp.where(gains, error, least), jnp.where(gains, 0, stalls + now.going))
+        going = now.going & ~(tight & now.was_tight) & can_go_on(now.stats, record)
         going &= tight | lanes.every(now.certificate == 0)
-        return now._replace(was_tight=tight, going=going), excess
+        return now._replace(was_tight=tight, going=going, record=record), excess
 
     stats = last.stats._replace(solves=jnp.maximum(last.stats.solves, 1))
-    first = _Iterate(w, v, stats, jnp.zeros_like(last.point.sides), tries == 0, live)
-    (w, v, stats, certificate, _, _), excess = lax.while_loop(
+    first = _Iterate(w, v, stats, jnp.zeros_like(last.point.sides), tries == 0, live, record)
+    (w, v, stats, certificate, _, _, record), excess = lax.while_loop(
         lambda state: lanes.some(state[0].going),
         lambda state: examine(_newton(job, *state)),
         examine(first),
@@ -222,12 +236,13 @@ def _propose(job: Job, last: Candidate, live: Array) -> Candidate:
     pushes = (v - problem.clip(v))[: problem.layout.bounds]
     sides = lanes.concatenate([_sides(rows, w, excess), jnp.sign(pushes)])
     point = Point(problem.clip(v), lanes.concatenate([w, pushes]), sides)
-    return Candidate(point, stats, (v, tries + 1), stats.steps < most, certificate)
+    return Candidate(point, stats, (v, tries + 1, record), can_go_on(stats, record), certificate)
 
 
-def _memory_like(problem: Problem) -> tuple[Array, Array]:
-    """For a tile: the unclipped point, and how many candidates there have been."""
-    return shaped(problem.q.dtype, len(problem.q)), shaped(jnp.int32)
+def _memory_like(problem: Problem) -> tuple[Array, Array, _Record]:
+    """For a tile: the unclipped point, how many candidates there have been, and the record."""
+    dtype, count = problem.q.dtype, shaped(jnp.int32)
+    return shaped(dtype, len(problem.q)), count, _Record(shaped(dtype), count)
 
 
 DUAL = Order(_prepare, _propose, _memory_like, has_rescue=False)

@@ -1,8 +1,9 @@
 """Give every problem of a tile a status by the interior order.
 
 The order sees the tile in balanced units, with its masks capped. The scalings are powers of two, so
-the check says the same there as in the caller's units. Two findings call for another round: a cap
-that was too low, and a ray, after which the only question is whether any point is feasible.
+the check says the same there as in the caller's units. Three findings call for another round: a cap
+that was too low; a ray, after which the only question is whether any point is feasible; and a first
+failure, whose x gives a better unit of length than the data did.
 """
 
 from typing import NamedTuple
@@ -33,10 +34,10 @@ def _length(problem: Problem, size: Array, slope: Array) -> Array:
     counts = (ends > 0) & (ends < _FAR * jnp.maximum(jnp.maximum(distance, free), 1))
     count = lanes.total(counts.astype(ends.dtype))
     usual = jnp.exp(lanes.total(jnp.log(jnp.where(counts, ends, 1))) / count)
-    usual = jnp.where(count > 0, jnp.maximum(usual, free * eps(free.dtype) ** 2), free)
+    without_ends = jnp.where(distance > 0, free * eps(free.dtype) ** 0.5, free)
+    usual = jnp.where(count > 0, jnp.maximum(usual, free * eps(free.dtype) ** 2), without_ends)
     length = jnp.maximum(distance, jnp.where(slope > 0, usual, 0))
-    length = jnp.where(length > 0, length, jnp.where(count > 0, usual, 1))
-    return lanes.power_of_two(length)
+    return jnp.where(length > 0, length, jnp.where(count > 0, usual, 1))
 
 
 class _Posed(NamedTuple):
@@ -47,7 +48,7 @@ class _Posed(NamedTuple):
     capped: Array
 
 
-def _posed(job: Job, ordinary: Array, has_ray: Array) -> _Posed:
+def _posed(job: Job, ordinary: Array, has_ray: Array, seen: Array) -> _Posed:
     given, matrices = job.problem._replace(q=jnp.where(has_ray, 0, job.problem.q)), job.factors
     problem = weighted.balanced(given, matrices, *[jnp.ones_like(ordinary)] * 2)
     limits = jnp.isfinite(problem.ends(-problem.times(jnp.sign(problem.q))))
@@ -56,7 +57,7 @@ def _posed(job: Job, ordinary: Array, has_ray: Array) -> _Posed:
     ordinary = jnp.maximum(ordinary, masks.distance(problem) * matrices.size)
     capped = masks.capped(problem.q, limited, ordinary)
     slope = lanes.largest(capped)
-    length = _length(problem, matrices.size, slope)
+    length = lanes.power_of_two(jnp.where(seen > 0, seen, _length(problem, matrices.size, slope)))
     force = jnp.where(slope > 0, lanes.power_of_two(slope), 1)
     force = jnp.where(matrices.size > 0, matrices.size * length, force)
     scaled = weighted.balanced(given, matrices, length, force)._replace(q=capped / force)
@@ -84,13 +85,14 @@ def _in_callers_terms(posed: _Posed, point: Point) -> tuple[Point, Array]:
 class _State(NamedTuple):
     found: Outcome
     ordinary: Array  # costs up to this are not capped
+    seen: Array  # the size of an x that failed the check, or 0
     rounds: Array
 
 
 def _round(job: Job, done: Presolved, state: _State) -> _State:
     last, live = state.found, state.found.status == OPEN
     has_ray = ~lanes.every(last.ray == 0)
-    posed, matrices = _posed(job, state.ordinary, has_ray), job.factors
+    posed, matrices = _posed(job, state.ordinary, has_ray, state.seen), job.factors
     blank = blank_tile(INTERIOR, job.problem, len(live))._replace(stats=last.stats)
     found = on_tile(INTERIOR, posed.job, done._replace(status=last.status, has_ray=has_ray), blank)
     (point, loose), status = _in_callers_terms(posed, found.point), found.status
@@ -107,9 +109,12 @@ def _round(job: Job, done: Presolved, state: _State) -> _State:
     overflows = ~(lanes.largest(lanes.concatenate([point.x, point.multipliers])) < jnp.inf)
     status = jnp.where(found.ok & has_ray, Status.UNBOUNDED, status)
     status = jnp.where(found.ok & overflows, Status.INACCURATE, status)
-    status = jnp.where(too_low | falls, OPEN, status)
+    seen = lanes.largest(point.x / matrices.units)
+    retries = (found.status == Status.INACCURATE) & (state.seen == 0) & (seen > 0) & ~overflows
+    status = jnp.where(too_low | falls | retries, OPEN, status)
     new = Outcome(point, status, found.stats, found.certificate * matrices.by_row, ray)
-    return _State(lanes.choose(live, new, last), ordinary, state.rounds + 1)
+    seen = jnp.where(retries, seen, state.seen)
+    return _State(lanes.choose(live, new, last), ordinary, seen, state.rounds + 1)
 
 
 def finish(_: None, job: Job, done: Presolved, last: Outcome | None) -> Outcome:
@@ -124,7 +129,7 @@ def finish(_: None, job: Job, done: Presolved, last: Outcome | None) -> Outcome:
     )
     point = blank.point._replace(sides=blank.point.multipliers)
     found = Outcome(point, status, stats, blank.certificate, point.x)
-    state = _State(found, point.x[0], jnp.zeros(1, jnp.int32))
+    state = _State(found, point.x[0], point.x[0], jnp.zeros(1, jnp.int32))
     return lax.while_loop(
         lambda state: lanes.some(state.found.status == OPEN),
         lambda state: _round(job, done, state),

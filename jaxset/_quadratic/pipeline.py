@@ -24,12 +24,12 @@ from jaxset._problem.outcome import Job, Method, Outcome, as_solution, outcome_l
 from jaxset._problem.plan import is_long, plan_for, require_a_table
 from jaxset._problem.presolve import around
 from jaxset._quadratic import gram
-from jaxset._quadratic.dual import DUAL
+from jaxset._quadratic.dual import DUAL, HEAD_START
 from jaxset._quadratic.finish import finish
 from jaxset._quadratic.propose import GREEDY, LAYERS, PIVOTING, SPLITTING, propose
 from jaxset._quadratic.rescue.driver import rescue
 from jaxset._search import survivors
-from jaxset._solution import OPEN, Solution
+from jaxset._solution import OPEN, Solution, Status
 
 _ORDERS = dict(layers=LAYERS, greedy=GREEDY, block=PIVOTING, dual=DUAL)
 
@@ -52,10 +52,13 @@ def _stages(job: Job, rank: int) -> Outcome:
     if order is None:
         return tiles.map_tiles(kernel, (job._replace(factors=factors()), None), rank, plan.width)
     blank = tiles.filled(outcome_like(job.problem), batch)
-    outcome = propose(order, job, rank, plan.width)._replace(ray=blank.ray)
+    most = job.max_steps.clip(max=HEAD_START) if order is DUAL and plan.rescue else job.max_steps
+    outcome = propose(order, job._replace(max_steps=most), rank, plan.width)
+    certificate = blank.certificate if order.has_rescue else outcome.certificate
+    outcome = outcome._replace(certificate=certificate, ray=blank.ray)
     if plan.rescue is None:
         return outcome
-    left, outcome = outcome.status == OPEN, outcome._replace(certificate=blank.certificate)
+    left = (outcome.status == OPEN) | (outcome.status >= int(Status.MAX_STEPS))
     job = job._replace(factors=tiles.only_if(left, factors))
     return tiles.update_where(kernel, job, left, outcome, plan.rescue_width)
 
