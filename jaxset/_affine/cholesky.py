@@ -51,6 +51,12 @@ def factor(S: Array, lift: float = 0.0) -> Array:
     return jnp.where(identity, raised[..., None, :], L)
 
 
+@jax.jit
+def unmasked(S: Array) -> Array:
+    """A factor that is only for `divide`. Clearing its upper half would take two more passes."""
+    return lax.linalg.cholesky_p.bind(S.mT)
+
+
 @functools.partial(jax.jit, static_argnames="transposed")
 def divide(L: Array, rows: Array, transposed: bool = False) -> Array:
     """Each row, multiplied by the inverse of L or of its transpose."""

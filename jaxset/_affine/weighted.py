@@ -11,21 +11,22 @@ This file alone reads the matrices' entries for the interior order. The rest nee
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset._affine import cholesky
+from jaxset._affine import cholesky, gram
 from jaxset._batch import lanes
 from jaxset._batch.lanes import in_front
-from jaxset._problem.form import Problem
+from jaxset._problem.form import Diagonal, Problem
 from jaxset._problem.tolerances import eps
 from jaxset._problem.units import in_units, variable_units
 
 # From the right side's two parts to x and y. It leaves out the rows of the bounds.
 Solve = Callable[[Array, Array], tuple[Array, Array]]
+Result = TypeVar("Result")
 
 
 class Matrices(NamedTuple):
@@ -39,7 +40,9 @@ class Matrices(NamedTuple):
     by_row: Array  # what each row was then multiplied by
     size: Array  # what P was then divided by, or 0
     is_diagonal: Array
+    diagonal: Diagonal | None  # P's, if it has other entries
     is_single: Array  # the rows that have one entry
+    sides: tuple[Any, Any]  # `gram.Rows` for the rows and for the variables, if they may be factored
 
 
 class Damping(NamedTuple):
@@ -87,12 +90,16 @@ def prepare(problem: Problem) -> Matrices:
     counts = [lanes.total((block != 0).astype(block.dtype), 1) for block in C]
     is_single = lanes.concatenate([*counts, jnp.ones_like(units[:bounds])]) == 1
     size = lanes.power_of_two(lanes.largest(problem.curvature))
-    convex, is_diagonal = yes, yes
+    convex, is_diagonal, diagonal = yes, yes, None
     P = jax.tree.map(lambda a: a / jnp.where(size > 0, size, 1), P)
-    if isinstance(P, Array):
+    if is_matrix := isinstance(P, Array):
         is_diagonal = lanes.every(jnp.eye(len(P), dtype=bool)[..., None] | ~(jnp.abs(P) > 0))
-        convex = _is_convex(P, is_diagonal)
-    return Matrices(convex, P, C, problem.norm * scale, units, by_row, size, is_diagonal, is_single)
+        convex, diagonal = _is_convex(P, is_diagonal), Diagonal(lanes.diagonal_of(P))
+    by_rows = gram.rows_of(C[0]) if 0 < m < len(units) else None
+    by_variables = gram.rows_of(C[0].swapaxes(0, 1)) if m >= len(units) or (m and is_matrix) else None
+    scalings = problem.norm * scale, units, by_row, size
+    sides = by_rows, by_variables
+    return Matrices(convex, P, C, *scalings, is_diagonal, diagonal, is_single, sides)
 
 
 def balanced(problem: Problem, matrices: Matrices, length: Array, force: Array) -> Problem:
@@ -118,64 +125,73 @@ def balanced(problem: Problem, matrices: Matrices, length: Array, force: Array) 
     )
 
 
-def _gram(rows: Array, weights: Array) -> Array:
-    """The rows' inner products under weights on their entries. The lanes come and go in front."""
-    weighted = rows * weights[:, None]
-    return lanes.matmul(weighted, rows[0].T if len(rows) == 1 else rows.mT)
-
-
 def _factor(S: Array, diagonal: Array, lift: Array) -> Array:
     identity, lift = jnp.eye(S.shape[-1], dtype=bool)[None], 1 + lift * eps(S.dtype)
     # So far above the rest that it fixes its variable or leaves out its row, and yet finite.
     diagonal = jnp.minimum(diagonal, float(jnp.finfo(S.dtype).max) ** 0.75)
-    return cholesky.factor(jnp.where(identity, S * lift[:, None, None] + diagonal.T[:, None], S))
+    lifted = S * lift[:, None, None] + diagonal.T[:, None]
+    return cholesky.unmasked(jnp.where(identity, lifted, S))
 
 
 def _divided(L: Array, v: Array) -> Array:
     return cholesky.divide(L, cholesky.divide(L, v.T[:, None]), transposed=True)[:, 0].T
 
 
-def solver(problem: Problem, matrices: Matrices, weights: Array, damping: Damping) -> Solve:
-    """Factor a `balanced` tile for these weights, which are 1 / D for each row.
+def _by_rows(problem: Problem, matrices: Matrices, extra: Array, D: Array, lift: Array) -> Solve:
+    """For a `Diagonal`, with fewer rows than variables."""
+    inverse, rows = 1 / (problem.curvature + extra), problem.rows(0, len(D))
+    if not len(D):
+        return lambda top, bottom: (inverse * top, bottom)
+    L = _factor(gram.product(matrices.sides[0], inverse), D, lift)
 
-    A bound's weight only adds to the diagonal. If P is diagonal, the smaller side is factored.
+    def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
+        y = jnp.where(D < jnp.inf, _divided(L, rows.times(inverse * top) - bottom), 0)
+        return inverse * (top - rows.force(y)), y
+
+    return solve
+
+
+def _by_variables(problem: Problem, matrices: Matrices, extra: Array, D: Array, lift: Array) -> Solve:
+    rows, m = problem.rows(0, len(D)), len(D)
+    S: Any = gram.product(matrices.sides[1], 1 / D) if m else 0
+    if isinstance(problem.P, Array):
+        L = _factor(S + in_front(problem.P), extra, lift)
+    else:
+        L = _factor(S, problem.curvature + extra, lift)
+
+    def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
+        x = _divided(L, top + rows.force(bottom / D) if m else top)
+        x = jnp.where(extra < jnp.inf, x, 0)
+        return x, (rows.times(x) - bottom) / D if m else bottom
+
+    return solve
+
+
+def factored(
+    problem: Problem,
+    matrices: Matrices,
+    weights: Array,
+    damping: Damping,
+    use: Callable[[Problem, Solve], Result],
+) -> Result:
+    """Factor a `balanced` tile for these weights, which are 1 / D for each row, and use the factor.
+
+    A bound's weight only adds to the diagonal. If P proves to be diagonal, as a linear program's
+    is, the smaller side is factored, and `use` gets the problem with a `Diagonal`.
     """
     n, m, dtype = len(problem.q), problem.layout.general, weights.dtype
     rho, delta = softness(dtype) * damping.stiffness, softness(dtype) / damping.stiffness
     extra = rho + (weights[m:] if problem.layout.bounds else jnp.zeros_like(problem.q))
-    inverse, compliance = 1 / (problem.curvature + extra), 1 / weights[:m] + delta
-    rows, is_matrix = problem.rows(0, m), isinstance(problem.P, Array)
 
-    def factor_rows() -> Array:
-        return _factor(_gram(in_front(problem.C[0]), inverse.T), compliance, damping.lift)
+    def by(side: Callable[..., Solve], problem: Problem) -> Result:
+        return use(problem, side(problem, matrices, extra, 1 / weights[:m] + delta, damping.lift))
 
-    def by_rows(L: Array, top: Array, bottom: Array) -> tuple[Array, Array]:
-        y = jnp.where(weights[:m] > 0, _divided(L, rows.times(inverse * top) - bottom), 0)
-        return inverse * (top - rows.force(y)), y
-
-    def factor_variables() -> Array:
-        S = _gram(in_front(problem.C[0]).mT, 1 / compliance.T) if m else 0
-        if is_matrix:
-            return _factor(S + in_front(problem.P), extra, damping.lift)
-        return _factor(jnp.asarray(S), problem.curvature + extra, damping.lift)
-
-    def by_variables(L: Array, top: Array, bottom: Array) -> tuple[Array, Array]:
-        x = _divided(L, top + rows.force(bottom / compliance) if m else top)
-        x = jnp.where(inverse > 0, x, 0)
-        return x, (rows.times(x) - bottom) / compliance if m else bottom
-
-    if not is_matrix and not m:
-        return lambda top, bottom: (inverse * top, bottom)
-    if not 0 < m < n:
-        return jax.tree_util.Partial(by_variables, factor_variables())
-    if not is_matrix:
-        return jax.tree_util.Partial(by_rows, factor_rows())
-    is_quick, width = ~lanes.some(~matrices.is_diagonal), weights.shape[-1]
-    L, K = lax.cond(
-        is_quick,
-        lambda: (factor_rows(), jnp.zeros((width, n, n), dtype)),
-        lambda: (jnp.zeros((width, m, m), dtype), factor_variables()),
-    )
-    return lambda *right: lax.cond(
-        is_quick, lambda: by_rows(L, *right), lambda: by_variables(K, *right)
+    if not isinstance(problem.P, Array):
+        return by(_by_rows if m < n else _by_variables, problem)
+    if m >= n or matrices.diagonal is None:
+        return by(_by_variables, problem)
+    return lax.cond(
+        lanes.some(~matrices.is_diagonal),
+        lambda: by(_by_variables, problem),
+        lambda: by(_by_rows, problem._replace(P=matrices.diagonal)),
     )

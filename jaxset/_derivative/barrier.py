@@ -87,7 +87,7 @@ def _on_tile(tile: tuple[_Inputs, None]) -> tuple[Array, Array, Array, Array]:
         P, q = _expansion((f, x * units))
         return problem._replace(P=P * units[None] * units[:, None] / force, q=q * units / force)
 
-    matrices = matrices._replace(is_diagonal=matrices.is_diagonal & (f is None))
+    matrices = matrices if f is None else matrices._replace(diagonal=None)
     start = Point(point.x / units, point.multipliers / by_row, point.sides)
     found = centre.centred(model, matrices, start, weight / force)
     y = jnp.where(given.is_equality, path.point_of(model(found.x), found).multipliers, 0)

@@ -79,8 +79,7 @@ def _residual(system: System, x: Array, y: Array) -> tuple[Array, Array, Array]:
     return force, gap, error / default_tol(x.dtype)
 
 
-def _refined(system: System, solve: Solve, live: Array, most: int) -> tuple[Array, Array, Array]:
-    """x and y, and whether they pass the check."""
+def _refined(system: System, live: Array, most: int, solve: Solve) -> tuple[Array, Array, Array]:
     State = tuple[Array, Array, Array, Array, Array, Array]
 
     def going(state: State) -> Array:
@@ -104,17 +103,20 @@ def _prepare(black_box: str, problem: Problem) -> Any:
     return (weighted if black_box == "weighted" else cholesky).prepare(problem)
 
 
-def _solver(black_box: str, system: System) -> tuple[Solve, Array]:
-    """A solve on the held rows, and the lanes in which it may be used."""
+def _solved(black_box: str, system: System) -> tuple[Array, Array, Array]:
+    """x and y, and whether they pass the check."""
     problem, held, anywhere = system.problem, system.held, jnp.ones(1, bool)
+    refined = functools.partial(_refined, system, anywhere, _MOST_SOLVES)
     if black_box == "table":
-        return solvers.by_table(problem, held, system.D), anywhere
+        direct = solvers.by_table(problem, held, system.D)
+        return refined(direct) if system.D is None else (*direct(system.top, system.bottom), anywhere)
     if black_box == "products":
         one = tiles.lane_by_lane(solvers.by_products)
-        return lambda top, gap: one((problem, held, top, gap, None, top)), anywhere
+        return refined(lambda top, gap: one((problem, held, top, gap, None, top)))
     factors = system.factors or _prepare(black_box, problem)
     if black_box == "weighted":
-        return solvers.by_weights(problem, factors, held, system.D), anywhere
+        refined = functools.partial(_refined, system, anywhere, _MOST_PROXIMAL_SOLVES)
+        return solvers.by_weights(problem, factors, held, system.D, refined)
 
     def solve(top: Array, gap: Array) -> tuple[Array, Array]:
         if black_box == "cholesky":
@@ -122,26 +124,21 @@ def _solver(black_box: str, system: System) -> tuple[Solve, Array]:
         start, reduction = jnp.zeros_like(gap), 4 * eps(gap.dtype)
         return shared.solve(problem, lanes.only_lane(factors), held, -top, gap, start, reduction)
 
-    return solve, factors.definite
+    return _refined(system, factors.definite, _MOST_SOLVES, solve)
 
 
 def _on_tile(black_box: str, inputs: tuple[System, Any]) -> tuple[Array, Array, Array]:
     system, width = inputs[0], lanes.width_of(inputs)
     q, top, bottom = lanes.widen((system.problem.q, system.top, system.bottom), width)
-    problem = system.problem._replace(q=q).measured()
-    solve, live = _solver(black_box, system._replace(problem=problem))
-    most = _MOST_PROXIMAL_SOLVES if black_box == "weighted" else _MOST_SOLVES
-    if system.D is not None and black_box == "table":
-        return *solve(top, bottom), live
+    problem, bottom = system.problem._replace(q=q).measured(), jnp.where(system.used, bottom, 0)
+    system = system._replace(problem=problem, top=top, bottom=bottom)
     if system.D is not None:
-        bottom = jnp.where(system.used, bottom, 0)
-        return _refined(system._replace(problem=problem, top=top, bottom=bottom), solve, live, most)
+        return _solved(black_box, system)
     # A held row with one entry takes its variable's force by itself, so a huge one harms nothing.
     counts = problem._replace(C=jax.tree.map(jnp.sign, problem.C)).terms(jnp.ones_like(q[:, :1]))
-    pins, bottom = (system.held & (counts == 1)).astype(q.dtype), jnp.where(system.held, bottom, 0)
+    pins = (system.held & (counts == 1)).astype(q.dtype)
     grip = problem.force_terms(pins)
-    rest = system._replace(problem=problem, top=jnp.where(grip > 0, 0, top), bottom=bottom)
-    x, y, passed = _refined(rest, solve, live, most)
+    x, y, passed = _solved(black_box, system._replace(top=jnp.where(grip > 0, 0, top)))
     x = jnp.where(grip > 0, problem.force(pins * bottom * problem.weight) / grip, x)
     taken = problem.times(jnp.where(grip > 0, top / grip, 0)) * problem.weight
     return x, y + jnp.where(pins > 0, taken, 0), passed

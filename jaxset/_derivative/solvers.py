@@ -14,6 +14,7 @@ from jaxset._affine import table as tables
 from jaxset._affine import weighted
 from jaxset._affine.metric import eliminate
 from jaxset._affine.space import space_of
+from jaxset._affine.weighted import Matrices, Result
 from jaxset._batch import lanes
 from jaxset._batch.algebra import size
 from jaxset._batch.lanes import diagonal_of, matmul
@@ -100,7 +101,9 @@ def by_table(problem: Problem, held: Array, D: Array | None) -> Solve:
     return solve
 
 
-def by_weights(given: Problem, matrices: weighted.Matrices, held: Array, D: Array | None) -> Solve:
+def by_weights(
+    given: Problem, matrices: Matrices, held: Array, D: Array | None, use: Callable[[Solve], Result]
+) -> Result:
     """For a tile. Each solve is a proximal step, so it needs refinement."""
     force, m = jnp.where(matrices.size > 0, matrices.size, 1), given.layout.general
     problem = weighted.balanced(given, matrices, jnp.ones_like(force), force)
@@ -113,9 +116,9 @@ def by_weights(given: Problem, matrices: weighted.Matrices, held: Array, D: Arra
         stiffness = jnp.exp(logs / jnp.maximum(lanes.total(jnp.sign(diagonal)), 1))
     weights = lanes.widen(weights, given.q.shape[-1])
     damping = weighted.Damping.first(lanes.widen(stiffness, given.q.shape[-1]))
-    solve, rows = weighted.solver(problem, matrices, weights, damping), problem.rows(0, m)
+    rows = problem.rows(0, m)
 
-    def in_units(top: Array, bottom: Array) -> tuple[Array, Array]:
+    def balanced(problem: Problem, solve: Solve, top: Array, bottom: Array) -> tuple[Array, Array]:
         if not problem.layout.bounds:
             return solve(top, bottom)
         # A stiff bound sets its variable and takes the force that is left. A soft one is a spring.
@@ -127,11 +130,14 @@ def by_weights(given: Problem, matrices: weighted.Matrices, held: Array, D: Arra
         left = top - problem.curved(x) - (rows.force(y) if m else 0)
         return x, lanes.concatenate([y, jnp.where(is_stiff, left, spring * (x - bottom[m:]))])
 
-    def solve_given(top: Array, bottom: Array) -> tuple[Array, Array]:
-        x, y = in_units(top * matrices.units / force, bottom * matrices.by_row)
-        return x * matrices.units, y * matrices.by_row * force
+    def with_factor(problem: Problem, solve: Solve) -> Result:
+        def as_given(top: Array, bottom: Array) -> tuple[Array, Array]:
+            x, y = balanced(problem, solve, top * matrices.units / force, bottom * matrices.by_row)
+            return x * matrices.units, y * matrices.by_row * force
 
-    return solve_given
+        return use(as_given)
+
+    return weighted.factored(problem, matrices, weights, damping, with_factor)
 
 
 def by_products(

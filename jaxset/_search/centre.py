@@ -78,8 +78,8 @@ def centred(
 
     def step(state: _Newton) -> _Newton:
         now, products = state.now, state.now.slacks * state.now.duals
-        direction = path.linearised(model(now.x), matrices, now)
-        d = direction(jnp.where(products > 0, weight / products - 1, 0))
+        growth = jnp.where(products > 0, weight / products - 1, 0)
+        d = path.linearised(model(now.x), matrices, now, lambda direction: direction(growth))
         new = path.moved(now, d, *(jnp.minimum(0.99 * a, 1) for a in d.longest()))
         size = jnp.clip(lanes.largest(new.x), length * eps(x.dtype) ** 0.5, length)
         kept = jnp.clip(new.damping.stiffness, least, margin * stiffness(size))

@@ -6,6 +6,7 @@ together, as in a parametric active-set method, so the steps do not cycle as pla
 guess was right, the first step is the last.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -93,8 +94,9 @@ def step(
     """A bold step swaps every wrong row at once, as does any step to a certificate or a ray."""
     now = _placed(problem, now)
     old, held, stiffness = now.point, now.point.held, now.damping.stiffness
-    solve = weighted.solver(problem, matrices, _weights(problem, now, is_bold), now.damping)
-    found = refined(problem, solve, stiffness, old, aim, is_rough, live)
+    refine = functools.partial(refined, stiffness, old, aim, is_rough, live)
+    weights = _weights(problem, now, is_bold)
+    found = weighted.factored(problem, matrices, weights, now.damping, refine)
     drifts = ~found.is_met & (found.change < found.size / 2)
     x, y, sides = _extrapolated(problem, old, found, drifts)
 

@@ -5,6 +5,7 @@ all. The end of a soft row has a second pair: its overshoot, and the penalty tha
 The path never arrives, but which of a pair falls faster shows the set.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxset._affine import weighted
-from jaxset._affine.weighted import Damping, Matrices
+from jaxset._affine.weighted import Damping, Matrices, Result, Solve
 from jaxset._batch import lanes
 from jaxset._batch.staging import shaped
 from jaxset._problem.form import Layout, Point, Problem
@@ -125,8 +126,12 @@ class Direction(NamedTuple):
         return primal, dual
 
 
-def linearised(problem: Problem, matrices: Matrices, now: Iterate) -> Callable[[Array], Direction]:
-    """Newton's step, as a function of the share by which each pair's product should grow."""
+Newton = Callable[[Array], Direction]  # from the share by which each pair's product should grow
+
+
+def linearised(
+    problem: Problem, matrices: Matrices, now: Iterate, use: Callable[[Newton], Result]
+) -> Result:
     layout, m, present = problem.layout, problem.layout.general, now.duals > 0
     slack, over = halves(problem, now.slacks * present)
     dual, unpaid = halves(problem, now.duals)
@@ -135,11 +140,10 @@ def linearised(problem: Problem, matrices: Matrices, now: Iterate) -> Callable[[
     span = slack if problem.cap is None else slack + dual * jnp.where(unpaid > 0, over / unpaid, 0)
     reach = jnp.where(dual > 0, 1 / span, 0)
     weights = jnp.where(fixed, jnp.inf, by_row(layout, dual * reach, 1))
-    solve = weighted.solver(problem, matrices, weights, now.damping)
     top = -(problem.curved(now.x) + problem.q + problem.force(_multipliers(problem, now)))
     compliance = jnp.where(weights[:m] > 0, 1 / weights[:m], 0)
 
-    def direction(growth: Array) -> Direction:
+    def direction(solve: Solve, growth: Array) -> Direction:
         of_slack, of_over = halves(problem, growth)
         wanted = gap + slack * of_slack - over * of_over
         pull = by_row(layout, dual * reach * wanted, -1)
@@ -153,7 +157,10 @@ def linearised(problem: Problem, matrices: Matrices, now: Iterate) -> Callable[[
         free = jnp.where(fixed[:m], dy, 0)
         return Direction(dx, free, jnp.where(present, growth - duals, 0), duals)
 
-    return direction
+    def with_factor(_: Problem, solve: Solve) -> Result:
+        return use(functools.partial(direction, solve))
+
+    return weighted.factored(problem, matrices, weights, now.damping, with_factor)
 
 
 def moved(now: Iterate, d: Direction, primal: Array, dual: Array) -> Iterate:
@@ -176,11 +183,11 @@ class Progress(NamedTuple):
 
 
 def step(problem: Problem, matrices: Matrices, now: Iterate) -> tuple[Iterate, Progress]:
-    direction, products = linearised(problem, matrices, now), now.slacks * now.duals
+    products = now.slacks * now.duals
     gap, count = lanes.total(products), lanes.total((products > 0).astype(products.dtype))
     State = tuple[Array, Direction, tuple[Array, Array], Array]
 
-    def aim(state: State) -> State:
+    def aim(direction: Newton, state: State) -> State:
         d = direction(state[0])
         primal, dual = (jnp.minimum(a, 1) for a in d.longest())
         left = lanes.total(products * (1 + primal * d.slacks) * (1 + dual * d.duals)) / gap
@@ -189,8 +196,12 @@ def step(problem: Problem, matrices: Matrices, now: Iterate) -> tuple[Iterate, P
         bend = d.slacks * d.duals * jnp.minimum(10 * jnp.minimum(primal, dual), 1)
         return jnp.where(products > 0, target / products - 1 - bend, 0), d, d.longest(), left
 
-    none = Direction(now.x, now.free, products, products)
-    _, d, longest, left = lanes.counted(2, aim, (-jnp.ones_like(products), none, (gap, gap), gap))
+    def corrected(direction: Newton) -> State:
+        none = Direction(now.x, now.free, products, products)
+        first = -jnp.ones_like(products), none, (gap, gap), gap
+        return lanes.counted(2, functools.partial(aim, direction), first)
+
+    _, d, longest, left = linearised(problem, matrices, now, corrected)
     share = jnp.where(count > 0, jnp.clip(1 - left, 0.99, 0.9995), 1)
     primal, dual = (jnp.minimum(share * a, 1) for a in longest)
     new = moved(now, d, primal, dual)

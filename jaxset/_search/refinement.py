@@ -74,13 +74,13 @@ def _examined(problem: Problem, aim: Aim, last: Refinement) -> Refinement:
 
 
 def refined(
-    problem: Problem,
-    solve: Solve,
     stiffness: Array,
     start: Point,
     aim: Aim,
     is_rough: Array,
     live: Array,
+    problem: Problem,
+    solve: Solve,
 ) -> Refinement:
     """A start that `is_rough` may have small entries where zeros belong."""
     m, held, dtype = problem.layout.general, start.held, start.x.dtype
