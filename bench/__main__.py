@@ -11,7 +11,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from tqdm import tqdm
 
-from bench import models, race, scaling
+from bench import linear, models, race, scaling
 from bench.timing import table
 from problems.workloads import ALL, LINEAR
 
@@ -21,7 +21,9 @@ def sections(data: Path | None) -> dict[str, list]:
     return {
         "models": [partial(models.race, name) for name in ALL],
         "first-call": [partial(models.first_call, name) for name in ALL],
-        "linear": [partial(models.linear, name) for name in LINEAR],
+        "linear": [partial(linear.race, name) for name in LINEAR],
+        "smoothed": [partial(linear.smoothed, "wide_grid_path", mu) for mu in (0.1, 1e-3)],
+        "empty": [models.empty_regions],
         "model-gradients": [partial(models.gradients, name) for name in ALL],
         "float32": [partial(models.float32, name) for name in ALL],
         "tenfold": [partial(models.tenfold, name) for name in ALL],

@@ -107,31 +107,6 @@ def first_call(name: str) -> dict:
     return {"workload": name, "s": first, **figures, "later calls over jit's": outside / inside}
 
 
-def linear(name: str) -> dict:
-    """An LP or a singular P. A peer counts if it is within 1e-5 of the best value on 98%."""
-    problem = workloads.LINEAR[name](np.random.default_rng(0))
-    ours, (batch, n) = compile_timed(solve, problem)[0], problem["q"].shape
-
-    def value(x: np.ndarray) -> np.ndarray:
-        return ((x @ problem["P"] / 2 + problem["q"]) * x).sum(-1)
-
-    def error(x: np.ndarray) -> np.ndarray:
-        return np.abs(value(x) - best) / np.maximum(np.abs(best), 1)
-
-    # At so tight a tolerance PIQP can stall on a degenerate LP.
-    is_lp = not problem["P"].any()
-    exact = peers.with_highs(problem) if is_lp else peers.with_piqp(problem, True, 1e-11)
-    best, solution = value(np.array(exact())), ours()
-    others = {"PIQP dense": peers.with_piqp(problem, False), "PIQP": peers.with_piqp(problem, True)}
-    others |= {"HiGHS": exact} if is_lp else {}
-    others = {k: f for k, f in others.items() if (error(np.array(f())) <= 1e-5).mean() >= 0.98}
-    times = {k: 1e6 * t / batch for k, t in best_times(dict(jaxset=ours) | others, 2).items()}
-    right = solution.ok.all() and error(np.asarray(solution.x)).max() <= 1e-8
-    ratio = min(times[k] for k in others) / times["jaxset"] if right else "WRONG"
-    columns = {k: times.get(k, "") for k in ("jaxset", "PIQP dense", "PIQP", "HiGHS")}
-    return {"workload": name, "n": n, "batch": batch, **columns, "over the fastest": ratio}
-
-
 def gradients(name: str) -> dict:
     """The value and its gradient in q."""
     problem = _draw(name)
@@ -183,6 +158,23 @@ def tenfold(name: str) -> dict:
     }
     worst = max(seconds[kind] for kind in bad) / seconds["usual"]
     return {"workload": name, **growth, "MB": megabytes(large), "time with a bad problem": worst}
+
+
+def empty_regions() -> dict:
+    """The time of a batch of portfolios in which some sectors' caps leave no room for the budget."""
+    problem = _draw("large_portfolio")
+    order = np.random.default_rng(0).permutation(count := len(problem["q"]))
+
+    def with_empty(empty: int) -> dict:
+        return problem | dict(h=np.where(order[:, None] < empty, 0.19, problem["h"]))
+
+    usual = compile_timed(solve, with_empty(0))[0]
+    calls = {"none": usual}
+    for name, empty in {"one": 1, "a tenth": count // 10, "half": count // 2}.items():
+        calls[name] = dataclasses.replace(usual, arguments=jax.device_put((with_empty(empty),)))
+        assert np.array_equal(calls[name]().status, order < empty)
+    seconds = best_times(calls, 5)
+    return {"workload": "large_portfolio"} | {k: t / seconds["none"] for k, t in seconds.items()}
 
 
 def in_a_scan(name: str) -> dict:

@@ -20,10 +20,11 @@ GROUP = 50  # problems that share their matrices
 
 
 class Run(NamedTuple):
-    order: str  # what `auto` picks at this size, but for the layers, which it never does on a CPU
+    order: str  # what `auto` picks at this size, but for the layers and the interior order
     shape: tuple[int, int, int]  # n, inequalities and equalities
-    share: int  # of the problems
+    share: float  # of the problems
     is_well_conditioned: bool = False  # such problems are also judged by their x
+    batch: int = BATCH
 
 
 RUNS = (
@@ -39,6 +40,11 @@ RUNS = (
     Run("block, shared", (16, 26, 2), 20),
     Run("block, shared", (48, 40, 0), 8, True),
     Run("dual", (80, 6, 0), 12, True),
+    Run("interior", (5, 12, 2), 16),
+    Run("interior", (30, 34, 3), 4),
+    Run("interior", (24, 36, 0), 4, True),
+    Run("solve_lp", (40, 60, 8), 4, True),
+    Run("solve_lp", (200, 240, 30), 0.3, True, 100),
 )
 
 
@@ -46,7 +52,10 @@ def draw(rng: np.random.Generator, run: Run, dtype: str, projection: bool) -> di
     (n, r, m), shift = run.shape, rng.choice([0, 0, 100 if dtype == "float32" else 1e6])
     if not run.is_well_conditioned:
         return planted.draw(rng, n, r, m, dtype, projection)
-    p = planted.well_conditioned(rng, n, r, linear=not projection and r > n and rng.random() < 0.5)
+    if run.order == "solve_lp":
+        p = planted.degenerate_lp(rng, n, r, m)
+    else:
+        p = planted.well_conditioned(rng, n, r, not projection and r > n and rng.random() < 0.5)
     if projection:
         p |= dict(P=np.eye(n), q=p["q"] + p["P"] @ p["x"] - p["x"])
     return planted.rescale(rng, p, rng.choice([1.0, 1e6]), shift=shift) | dict(geometry="clean")
@@ -96,8 +105,8 @@ def with_gradients(problem: dict, weights: jax.Array, order: str, projection: bo
     def solve(problem: dict, weights: jax.Array) -> tuple:
         varied = {key: problem[key] for key in ("q", "h", "h_lower") if key in problem}
         gradient = jax.grad(planted.weighted_x, has_aux=True)
-        method = "layers" if order == "layers" else "auto"
-        return gradient(varied, problem, weights, projection, method=method)
+        method, is_linear = order if order in ("layers", "interior") else "auto", "lp" in order
+        return gradient(varied, problem, weights, projection, method=method, is_linear=is_linear)
 
     if "shared" not in order:
         return solve(problem, weights)
@@ -117,7 +126,7 @@ def soak(
     families = FAMILIES[::2] if projection else FAMILIES  # units would change a distance
     for index, family in zip(range(batches), itertools.cycle(families)):
         if index % REUSES == 0:
-            drawn = planted.stack([draw(rng, run, dtype, projection) for _ in range(BATCH)])
+            drawn = planted.stack([draw(rng, run, dtype, projection) for _ in range(run.batch)])
         batch = disguise(rng, drawn, dtype, family)
         if run.shape[0] > 3:
             batch = planted.with_lower_sides(rng, batch)
@@ -147,23 +156,34 @@ def main() -> int:
     parser.add_argument("--problems", type=int, default=1_000_000)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--dtypes", nargs="+", default=["float64", "float32"])
+    parser.add_argument("--orders", nargs="+", choices={run.order for run in RUNS})
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     runs = itertools.product(RUNS, options.dtypes, (True, False))
-    runs = [(run, dtype, p) for run, dtype, p in runs if p or run.order != "dual"]
-    each = options.problems / BATCH / sum(run.share for run, _, _ in runs)
+    runs = [(run, *rest) for run, *rest in runs if run.order in (options.orders or [run.order])]
+    runs = [(run, dtype, p) for run, dtype, p in runs if run.order != ("solve_lp" if p else "dual")]
+    each = options.problems / sum(run.share for run, _, _ in runs)
     undecided = (f"undecided: {family}" for family in FAMILIES)
     header(
         "order", "n, r, m", "dtype", "verb", "problems", "gradients judged", "faults", *undecided
     )
     faults: collections.Counter = collections.Counter()
     for run, dtype, projection in runs:
-        batches = int(np.ceil(each * run.share))
+        batches = int(np.ceil(each * run.share / run.batch))
         rng = np.random.default_rng([options.seed, RUNS.index(run), int(dtype[-2:]), projection])
         counts = soak(rng, run, dtype, projection, batches)
         judged, *left = (counts.pop(key, 0) for key in ("judged", *FAMILIES))
-        names = run.order, str(run.shape)[1:-1], dtype, "project" if projection else "solve_qp"
-        row(*names, batches * BATCH, judged, counts.total(), *left)
+        verb = "project" if projection else "solve_lp" if run.order == "solve_lp" else "solve_qp"
+        row(
+            run.order,
+            str(run.shape)[1:-1],
+            dtype,
+            verb,
+            batches * run.batch,
+            judged,
+            counts.total(),
+            *left,
+        )
         faults += counts
         jax.clear_caches()
     for fault, count in faults.items():

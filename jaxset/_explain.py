@@ -11,18 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxset._affine import cholesky, setup
+from jaxset._affine import cholesky, setup, weighted
 from jaxset._batch import lanes, tiles
 from jaxset._batch.settings import compiled, unchecked
 from jaxset._problem.arguments import read_point
 from jaxset._problem.form import Layout, Point
-from jaxset._problem.options import read_options
+from jaxset._problem.options import point_of, read_options
 from jaxset._problem.outcome import Job
 from jaxset._problem.plan import count_sets, plan_for
 from jaxset._problem.presolve import presolved
+from jaxset._quadratic import finish
 from jaxset._quadratic.route import read
 from jaxset._regions.polyhedron import Polyhedron, blocks_of
-from jaxset._search import greedy, pivoting, subsets
+from jaxset._search import greedy, interior, path, pivoting, subsets
 from jaxset._solution import Solution, Status
 from jaxset._verbs import project
 
@@ -132,16 +133,42 @@ def _pivots(job: Job) -> tuple[Point, Array]:
     return lax.scan(step, first, length=pivoting.MOST_PIVOTS)[1]
 
 
-def _by_block(job: Job, is_solved: bool) -> Iterator[Test]:
+def _by_block(job: Job, solution: Solution) -> Iterator[Test]:
     points, changes = jax.device_get(_pivots(job))
     for x, sides, count in zip(points.x, points.sides, changes, strict=True):
-        done = is_solved and count == 0 and np.isfinite(x).all()
+        done = solution.ok and count == 0 and np.isfinite(x).all()
         yield Test(_numbers(job.problem.layout, sides), x, "optimal" if done else "swaps")
         if done:
             return
         if count == 0:
             break
-    yield from _by_greedy(job._replace(start=Point(x, 0 * sides, sides)))
+    yield from _by_interior(job, solution)
+
+
+@compiled
+def _path(job: Job) -> Point:
+    job, zero = _as_tile(job, weighted.prepare), jnp.zeros(1, job.problem.q.dtype)
+    posed = finish.posed(job, zero, zero > 0, zero)
+    problem = posed.job.problem
+
+    def step(now: path.Iterate, _: None) -> tuple[path.Iterate, Point]:
+        now = path.step(problem, job.factors, now)[0]
+        return now, lanes.only_lane(path.point_of(problem, now)._replace(x=now.x * posed.x))
+
+    return lax.scan(step, path.first(problem), length=interior.LONGEST_RUN)[1]
+
+
+def _by_interior(job: Job, solution: Solution) -> Iterator[Test]:
+    layout, points = job.problem.layout, jax.device_get(_path(job))
+    answer = jax.device_get(point_of(solution, job.problem, "solution", is_tree=True))
+    rows = _numbers(layout, answer.sides)
+    for x, sides in itertools.islice(
+        zip(points.x, points.sides, strict=True), solution.stats.steps
+    ):
+        yield Test(_numbers(layout, sides), x, "approaches")
+        if _numbers(layout, sides) == rows:
+            break
+    yield Test(rows, answer.x, "optimal" if solution.ok else "blocked")
 
 
 @unchecked()
@@ -155,7 +182,8 @@ def explain(y: Any, region: Polyhedron | None = None, *, method: str = "auto") -
     - `verdict`: `"survives"` if x violates another row, and `"optimal"` if it does not. `layers`
       also gives `"fails fast"` and `"dependent"`. `greedy` gives `"drops"` where a row leaves on
       the way to the next survivor, and `"blocked"` where no step can satisfy a row. `block` gives
-      `"swaps"` to a set with wrong rows, and if it cycles, greedy's steps follow.
+      `"swaps"` to a set with wrong rows, and if it cycles, interior's steps follow. `interior`
+      gives `"approaches"` to a point on its path, with the set that it shows.
 
     >>> roof = jaxset.Polyhedron(G=[[0, 1], [1, 1], [-1, 1]], h=[0.5, 1, 1])
     >>> jaxset.explain([1, 1], roof, method="layers")
@@ -185,6 +213,8 @@ def explain(y: Any, region: Polyhedron | None = None, *, method: str = "auto") -
     solution = project(y, region, method=method)
     if solution.status == Status.INVALID_INPUT:
         return Explanation((), solution)
+    if method == "interior":
+        return Explanation(tuple(_by_interior(job, solution)), solution)
     if order == "block":
-        return Explanation(tuple(_by_block(job, bool(solution.ok))), solution)
+        return Explanation(tuple(_by_block(job, solution)), solution)
     return Explanation(tuple((_by_layers if order == "layers" else _by_greedy)(job)), solution)

@@ -210,6 +210,22 @@ def sparse_degenerate(rng, count, n, r, m, kind, small=0.0):
     return data | dict(lb=np.zeros(n), x=x, status=np.full(count, Status.OPTIMAL))
 
 
+def degenerate_lp(rng, n, r, m):
+    """A sparse LP with one well-conditioned answer, at which far more than n rows are tight.
+
+    It needs r >= n and m >= 3. The last equality is the sum of two others.
+    """
+    x = np.where(rng.random(n) < 0.5, 0, rng.uniform(0.2, 2, n))
+    G, A = (rng.normal(size=(k, n)) * (rng.random((k, n)) < 4 / n) for k in (r, m))
+    G[:n] = np.eye(n) + G[:n] / (1 + 2 * np.abs(G[:n]).sum(1, keepdims=True))
+    A[-1] = A[0] + A[1]
+    force = np.pad((x > 0) * rng.uniform(0.2, 2, n), (0, r - n))
+    slack = (force == 0) * (rng.random(r) < 0.5) * rng.uniform(0.2, 2, r)
+    q = (x == 0) * rng.uniform(0.2, 2, n) - force @ G - rng.normal(size=m) @ A
+    data = dict(P=np.zeros((n, n)), q=q, G=G, h=G @ x + slack, A=A, b=A @ x)
+    return data | dict(lb=np.zeros(n), ub=np.full(n, np.inf), x=x, status=Status.OPTIMAL)
+
+
 def draw(rng, n, r, m, dtype, projection=False):
     """One problem of any kind and any status."""
     single = np.dtype(dtype) == np.float32
@@ -260,7 +276,9 @@ def region_of(problem):
     return jaxset.Polyhedron(**{key: problem[key] for key in BLOCKS if key in problem})
 
 
-def solve(problem, projection=False, **options):
+def solve(problem, projection=False, is_linear=False, **options):
+    if is_linear:
+        return jaxset.solve_lp(problem["q"], region_of(problem), **options)
     if projection:
         return jaxset.project(-problem["q"], region_of(problem), **options)
     return jaxset.solve_qp(problem["P"], problem["q"], region_of(problem), **options)

@@ -40,7 +40,9 @@ def rows_of(matrix: Array) -> Rows:
     def places() -> Array:
         return lax.scan(before, jnp.full(count, length, jnp.int32), length=_FEW)[1][..., None]
 
-    return Rows(matrix, has_few, lanes.if_any(has_few, places, jnp.zeros((_FEW, count, 1), "int32")))
+    return Rows(
+        matrix, has_few, lanes.if_any(has_few, places, jnp.zeros((_FEW, count, 1), "int32"))
+    )
 
 
 def product(rows: Rows, weights: Array) -> Array:
@@ -55,7 +57,10 @@ def product(rows: Rows, weights: Array) -> Array:
         is_entry, places = rows.places[..., 0] >= 0, jnp.maximum(rows.places[..., 0], 0)
         entries = lanes.in_bounds(matrix[0], (jnp.arange(places.shape[1])[None], places))
         entries = jnp.where(is_entry, entries * lanes.in_bounds(weights[:, 0], places), 0)
-        columns = (a[:, None] * lanes.in_bounds(matrix[0].T, at) for a, at in zip(entries, places, strict=True))
+        columns = (
+            a[:, None] * lanes.in_bounds(matrix[0].T, at)
+            for a, at in zip(entries, places, strict=True)
+        )
         return functools.reduce(operator.add, columns)[None]
 
     if rows.places is None or weights.shape[-1] > 1:

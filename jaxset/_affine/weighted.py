@@ -42,7 +42,9 @@ class Matrices(NamedTuple):
     is_diagonal: Array
     diagonal: Diagonal | None  # P's, if it has other entries
     is_single: Array  # the rows that have one entry
-    sides: tuple[Any, Any]  # `gram.Rows` for the rows and for the variables, if they may be factored
+    sides: tuple[
+        Any, Any
+    ]  # `gram.Rows` for the rows and for the variables, if they may be factored
 
 
 class Damping(NamedTuple):
@@ -96,7 +98,9 @@ def prepare(problem: Problem) -> Matrices:
         is_diagonal = lanes.every(jnp.eye(len(P), dtype=bool)[..., None] | ~(jnp.abs(P) > 0))
         convex, diagonal = _is_convex(P, is_diagonal), Diagonal(lanes.diagonal_of(P))
     by_rows = gram.rows_of(C[0]) if 0 < m < len(units) else None
-    by_variables = gram.rows_of(C[0].swapaxes(0, 1)) if m >= len(units) or (m and is_matrix) else None
+    by_variables = (
+        gram.rows_of(C[0].swapaxes(0, 1)) if m >= len(units) or (m and is_matrix) else None
+    )
     scalings = problem.norm * scale, units, by_row, size
     sides = by_rows, by_variables
     return Matrices(convex, P, C, *scalings, is_diagonal, diagonal, is_single, sides)
@@ -151,7 +155,9 @@ def _by_rows(problem: Problem, matrices: Matrices, extra: Array, D: Array, lift:
     return solve
 
 
-def _by_variables(problem: Problem, matrices: Matrices, extra: Array, D: Array, lift: Array) -> Solve:
+def _by_variables(
+    problem: Problem, matrices: Matrices, extra: Array, D: Array, lift: Array
+) -> Solve:
     rows, m = problem.rows(0, len(D)), len(D)
     S: Any = gram.product(matrices.sides[1], 1 / D) if m else 0
     if isinstance(problem.P, Array):

@@ -109,7 +109,9 @@ def _solved(black_box: str, system: System) -> tuple[Array, Array, Array]:
     refined = functools.partial(_refined, system, anywhere, _MOST_SOLVES)
     if black_box == "table":
         direct = solvers.by_table(problem, held, system.D)
-        return refined(direct) if system.D is None else (*direct(system.top, system.bottom), anywhere)
+        return (
+            refined(direct) if system.D is None else (*direct(system.top, system.bottom), anywhere)
+        )
     if black_box == "products":
         one = tiles.lane_by_lane(solvers.by_products)
         return refined(lambda top, gap: one((problem, held, top, gap, None, top)))

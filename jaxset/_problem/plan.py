@@ -15,6 +15,8 @@ from jaxset._problem.outcome import Method
 MOST_VARIABLES = 1024
 MOST_ENTRIES = 2**24
 _LONGEST_SHORT_VECTOR = 64
+_LARGEST_LINEAR_TABLE = 16  # up to so many variables, the greedy order is quicker for an LP
+_LARGEST_SINGULAR_TABLE = 32  # and up to so many, it is level for a singular P with many rows
 _ANY_BATCH = 2**14  # outside jit, every batch has the plan of one this large
 
 
@@ -97,7 +99,8 @@ def interior_width(problem: Problem, rank: int) -> int:
     n, rows = problem.q.shape[-1], problem.layout.general
     if not platform().is_cpu:
         return platform().width(4 * n * max(n, rows))
-    return 32 if _is_shared(problem, rank) and n * max(n, rows) <= 2048 else 1
+    # On a CPU, lanes spare a small problem the overhead of its many short kernels.
+    return 64 if _is_shared(problem, rank) and n * max(n, rows) <= 2048 else 1
 
 
 def narrow_table_width(problem: Problem, batch: int) -> int:
@@ -134,8 +137,8 @@ def plan_for(problem: Problem, method: Method, rank: int, batch: int, is_warm: b
         if layout.bounds and 2 * layout.general**2 > n:  # such steps may be many, and are dear
             return Plan("dual", "cholesky", width, "interior", wide)
         return Plan("dual", "cholesky", width)
-    is_linear = isinstance(problem.P, Diagonal)
-    if method == "interior" or (is_linear and (method == "block" or (method == "auto" and n > 16))):
+    is_large = method == "block" or (method == "auto" and n > _LARGEST_LINEAR_TABLE)
+    if method == "interior" or (isinstance(problem.P, Diagonal) and is_large):
         return Plan(None, "weighted", wide, "interior", wide)
 
     # A large table fills a CPU's vectors by itself. The greedy order keeps so little besides its
@@ -156,6 +159,8 @@ def plan_for(problem: Problem, method: Method, rank: int, batch: int, is_warm: b
     if by_layers and layout.inequalities and not is_warm:  # they cannot start from a set
         width = min(layers_chunk(n, layout.inequalities), batch)
         return Plan("layers", "table", width, "greedy", narrow)
+    if method == "auto" and problem.P is not None and n > _LARGEST_SINGULAR_TABLE:
+        return Plan("greedy", "table", min(lean, batch), "interior", wide)
     if not (repays or platform().eager):
         return Plan(None, "table", min(whole, batch), "greedy", whole)
     # Few projections are left, and on a CPU a tile of one compiles soonest.

@@ -171,7 +171,9 @@ def _newton(job: Job, now: _Iterate, excess: check.Residual) -> _Iterate:
     tiny = jnp.abs(stepped) <= eps(v.dtype) * jnp.abs(problem.q)
     stepped = jnp.where(tiny, check.without_noise(stepped, v), stepped)
     stats = Stats(stats.steps + 1, stats.solves + solves, stats.fast_fails)
-    new = _Iterate(jnp.where(off, w, moved), stepped, stats, weights, now.was_tight, live, now.record)
+    new = _Iterate(
+        jnp.where(off, w, moved), stepped, stats, weights, now.was_tight, live, now.record
+    )
     return lanes.choose(live, new._replace(certificate=jnp.where(suspect, weights, 0)), now)
 
 

@@ -40,7 +40,7 @@ def _length(problem: Problem, size: Array, slope: Array) -> Array:
     return jnp.where(length > 0, length, jnp.where(count > 0, usual, 1))
 
 
-class _Posed(NamedTuple):
+class Posed(NamedTuple):
     job: Job
     x: Array  # the units of its variables
     multipliers: Array
@@ -48,7 +48,7 @@ class _Posed(NamedTuple):
     capped: Array
 
 
-def _posed(job: Job, ordinary: Array, has_ray: Array, seen: Array) -> _Posed:
+def posed(job: Job, ordinary: Array, has_ray: Array, seen: Array) -> Posed:
     given, matrices = job.problem._replace(q=jnp.where(has_ray, 0, job.problem.q)), job.factors
     problem = weighted.balanced(given, matrices, *[jnp.ones_like(ordinary)] * 2)
     limits = jnp.isfinite(problem.ends(-problem.times(jnp.sign(problem.q))))
@@ -67,18 +67,18 @@ def _posed(job: Job, ordinary: Array, has_ray: Array, seen: Array) -> _Posed:
         near, y = (jnp.where(jnp.isfinite(a), a, 0) for a in guesses)
         start = Point(near, y, start.sides)
     job = job._replace(problem=scaled, start=start, unit=1 / length)
-    return _Posed(job, x, multipliers, problem.q, capped)
+    return Posed(job, x, multipliers, problem.q, capped)
 
 
-def _in_callers_terms(posed: _Posed, point: Point) -> tuple[Point, Array]:
+def _in_callers_terms(tile: Posed, point: Point) -> tuple[Point, Array]:
     """Also which of the capped variables are not held on a limit of their own."""
-    problem, matrices, extra = posed.job.problem, posed.job.factors, posed.capped - posed.true
+    problem, matrices, extra = tile.job.problem, tile.job.factors, tile.capped - tile.true
     pushed = (point.sides * problem.times(jnp.sign(extra)) > 0) | problem.is_equality
     pins = jnp.where(matrices.is_single & point.held & pushed, problem.weight, 0)
     grip = problem.force_terms(pins)
     gained = pins * problem.weight * problem.times(jnp.where(grip > 0, extra / grip, 0))
     gained = jnp.where(pins > 0, gained * matrices.by_row, 0)
-    point = Point(point.x * posed.x, point.multipliers * posed.multipliers, point.sides)
+    point = Point(point.x * tile.x, point.multipliers * tile.multipliers, point.sides)
     return masks.undone(point, gained), (extra != 0) & (grip == 0)
 
 
@@ -92,18 +92,18 @@ class _State(NamedTuple):
 def _round(job: Job, done: Presolved, state: _State) -> _State:
     last, live = state.found, state.found.status == OPEN
     has_ray = ~lanes.every(last.ray == 0)
-    posed, matrices = _posed(job, state.ordinary, has_ray, state.seen), job.factors
+    tile, matrices = posed(job, state.ordinary, has_ray, state.seen), job.factors
     blank = blank_tile(INTERIOR, job.problem, len(live))._replace(stats=last.stats)
-    found = on_tile(INTERIOR, posed.job, done._replace(status=last.status, has_ray=has_ray), blank)
-    (point, loose), status = _in_callers_terms(posed, found.point), found.status
+    found = on_tile(INTERIOR, tile.job, done._replace(status=last.status, has_ray=has_ray), blank)
+    (point, loose), status = _in_callers_terms(tile, found.point), found.status
 
     ray, falls = last.ray, status == Status.UNBOUNDED
     if found.ray is not None:
-        loose = jnp.where(falls, (found.ray != 0) & (posed.capped != posed.true), loose)
+        loose = jnp.where(falls, (found.ray != 0) & (tile.capped != tile.true), loose)
         ray = jnp.where(falls & lanes.every(~loose), found.ray * matrices.units, ray)
     too_low = (found.ok | falls) & ~lanes.every(~loose)
-    level = lanes.least(jnp.where(loose, posed.true, jnp.inf))
-    gentle = jnp.where(state.rounds < _GENTLE_ROUNDS, 16 * lanes.largest(posed.capped), jnp.inf)
+    level = lanes.least(jnp.where(loose, tile.true, jnp.inf))
+    gentle = jnp.where(state.rounds < _GENTLE_ROUNDS, 16 * lanes.largest(tile.capped), jnp.inf)
     ordinary = jnp.where(too_low, jnp.minimum(level, gentle), state.ordinary)
 
     overflows = ~(lanes.largest(lanes.concatenate([point.x, point.multipliers])) < jnp.inf)

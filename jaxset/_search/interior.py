@@ -21,7 +21,7 @@ from jaxset._solution import Stats
 
 _MOST_CANDIDATES = 30
 _MOST_RUNS = 8  # along the path
-_LONGEST_RUN = 40
+LONGEST_RUN = 40
 _STRICT_CANDIDATES = 3  # after these, every other one asks for the check's floor
 _BOLD_STEPS = 2  # of the crossover, from a fresh set
 
@@ -76,7 +76,7 @@ def propose(job: Job, last: Candidate, live: Array) -> Candidate:
     is_warm, is_fresh = runs < 0, runs == 0
     follows = live & (is_fresh | ((runs > 0) & ~memory.is_spent & ~memory.verdict.runs_away))
     start = lanes.choose(runs <= 0, path.first(problem), memory.on_path)
-    most = jnp.where(follows, jnp.minimum(left, _LONGEST_RUN), 0)
+    most = jnp.where(follows, jnp.minimum(left, LONGEST_RUN), 0)
     run = path.followed(problem, matrices, start, most)
     gains = run.now.gap < start.gap / 2
     is_spent = run.has_ended | (runs >= _MOST_RUNS) | (~gains & (runs > 1))

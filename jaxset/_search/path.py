@@ -20,7 +20,7 @@ from jaxset._problem.form import Layout, Point, Problem
 from jaxset._problem.tolerances import eps
 
 _MEMORY = 0.75  # the weight of earlier steps in a trend, which carry it through a poor one
-_CLEAR = 0.1  # a pair shows its side when one of the two shrinks by this much more than the other
+_CLEAR = 0.5  # a pair shows its side when one of the two shrinks by this factor more than the other
 _LONG, _SHORT = 0.8, 0.1  # steps, as shares of Newton's
 _MOST_LONG, _MOST_SHORT = 8, 4  # in a row. A degenerate pair never shows its side
 _DIVERGING = 1e3  # a stiffness that changes so much suggests an empty region, or a ray
