@@ -161,7 +161,7 @@ def tenfold(name: str) -> dict:
 
 
 def empty_regions() -> dict:
-    """The time of a batch of portfolios in which some sectors' caps leave no room for the budget."""
+    """The time of a batch of portfolios, in some of which the caps leave no room for the budget."""
     problem = _draw("large_portfolio")
     order = np.random.default_rng(0).permutation(count := len(problem["q"]))
 

@@ -87,7 +87,7 @@ def is_pinned(batch: dict) -> np.ndarray:
     lower = np.full_like(h, -np.inf)
     lower[:, : batch["h"].shape[-1]] = batch["h_lower"]
     height, C = np.einsum("brn,bn->br", C, batch["x"]), C * units[:, None]
-    length = np.linalg.norm(C, axis=-1)
+    length = np.where(C.any(-1), np.linalg.norm(C, axis=-1), 1)
     tight = np.minimum(h - height, height - lower) / length < 0.01
     values = np.linalg.svd(C * (tight / length)[..., None], compute_uv=False)
     return values[np.arange(count), np.clip(tight.sum(-1), 1, n) - 1] > 0.01

@@ -162,9 +162,8 @@ def _by_interior(job: Job, solution: Solution) -> Iterator[Test]:
     layout, points = job.problem.layout, jax.device_get(_path(job))
     answer = jax.device_get(point_of(solution, job.problem, "solution", is_tree=True))
     rows = _numbers(layout, answer.sides)
-    for x, sides in itertools.islice(
-        zip(points.x, points.sides, strict=True), solution.stats.steps
-    ):
+    steps = int(solution.stats.steps)
+    for x, sides in itertools.islice(zip(points.x, points.sides, strict=True), steps):
         yield Test(_numbers(layout, sides), x, "approaches")
         if _numbers(layout, sides) == rows:
             break

@@ -112,7 +112,8 @@ def _round(job: Job, done: Presolved, state: _State) -> _State:
     seen = lanes.largest(point.x / matrices.units)
     retries = (found.status == Status.INACCURATE) & (state.seen == 0) & (seen > 0) & ~overflows
     status = jnp.where(too_low | falls | retries, OPEN, status)
-    new = Outcome(point, status, found.stats, found.certificate * matrices.by_row, ray)
+    by_row = jnp.where(job.problem.norm > 0, matrices.by_row, 1 / tile.job.unit)
+    new = Outcome(point, status, found.stats, found.certificate * by_row, ray)
     seen = jnp.where(retries, seen, state.seen)
     return _State(lanes.choose(live, new, last), ordinary, seen, state.rounds + 1)
 

@@ -47,6 +47,14 @@ def test_a_projection_with_a_key_to_ignore(tmp_path, capsys):
     assert re.search(r"objective: +2\n", printed.out) and "description" in printed.err
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("key", "cq")
+def test_a_linear_program(tmp_path, capsys, key):
+    np.savez(tmp_path / "in.npz", **{key: [-3, -2, -1]}, G=[2, 1, 1], h=2, lb=0, ub=1)
+    assert main([str(tmp_path / "in.npz")]) == 0
+    assert re.search(r"objective: +-3.5\n", capsys.readouterr().out)
+
+
 def archive(**changes):
     file = io.BytesIO()
     np.savez(file, **{key: a for key, a in (PROBLEM | changes).items() if a is not None})

@@ -66,3 +66,12 @@ def test_the_block_order_swaps_every_wrong_row():
     assert [(test.rows, test.verdict) for test in tests] == [((), "swaps"), ((0, 5), "optimal")]
     assert_allclose(tests[-1].x, tests.solution.x)
     assert tests.solution.stats.steps == 2
+
+
+@pytest.mark.slow
+def test_the_interior_order_approaches_its_set_from_inside():
+    roof = jaxset.Polyhedron(G=[[0, 1], [1, 1], [-1, 1]], h=[0.5, 1, 1])
+    *path, last = jaxset.explain([2, 1], roof, method="interior")
+    assert path and all(test.verdict == "approaches" for test in path)
+    assert (last.rows, last.verdict) == ((1,), "optimal") and path[-1].rows == (1,)
+    np.testing.assert_allclose(last.x, [1, 0], atol=1e-12)

@@ -1,0 +1,92 @@
+"""Smoothed derivatives at awkward scales, against barrier problems that NumPy solves."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.linalg
+from numpy.testing import assert_allclose
+from scipy.optimize import brentq
+
+import jaxset
+from jaxset import Polyhedron
+from problems import planted, workloads
+
+pytestmark = pytest.mark.slow
+
+
+def test_a_long_simplex_in_float32(rng):
+    """Given the multiplier t of the sum, each entry solves x - mu / x = y - t."""
+    weights, simplex = rng.normal(size=256), Polyhedron(A=np.ones(256, "f4"), b=1, lb=0)
+    slope = jax.jit(jax.grad(lambda y, mu: jaxset.project(y, simplex, smoothing=mu).x @ weights))
+    for spread, mu in ((0.01, 0.1), (0.1, 1.0), (1.0, 1e-4)):
+        y = (spread * rng.normal(size=256)).astype("f4")
+
+        def centre(t, y=y, mu=mu):
+            return 2 * mu / (np.hypot(y - np.float64(t), 2 * mu**0.5) + np.float64(t) - y)
+
+        x = centre(brentq(lambda t: centre(t).sum() - 1, -9, 1e4, xtol=1e-14))
+        give = x * x / (x * x + mu)
+        wanted = give * (weights - give @ weights / give.sum())
+        assert_allclose(slope(y, mu), wanted, atol=1e-3 * np.abs(wanted).max())
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_small_units_and_distant_bounds(dtype):
+    def first(q, P, ub):
+        return jaxset.solve_qp(
+            P * np.eye(2, dtype=dtype), q, Polyhedron(lb=0, ub=ub), smoothing=0.1
+        ).x[0]
+
+    slope = jax.jit(jax.grad(first))
+    x = brentq(lambda x: x - 0.95 - 0.1 / x + 0.1 / (1 - x), 1e-9, 1 - 1e-9, xtol=1e-15)
+    wanted = -1 / (1 + 0.1 / x**2 + 0.1 / (1 - x) ** 2)
+    for unit, far in ((1e-3, 1), (1e3, 1e9), (1, np.finfo(dtype).max)):
+        data = np.array([-0.95, -3]) / unit, np.array(unit**-2.0), np.array([unit, far])
+        found = slope(*(a.astype(dtype) for a in data))
+        assert_allclose(found / unit**2, [wanted, 0], atol=1e-5 if dtype == "float32" else 1e-11)
+
+
+def barrier_flow(problem, c, mu, x):
+    """Damped Newton steps within the equalities, from a flow that uses every edge."""
+    basis = scipy.linalg.null_space(problem["A"])
+    for _ in range(300):
+        slope = basis.T @ (c / mu - 1 / x)
+        step = np.linalg.solve(basis.T / x**2 @ basis, slope)
+        x = x - basis @ step / (1 + np.sqrt(step @ slope))
+    return x
+
+
+@pytest.mark.parametrize(("dtype", "tol"), [("float64", 1e-6), ("float32", 2e-3)])
+def test_a_shortest_path_matches_the_barriers_finite_differences(rng, dtype, tol):
+    problem = workloads.grid_path(rng, 3, 6)
+    A, (weights, change) = problem["A"], rng.normal(size=(2, *problem["q"].shape))
+    flow, supply = np.zeros(A.shape[1]), np.eye(len(A))[0]
+    for node, edges in enumerate(A[:-1] > 0):  # each node shares its inflow among its edges
+        flow[edges] = (supply[node] + flow[A[node] < 0].sum()) / edges.sum()
+
+    @jax.jit
+    @jax.grad
+    def slope(q, mu):
+        given = planted.cast(problem, dtype) | dict(q=q)
+        return (planted.solve(given, is_linear=True, smoothing=mu).x * weights).sum()
+
+    for mu in (1.0, 0.02):
+        ends = [
+            np.array([barrier_flow(problem, c, mu, flow) for c in problem["q"] + t * change])
+            for t in (1e-6, -1e-6)
+        ]
+        wanted = ((ends[0] - ends[1]) * weights).sum(1) / 2e-6
+        found = (slope(problem["q"].astype(dtype), mu) * change).sum(1)
+        assert_allclose(found, wanted, atol=tol * np.abs(wanted).max())
+
+
+@pytest.mark.parametrize(("dtype", "tol"), [("float64", 1e-4), ("float32", 2e-2)])
+def test_rows_with_no_interior_between_them_act_as_an_equality(rng, dtype, tol):
+    normal, y, weights = rng.normal(size=(3, 5)).astype(dtype)
+
+    def slope(**rows):
+        region = Polyhedron(lb=-1, ub=1, **rows)
+        return jax.grad(lambda y: jaxset.project(y, region, smoothing=0.1).x @ weights)(y)
+
+    wanted = slope(A=normal, b=0.25)
+    assert_allclose(slope(G=np.stack([normal, -normal]), h=[0.25, -0.25]), wanted, atol=tol)
