@@ -148,7 +148,7 @@ def _by_block(job: Job, solution: Solution) -> Iterator[Test]:
 @compiled
 def _path(job: Job) -> Point:
     job, zero = _as_tile(job, weighted.prepare), jnp.zeros(1, job.problem.q.dtype)
-    posed = finish.posed(job, zero, zero > 0, zero)
+    posed = finish.posed(job, zero, zero > 0, 0 * job.problem.q)
     problem = posed.job.problem
 
     def step(now: path.Iterate, _: None) -> tuple[path.Iterate, Point]:

@@ -147,11 +147,15 @@ def gap_tol(problem: Problem, size: Array, tol: Array, unit: Array | float = 1.0
     return tol * problem.norm * unit * resolution(size / unit, length / unit)
 
 
-def floor(problem: Problem, x: Array, tol: Array, unit: Array | None) -> Array:
-    """`gap_tol` where nothing links the conflict to x's largest entry, which may be huge."""
+def floor(problem: Problem, x: Array, tol: Array, unit: Any, conflicts: Any = True) -> Array:
+    """`gap_tol` where nothing links the rows to x's largest entry, which may be huge.
+
+    Unless a conflict is proved, rows near the origin get nothing: their answer may be that small.
+    """
     length = 1.0 if unit is None else unit
     size = jnp.minimum(lanes.largest(x), ordinary_size(x.dtype) * length)
-    return gap_tol(problem, size, tol, length)
+    own = tol * problem.norm * resolution(size, 0.0)
+    return jnp.where(conflicts, gap_tol(problem, size, tol, length), own)
 
 
 def cancels(problem: Problem, weights: Array) -> Array:
@@ -160,13 +164,17 @@ def cancels(problem: Problem, weights: Array) -> Array:
     return lanes.every(jnp.abs(problem.force(weights)) - allowed <= 0)
 
 
-def is_farkas(problem: Problem, weights: Array, x: Array, allowed: Array) -> Array:
-    """Whether this sum of rows reads 0 <= a negative number, by more than the rows are allowed."""
+def conflict(problem: Problem, weights: Array, x: Array) -> Array:
+    """By how much this sum of rows reads 0 <= a negative number. It is 0 if it does not."""
     used = weights != 0
     gap = -lanes.total(jnp.where(used, weights * problem.ends(weights), 0))
-    doubt = lanes.total(jnp.where(used, jnp.abs(weights) * allowed, 0)) / 2
-    doubt += lanes.dot(jnp.abs(problem.force(weights)), jnp.abs(x))
-    return cancels(problem, weights) & (gap > doubt) & lanes.every(~used | problem.is_hard)
+    gap -= lanes.dot(jnp.abs(problem.force(weights)), jnp.abs(x))
+    return jnp.where(cancels(problem, weights) & lanes.every(~used | problem.is_hard), gap, 0)
+
+
+def is_beyond_doubt(gap: Array, weights: Array, allowed: Array) -> Array:
+    """Whether a `conflict` is more than its rows are allowed."""
+    return gap > lanes.total(jnp.where(weights != 0, jnp.abs(weights) * allowed, 0)) / 2
 
 
 def as_ray(direction: Array) -> Array:

@@ -26,10 +26,10 @@ def distance(problem: Problem) -> Array:
     return lanes.largest(jnp.where((far > 0) & (far < jnp.inf), far, 0))
 
 
-def capped(q: Array, limited: Array, ordinary: Array) -> Array:
+def capped(q: Array, limited: Array, ordinary: Array, is_bold: Array | bool = False) -> Array:
     """The costs, with those of `limited` variables capped if they stand far above the rest.
 
-    A cost up to `ordinary` is never a mask.
+    A cost up to `ordinary` is never a mask. Nor is one that lesser ones lead up to, unless `is_bold`.
     """
     size = lanes.unfused(jnp.abs(q))
     level = jnp.maximum(ordinary, lanes.largest(jnp.where(limited, 0, size)))
@@ -40,7 +40,7 @@ def capped(q: Array, limited: Array, ordinary: Array) -> Array:
     def widened(level: Array) -> Array:
         return jnp.maximum(level, lanes.largest(jnp.where(size <= _GAP * level, size, 0)))
 
-    level = lanes.counted(3, widened, level)
+    level = jnp.where(is_bold, level, lanes.counted(3, widened, level))
     return jnp.where((size > _GAP * level) & (size < jnp.inf), jnp.sign(q) * _CAP * level, q)
 
 

@@ -62,7 +62,9 @@ def presolved(job: Job, width: int, is_last: bool) -> tuple[Job, Presolved]:
     status = check.status_of(jnp.full(width, OPEN, jnp.int32), proofs)
     if problem.layout.eq:
         q, offsets = masks.without_offsets(problem)
-        problem = problem._replace(q=q)
+        gaps = (0, problem.layout.count - len(offsets)), (0, 0)
+        problem, offsets = problem._replace(q=q), jnp.pad(offsets, gaps)
+        start = start and start._replace(multipliers=start.multipliers + offsets)
     q, extra = problem.q, None
     if not is_last and problem.layout.bounds:
         q = masks.capped_at_bounds(problem)
@@ -92,8 +94,7 @@ def _postsolve(presolved: Presolved, outcome: Outcome) -> Outcome:
     point, status, certificate = outcome.point, outcome.status, outcome.certificate
     true = point if presolved.extra is None else masks.undone(point, presolved.extra)
     if presolved.offsets is not None:
-        gaps = (0, len(point.sides) - len(presolved.offsets)), (0, 0)
-        true = true._replace(multipliers=true.multipliers - jnp.pad(presolved.offsets, gaps))
+        true = true._replace(multipliers=true.multipliers - presolved.offsets)
     point = lanes.choose(status == OPEN, point, true)
     if certificate is not None:
         impossible = jnp.where(status == Status.INFEASIBLE, presolved.impossible, 0)

@@ -3,7 +3,7 @@
 The order sees the tile in balanced units, with its masks capped. The scalings are powers of two, so
 the check says the same there as in the caller's units. Three findings call for another round: a cap
 that was too low; a ray, after which the only question is whether any point is feasible; and a first
-failure, whose x gives a better unit of length than the data did.
+failure, whose x shows the unit of length and the masks better than the data did.
 """
 
 from typing import NamedTuple
@@ -23,6 +23,7 @@ from jaxset._search import path
 from jaxset._solution import OPEN, Status
 
 _GENTLE_ROUNDS = 4  # in which a cap rises by a fixed factor, and not straight to the true cost
+_MOST_ROUNDS = 32
 _FAR = 2.0**40  # an end so far beyond the problem's scale stands for infinity
 
 
@@ -48,14 +49,17 @@ class Posed(NamedTuple):
     capped: Array
 
 
-def posed(job: Job, ordinary: Array, has_ray: Array, seen: Array) -> Posed:
+def posed(job: Job, ordinary: Array, has_ray: Array, failed: Array) -> Posed:
+    """`failed` is an x that the check refused, in the variables' units, or zeros."""
     given, matrices = job.problem._replace(q=jnp.where(has_ray, 0, job.problem.q)), job.factors
     problem = weighted.balanced(given, matrices, *[jnp.ones_like(ordinary)] * 2)
     limits = jnp.isfinite(problem.ends(-problem.times(jnp.sign(problem.q))))
-    limits &= matrices.is_single & problem.is_hard
+    seen = lanes.largest(failed)
+    is_near = problem.beyond(problem.times(failed)) >= -(eps(seen.dtype) ** 0.5) * seen
+    limits &= matrices.is_single & problem.is_hard & (is_near | (seen == 0))
     limited = problem.force_terms(limits.astype(ordinary.dtype)) > 0
     ordinary = jnp.maximum(ordinary, masks.distance(problem) * matrices.size)
-    capped = masks.capped(problem.q, limited, ordinary)
+    capped = masks.capped(problem.q, limited, ordinary, seen > 0)
     slope = lanes.largest(capped)
     length = lanes.power_of_two(jnp.where(seen > 0, seen, _length(problem, matrices.size, slope)))
     force = jnp.where(slope > 0, lanes.power_of_two(slope), 1)
@@ -74,7 +78,13 @@ def _in_callers_terms(tile: Posed, point: Point) -> tuple[Point, Array]:
     """Also which of the capped variables are not held on a limit of their own."""
     problem, matrices, extra = tile.job.problem, tile.job.factors, tile.capped - tile.true
     pushed = (point.sides * problem.times(jnp.sign(extra)) > 0) | problem.is_equality
-    pins = jnp.where(matrices.is_single & point.held & pushed, problem.weight, 0)
+    pins = matrices.is_single & point.held & pushed
+    if problem.layout.bounds:  # a bound is the best pin: a row's multiplier might overflow
+        on_bound = (extra != 0) & (point.x == jnp.where(extra < 0, *problem.bounds()))
+        pins = (pins & (problem.terms(on_bound.astype(extra.dtype)) == 0)) | problem.on_bounds(
+            on_bound
+        )
+    pins = jnp.where(pins, problem.weight, 0)
     grip = problem.force_terms(pins)
     gained = pins * problem.weight * problem.times(jnp.where(grip > 0, extra / grip, 0))
     gained = jnp.where(pins > 0, gained * matrices.by_row, 0)
@@ -85,14 +95,14 @@ def _in_callers_terms(tile: Posed, point: Point) -> tuple[Point, Array]:
 class _State(NamedTuple):
     found: Outcome
     ordinary: Array  # costs up to this are not capped
-    seen: Array  # the size of an x that failed the check, or 0
+    failed: Array
     rounds: Array
 
 
 def _round(job: Job, done: Presolved, state: _State) -> _State:
     last, live = state.found, state.found.status == OPEN
     has_ray = ~lanes.every(last.ray == 0)
-    tile, matrices = posed(job, state.ordinary, has_ray, state.seen), job.factors
+    tile, matrices = posed(job, state.ordinary, has_ray, state.failed), job.factors
     blank = blank_tile(INTERIOR, job.problem, len(live))._replace(stats=last.stats)
     found = on_tile(INTERIOR, tile.job, done._replace(status=last.status, has_ray=has_ray), blank)
     (point, loose), status = _in_callers_terms(tile, found.point), found.status
@@ -109,13 +119,14 @@ def _round(job: Job, done: Presolved, state: _State) -> _State:
     overflows = ~(lanes.largest(lanes.concatenate([point.x, point.multipliers])) < jnp.inf)
     status = jnp.where(found.ok & has_ray, Status.UNBOUNDED, status)
     status = jnp.where(found.ok & overflows, Status.INACCURATE, status)
-    seen = lanes.largest(point.x / matrices.units)
-    retries = (found.status == Status.INACCURATE) & (state.seen == 0) & (seen > 0) & ~overflows
-    status = jnp.where(too_low | falls | retries, OPEN, status)
+    retries = (found.status == Status.INACCURATE) & ~overflows
+    retries &= lanes.every(state.failed == 0) & ~lanes.every(point.x == 0)
+    again = jnp.where(state.rounds < _MOST_ROUNDS, OPEN, Status.INACCURATE).astype(status.dtype)
+    status = jnp.where(too_low | falls | retries, again, status)
     by_row = jnp.where(job.problem.norm > 0, matrices.by_row, 1 / tile.job.unit)
     new = Outcome(point, status, found.stats, found.certificate * by_row, ray)
-    seen = jnp.where(retries, seen, state.seen)
-    return _State(lanes.choose(live, new, last), ordinary, seen, state.rounds + 1)
+    failed = jnp.where(retries, point.x / matrices.units, state.failed)
+    return _State(lanes.choose(live, new, last), ordinary, failed, state.rounds + 1)
 
 
 def finish(_: None, job: Job, done: Presolved, last: Outcome | None) -> Outcome:
@@ -130,7 +141,7 @@ def finish(_: None, job: Job, done: Presolved, last: Outcome | None) -> Outcome:
     )
     point = blank.point._replace(sides=blank.point.multipliers)
     found = Outcome(point, status, stats, blank.certificate, point.x)
-    state = _State(found, point.x[0], point.x[0], jnp.zeros(1, jnp.int32))
+    state = _State(found, point.x[0], point.x, jnp.zeros(1, jnp.int32))
     return lax.while_loop(
         lambda state: lanes.some(state.found.status == OPEN),
         lambda state: _round(job, done, state),

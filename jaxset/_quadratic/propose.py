@@ -59,7 +59,10 @@ def _judged(job: Job, done: Presolved, new: Candidate) -> tuple[Point, dict[Stat
     # Even a capped cost is large. An order that can refine is asked to take its rounding out.
     masked = False if done.extra is None else ~lanes.every(done.extra == 0)
     found = check.residuals(problem, point, jnp.where(masked & new.hopeful, job.tol / 4, job.tol))
-    excess, floor = found.excess, check.floor(problem, point.x, job.tol, job.unit)
+    excess, weights, gap = found.excess, new.certificate, jnp.zeros_like(point.x[0])
+    if weights is not None:
+        gap = lanes.if_any(weights != 0, lambda: check.conflict(problem, weights, point.x), gap)
+    floor = check.floor(problem, point.x, job.tol, job.unit, gap > 0)
     if new.needs_floor is not None:
         found = found._replace(excess=excess.widened(jnp.where(new.needs_floor, floor, 0)))
     optimal = check.is_optimal(point, found) & done.keeps_masks(problem, point)
@@ -72,10 +75,8 @@ def _judged(job: Job, done: Presolved, new: Candidate) -> tuple[Point, dict[Stat
 
         optimal |= done.has_ray & lanes.if_any(done.has_ray, is_feasible, optimal)
     proofs = {Status.OPTIMAL: optimal & (new.stats.steps <= job.max_steps)}
-    if (weights := new.certificate) is not None:
-        allowed = excess.allowed + floor
-        is_farkas = functools.partial(check.is_farkas, problem, weights, point.x, allowed)
-        proofs[Status.INFEASIBLE] = lanes.if_any(weights != 0, is_farkas, optimal & False)
+    if weights is not None:
+        proofs[Status.INFEASIBLE] = check.is_beyond_doubt(gap, weights, excess.allowed + floor)
     if new.ray is not None:
         is_ray = functools.partial(check.is_ray, problem, new.ray)
         proofs[Status.UNBOUNDED] = lanes.if_any(new.ray != 0, is_ray, optimal & False)

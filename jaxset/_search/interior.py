@@ -4,7 +4,7 @@ Nearly always the first candidate is the answer. If the check refuses it, the pa
 shows a better set. Once the path can go no further, the crossover goes on by itself.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -89,7 +89,8 @@ def propose(job: Job, last: Candidate, live: Array) -> Candidate:
         shown = lanes.choose(is_warm, Point(x, y, sides), shown)
     is_read = (follows & (is_fresh | gains)) | is_warm
     suspicion = evidence.suspected(problem, lanes.choose(follows, shown, memory.on_set.point))
-    may_doubt = ~is_warm & (follows | ~memory.was_doubted)
+    is_lenient = (runs >= _STRICT_CANDIDATES) & (runs % 2 == 1)
+    may_doubt = ~is_warm & ~is_lenient & (follows | ~memory.was_doubted)
     is_empty, is_endless = suspicion.is_empty & may_doubt, suspicion.is_endless & may_doubt
     is_doubted, damping = is_empty | is_endless, run.now.damping
 
@@ -103,10 +104,12 @@ def propose(job: Job, last: Candidate, live: Array) -> Candidate:
     blank = begun(kept.point._replace(multipliers=0 * kept.height), 1 + lanes.largest(problem.q))
     kept = lanes.choose(forgets, blank, kept)
     first = lanes.choose(is_doubted, begun(suspicion.point, suspicion.stiffness), kept)
-    is_lenient = (runs >= _STRICT_CANDIDATES) & (runs % 2 == 1) & ~is_doubted
-    floor = jnp.where(is_lenient, check.floor(problem, kept.point.x, job.tol, job.unit), 0)
+    earlier: Any = last.certificate  # one that the check has refused may show a slight conflict
+    conflicts = lanes.dot(earlier, jnp.where(earlier != 0, problem.ends(earlier), 0)) < 0
+    floor = check.floor(problem, kept.point.x, job.tol, job.unit, conflicts)
+    floor = jnp.where(is_lenient, floor, 0)
     posed, aim = suspicion.posed(problem, is_doubted), Aim(~is_empty, ~is_endless, 1.75 * floor)
-    most = jnp.where(is_warm, 1, jnp.where(is_spent, 12, jnp.where(is_doubted, 4, 8)))
+    most = jnp.where(is_spent, 12, jnp.where(is_doubted | is_warm, 4, 8))
     most = jnp.minimum(most, left - run.steps + 1)
 
     def cross(state: _Crossing) -> _Crossing:
@@ -132,7 +135,7 @@ def propose(job: Job, last: Candidate, live: Array) -> Candidate:
         stats=stats,
         memory=Memory(run.now, kept, count, is_spent, verdict, is_doubted),
         hopeful=(stats.steps < job.max_steps) & (count < _MOST_CANDIDATES),
-        certificate=jnp.where(is_empty, found.point.multipliers, 0),
+        certificate=jnp.where(is_empty, found.point.multipliers, earlier),
         ray=None if problem.P is None else jnp.where(is_endless, found.point.x, 0),
         needs_floor=is_lenient,
     )

@@ -115,6 +115,16 @@ def test_huge_bounds_and_scales_change_nothing(rng, dtype):
 
 
 @slow
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_rows_that_conflict_by_next_to_nothing_hold(dtype):
+    h = np.array([[-1e-17, 0, 5], [-1e-17, 0, 0], [-1e-3, 0, 5]], dtype)
+    region = Polyhedron(G=[[1, 0], [-1, 0], [0, 1]], h=h, ub=9)
+    solution = jaxset.project(np.array([2, 1], dtype), region, method="interior")
+    assert_array_equal(solution.status, [Status.OPTIMAL, Status.OPTIMAL, Status.INFEASIBLE])
+    assert_allclose(solution.x[:2], [[0, 1], [0, 0]], atol=1e-6 if dtype == "float32" else 1e-15)
+
+
+@slow
 def test_a_zero_row_that_cannot_hold_keeps_its_weight_far_from_the_origin(rng):
     problem = degenerate(rng)
     problem["h"] += problem["G"] @ np.full(20, 1e6)

@@ -124,7 +124,8 @@ def examine_blocker(job: Job, state: State, excess: Residual) -> State:
             linked=state.linked | (cancels & _linked(problem, point.held, weights)),
         )
         widened = excess.widened(gap_tol(job, learned))
-        proven = blocked & check.is_farkas(problem, weights, point.x, widened.allowed)
+        gap = check.conflict(problem, weights, point.x)
+        proven = blocked & check.is_beyond_doubt(gap, weights, widened.allowed)
         spare = jnp.where(blocker < layout.eq, 0, 1 / 8).astype(weights.dtype)
         # If the normals do not cancel, the blocker only seemed to depend on the held rows.
         joins = (lanes.positions(weights) == blocker) & ~cancels
