@@ -29,7 +29,7 @@ def distance(problem: Problem) -> Array:
 def capped(q: Array, limited: Array, ordinary: Array, is_bold: Array | bool = False) -> Array:
     """The costs, with those of `limited` variables capped if they stand far above the rest.
 
-    A cost up to `ordinary` is never a mask. Nor is one that lesser ones lead up to, unless `is_bold`.
+    No cost up to `ordinary` is a mask. Nor is one that lesser ones lead up to, unless `is_bold`.
     """
     size = lanes.unfused(jnp.abs(q))
     level = jnp.maximum(ordinary, lanes.largest(jnp.where(limited, 0, size)))

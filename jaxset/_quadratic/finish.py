@@ -43,6 +43,7 @@ def _length(problem: Problem, size: Array, slope: Array) -> Array:
 
 class Posed(NamedTuple):
     job: Job
+    length: Array
     x: Array  # the units of its variables
     multipliers: Array
     true: Array  # the costs in the variables' units alone
@@ -71,7 +72,7 @@ def posed(job: Job, ordinary: Array, has_ray: Array, failed: Array) -> Posed:
         near, y = (jnp.where(jnp.isfinite(a), a, 0) for a in guesses)
         start = Point(near, y, start.sides)
     job = job._replace(problem=scaled, start=start, unit=1 / length)
-    return Posed(job, x, multipliers, problem.q, capped)
+    return Posed(job, length, x, multipliers, problem.q, capped)
 
 
 def _in_callers_terms(tile: Posed, point: Point) -> tuple[Point, Array]:
@@ -123,7 +124,7 @@ def _round(job: Job, done: Presolved, state: _State) -> _State:
     retries &= lanes.every(state.failed == 0) & ~lanes.every(point.x == 0)
     again = jnp.where(state.rounds < _MOST_ROUNDS, OPEN, Status.INACCURATE).astype(status.dtype)
     status = jnp.where(too_low | falls | retries, again, status)
-    by_row = jnp.where(job.problem.norm > 0, matrices.by_row, 1 / tile.job.unit)
+    by_row = jnp.where(job.problem.norm > 0, matrices.by_row, tile.length)
     new = Outcome(point, status, found.stats, found.certificate * by_row, ray)
     failed = jnp.where(retries, point.x / matrices.units, state.failed)
     return _State(lanes.choose(live, new, last), ordinary, failed, state.rounds + 1)
