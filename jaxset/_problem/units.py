@@ -45,6 +45,12 @@ def _dominant(sizes: Array, units: Array) -> Array:
     return units - jnp.log2(jnp.where(longest > 0, longest, 1))
 
 
+def _spread(logs: Array, among: Array) -> Array:
+    far = 2.0**12  # beyond any logarithm
+    above, below = (lanes.largest(jnp.where(among, far + a, 0)) for a in (logs, -logs))
+    return jnp.maximum(above + below - 2 * far, 0)
+
+
 def variable_units(curvature: Array | None, C: tuple[Array, ...]) -> Array:
     """Units of at most 1, given the diagonal of P and the rows. The diagonal counts as one row."""
     root = None if curvature is None else jnp.sqrt(jnp.maximum(curvature, 0))[None]
@@ -53,8 +59,11 @@ def variable_units(curvature: Array | None, C: tuple[Array, ...]) -> Array:
     # A row with one entry is as even in one unit as in another.
     sizes = jnp.where(lanes.total((sizes > 0).astype(sizes.dtype), 1)[:, None] > 1, sizes, 0)
     present, units = lanes.largest(sizes, 0) > 0, _geometric(sizes)
-    spread = lanes.largest(jnp.maximum(units, 0)) + lanes.largest(jnp.minimum(units, 0))
-    units = _dominant(sizes, jnp.where(spread > _MISLEADING, units, 0))
+    if root is not None:  # P shows whether the caller's own units were the better
+        logs, curved = jnp.log2(root[0]), root[0] > 0
+        is_worse = _spread(logs + units, curved) > _spread(logs, curved) + 1
+        units = jnp.where(is_worse & (_spread(units, present) <= _MISLEADING), 0, units)
+    units = _dominant(sizes, units)
     mean = lanes.total(units) / jnp.maximum(lanes.total(present.astype(units.dtype)), 1)
     span = jnp.finfo(units.dtype).maxexp // 6
     units = jnp.where(present, jnp.clip(jnp.round(units - mean), -span, span), 0)

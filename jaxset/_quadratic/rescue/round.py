@@ -60,9 +60,11 @@ def _search(job: Job, state: State, allowed: Array) -> tuple[Problem, Search]:
 def one_round(job: Job, state: State, found: Residuals) -> State:
     """Search from the minimiser over the affine space of a point's set."""
     problem, metric, balance = job.problem, job.factors.metric, found.balance
-    # A slope of rounding's size has to stay somewhere, and only the large sums can afford it.
-    afforded = jnp.where(state.stalls > 2, balance.allowed / 2, 0)
-    found = found._replace(balance=balance._replace(rounding=jnp.fmax(balance.rounding, afforded)))
+    if metric is not None:
+        # A flat slope of rounding's size has to stay somewhere, and only large sums can afford it.
+        afforded = jnp.where(metric.singular & (state.stalls > 2), balance.allowed / 2, 0)
+        balance = balance._replace(rounding=jnp.fmax(balance.rounding, afforded))
+        found = found._replace(balance=balance)
     (point, slope), live = _restart(problem, state, found), state.status == OPEN
     point = lanes.choose(live, point, state.point)
     shifted, search = _search(job, state, found.excess.allowed)
