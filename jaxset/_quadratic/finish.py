@@ -53,7 +53,7 @@ class Posed(NamedTuple):
 def posed(job: Job, ordinary: Array, has_ray: Array, failed: Array) -> Posed:
     """`failed` is an x that the check refused, in the variables' units, or zeros."""
     given, matrices = job.problem._replace(q=jnp.where(has_ray, 0, job.problem.q)), job.factors
-    problem = weighted.balanced(given, matrices, *[jnp.ones_like(ordinary)] * 2)
+    problem = weighted.balanced(given, matrices, one := jnp.ones_like(ordinary), one)
     limits = jnp.isfinite(problem.ends(-problem.times(jnp.sign(problem.q))))
     seen = lanes.largest(failed)
     is_near = problem.beyond(problem.times(failed)) >= -(eps(seen.dtype) ** 0.5) * seen
@@ -82,9 +82,8 @@ def _in_callers_terms(tile: Posed, point: Point) -> tuple[Point, Array]:
     pins = matrices.is_single & point.held & pushed
     if problem.layout.bounds:  # a bound is the best pin: a row's multiplier might overflow
         on_bound = (extra != 0) & (point.x == jnp.where(extra < 0, *problem.bounds()))
-        pins = (pins & (problem.terms(on_bound.astype(extra.dtype)) == 0)) | problem.on_bounds(
-            on_bound
-        )
+        pins &= problem.terms(on_bound.astype(extra.dtype)) == 0
+        pins |= problem.on_bounds(on_bound)
     pins = jnp.where(pins, problem.weight, 0)
     grip = problem.force_terms(pins)
     gained = pins * problem.weight * problem.times(jnp.where(grip > 0, extra / grip, 0))
@@ -96,7 +95,7 @@ def _in_callers_terms(tile: Posed, point: Point) -> tuple[Point, Array]:
 class _State(NamedTuple):
     found: Outcome
     ordinary: Array  # costs up to this are not capped
-    failed: Array
+    failed: Array  # the x of a first failure
     rounds: Array
 
 
@@ -137,9 +136,8 @@ def finish(_: None, job: Job, done: Presolved, last: Outcome | None) -> Outcome:
     stats = blank.stats if last is None else last.stats
     stats = stats._replace(steps=jnp.minimum(stats.steps, job.max_steps))
     concave = ~job.factors.definite | check.has_negative_diagonal(job.problem)
-    status = jnp.where(
-        concave & (done.status != Status.INVALID_INPUT), Status.NONCONVEX, done.status
-    )
+    concave &= done.status != Status.INVALID_INPUT
+    status = jnp.where(concave, Status.NONCONVEX, done.status)
     point = blank.point._replace(sides=blank.point.multipliers)
     found = Outcome(point, status, stats, blank.certificate, point.x)
     state = _State(found, point.x[0], point.x, jnp.zeros(1, jnp.int32))

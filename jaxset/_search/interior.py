@@ -23,7 +23,9 @@ _MOST_CANDIDATES = 30
 _MOST_RUNS = 8  # along the path
 LONGEST_RUN = 40
 _STRICT_CANDIDATES = 3  # after these, every other one asks for the check's floor
+_AIM = 1.75  # refinement aims at half of what it is allowed, and a conflict may need nearly all
 _BOLD_STEPS = 2  # of the crossover, from a fresh set
+_FEW_STEPS = 4  # of the crossover: about what a run along the path costs
 
 
 class Memory(NamedTuple):
@@ -108,8 +110,8 @@ def propose(job: Job, last: Candidate, live: Array) -> Candidate:
     conflicts = lanes.dot(earlier, jnp.where(earlier != 0, problem.ends(earlier), 0)) < 0
     floor = check.floor(problem, kept.point.x, job.tol, job.unit, conflicts)
     floor = jnp.where(is_lenient, floor, 0)
-    posed, aim = suspicion.posed(problem, is_doubted), Aim(~is_empty, ~is_endless, 1.75 * floor)
-    most = jnp.where(is_spent, 12, jnp.where(is_doubted | is_warm, 4, 8))
+    posed, aim = suspicion.posed(problem, is_doubted), Aim(~is_empty, ~is_endless, _AIM * floor)
+    most = _FEW_STEPS * jnp.where(is_spent, 3, jnp.where(is_doubted | is_warm, 1, 2))
     most = jnp.minimum(most, left - run.steps + 1)
 
     def cross(state: _Crossing) -> _Crossing:

@@ -1,1 +1,1 @@
-"""The search that always ends: rounds of the greedy order, for any P and any status."""
+"""The rescue for small problems: rounds of the greedy order, for any P and any status."""
