@@ -15,6 +15,12 @@ from problems import planted, workloads
 
 slow = pytest.mark.slow
 solve = functools.partial(planted.solve, method="interior")
+_jitted = jax.jit(solve)
+
+
+def in_one_tile(problem):
+    """Outside jit, an accelerator's tile would have thousands of lanes."""
+    return _jitted({key: a for key, a in problem.items() if key in ("P", "q", *planted.BLOCKS)})
 
 
 def degenerate(rng, count=40, dtype="float64"):
@@ -33,12 +39,12 @@ def test_every_status_in_uneven_units_with_masks_and_soft_rows(rng, request, dty
     for problem in (drawn, uneven, planted.with_masks(rng, drawn, np.finfo(dtype).max / 2)):
         problem = planted.with_lower_sides(rng, problem)
         hard = planted.cast(problem | dict(penalty=np.full_like(problem["h"], np.inf)), dtype)
-        solution = solve(hard)
+        solution = in_one_tile(hard)
         assert not planted.false_statuses(hard, solution).any()
         assert planted.undecided(solution).sum() <= 1
     soft = planted.with_lower_sides(rng, drawn)
     soft = planted.cast(soft | dict(penalty=rng.choice([0, 0.1, 10, np.inf], (300, 14))), dtype)
-    solution = solve(soft)
+    solution = in_one_tile(soft)
     assert not planted.unjustified(soft, solution).any()
     assert planted.undecided(solution).sum() <= 2
 
