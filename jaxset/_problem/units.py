@@ -59,9 +59,10 @@ def variable_units(curvature: Array | None, C: tuple[Array, ...]) -> Array:
     # A row with one entry is as even in one unit as in another.
     sizes = jnp.where(lanes.total((sizes > 0).astype(sizes.dtype), 1)[:, None] > 1, sizes, 0)
     present, units = lanes.largest(sizes, 0) > 0, _geometric(sizes)
-    if root is not None:  # P shows whether the caller's own units were the better
+    if root is not None:  # if P curves every variable, it shows whether the caller's were better
         logs, curved = jnp.log2(root[0]), root[0] > 0
         is_worse = _spread(logs + units, curved) > _spread(logs, curved) + 1
+        is_worse &= lanes.every(curved)
         units = jnp.where(is_worse & (_spread(units, present) <= _MISLEADING), 0, units)
     units = _dominant(sizes, units)
     mean = lanes.total(units) / jnp.maximum(lanes.total(present.astype(units.dtype)), 1)
