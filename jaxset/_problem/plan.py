@@ -98,7 +98,8 @@ def _is_shared(problem: Problem, rank: int) -> bool:
 def interior_width(problem: Problem, rank: int) -> int:
     n, rows = problem.q.shape[-1], problem.layout.general
     if not platform().is_cpu:
-        return platform().width(4 * n * max(n, rows))
+        width = platform().width(4 * n * max(n, rows))
+        return min(width, _ANY_BATCH // 64) if platform().eager else width  # few may fill it
     # On a CPU, lanes spare a small problem the overhead of its many short kernels.
     return 64 if _is_shared(problem, rank) and n * max(n, rows) <= 2048 else 1
 
