@@ -44,7 +44,8 @@ class Barrier(NamedTuple):
         D = jnp.where(self.ends, self.weight / gaps / gaps, 0).sum(0)
         D = jnp.where(present, jnp.maximum(D, jnp.finfo(D.dtype).tiny / eps(D.dtype)), jnp.inf)
         has_ends, merged = (D < jnp.inf).any(0), 1 / (1 / D).sum(0)
-        shares = jnp.where(has_ends[None], merged[None] / D, 0) * jnp.array([[1], [-1]], D.dtype)
+        # Under `shard_map`, jax 0.12 cannot lower a linear solve that holds a constant array.
+        shares = jnp.where(has_ends[None], jnp.stack([merged, -merged]) / D, 0)
         system = system._replace(
             held=system.held | (self.is_tight & has_ends),
             D=jnp.where(has_ends, merged, 0),
