@@ -6,6 +6,7 @@ from jaxset._explain import explain
 from jaxset._optimal_set import optimal_set
 from jaxset._regions.polyhedron import Polyhedron
 from jaxset._regions.solid import Solid
+from jaxset._regions.sparse import Sparse
 from jaxset._solution import Solution, Status
 from jaxset._verbs import local_minima, minimize, project, project_gram, solve_lp, solve_qp
 
@@ -13,6 +14,7 @@ __all__ = [
     "Polyhedron",
     "Solid",
     "Solution",
+    "Sparse",
     "Status",
     "explain",
     "keep_feasible",

@@ -16,6 +16,7 @@ from jaxset._problem.options import read_options
 from jaxset._quadratic import route as routes
 from jaxset._regions.polyhedron import Polyhedron, blocks_of
 from jaxset._regions.solid import Solid, shape_of
+from jaxset._regions.sparse import Sparse, as_entries
 from jaxset._smooth import route as smooth
 from jaxset._smooth.task import read_task
 from jaxset._solution import Solution
@@ -112,14 +113,15 @@ def solve_qp(
     """Minimise `x'Px / 2 + q'x` over `region`.
 
     `P` has shape `(..., n, n)` and `q` has shape `(..., n)`; leading axes broadcast with the
-    region's. Only the symmetric part of `P` counts. It must be positive semidefinite. The options
-    are those of `project`.
+    region's. Only the symmetric part of `P` counts. It must be positive semidefinite, and may be
+    `Sparse`. The options are those of `project`.
 
     >>> simplex = jaxset.Polyhedron(A=[1, 1], b=1, lb=0)
     >>> print(jaxset.solve_qp([[4, 1], [1, 2]], [0, 0], simplex).x.round(3))
     [0.25 0.75]
     """
-    matrix = Argument(as_array("P", P), "P", is_typed(P))
+    is_sparse = isinstance(P, Sparse) and not isinstance(region, Solid)
+    matrix = Argument(as_entries(P) if is_sparse else as_array("P", P), "P", is_typed(P))
     point = read_point("q", q)
     if point.is_tree:
         as_array("q", q)  # raises, with advice

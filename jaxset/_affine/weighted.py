@@ -17,12 +17,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset._affine import cholesky, gram
+from jaxset._affine import cholesky, gram, sparse
 from jaxset._batch import lanes
 from jaxset._batch.lanes import in_front
 from jaxset._problem.form import Diagonal, Problem
+from jaxset._problem.plan import MOST_VARIABLES, is_sparse
 from jaxset._problem.tolerances import eps
 from jaxset._problem.units import in_units, variable_units
+from jaxset._sparse import entries
+from jaxset._sparse.entries import Entries, Matrix
 
 # From the right side's two parts to x and y. It leaves out the rows of the bounds.
 Solve = Callable[[Array, Array], tuple[Array, Array]]
@@ -34,7 +37,7 @@ class Matrices(NamedTuple):
 
     definite: Array  # whether P is convex
     P: Any
-    C: tuple[Array, ...]
+    C: tuple[Matrix, ...]
     norm: Array
     units: Array  # of the variables
     by_row: Array  # what each row was then multiplied by
@@ -42,9 +45,7 @@ class Matrices(NamedTuple):
     is_diagonal: Array
     diagonal: Diagonal | None  # P's, if it has other entries
     is_single: Array  # the rows that have one entry
-    sides: tuple[
-        Any, Any
-    ]  # `gram.Rows` for the rows and for the variables, if they may be factored
+    sides: Any  # `gram.Rows` for the rows and the variables, or else the `sparse.placed` system
 
 
 class Damping(NamedTuple):
@@ -79,30 +80,48 @@ def _is_convex(P: Array, is_diagonal: Array) -> Array:
     return lanes.if_any(~is_diagonal, has_a_factor, lanes.every(lanes.diagonal_of(P) >= -shift))
 
 
+def _plainest(problem: Problem) -> Problem:
+    """A sparse P may be diagonal. Then rows that are few and mostly full are quicker as an array."""
+    P, n, m = problem.P, len(problem.q), problem.layout.general
+    if isinstance(P, Entries) and len(P.pattern) == n:
+        problem = problem._replace(P=Diagonal(P.values))
+    if problem.has_a_matrix or not is_sparse(problem):
+        return problem
+    (C,) = problem.C
+    if min(m, n) > MOST_VARIABLES or m * n > 4 * len(C.pattern):
+        return problem
+    return problem._replace(C=(lanes.behind(entries.dense(C.values.T, C.pattern)),))
+
+
 def prepare(problem: Problem) -> Matrices:
     """From a `measured` tile. A projection keeps the caller's units, which define its distance."""
-    units, yes = jnp.ones_like(problem.q[:, :1]), jnp.ones(1, bool)
+    problem, units, yes = _plainest(problem), jnp.ones_like(problem.q[:, :1]), jnp.ones(1, bool)
     if problem.P is not None:
         units = variable_units(problem.curvature, problem.C)
         problem = in_units(problem._replace(low=units[0], high=units[0]), units).measured()
     (m, bounds), P = (problem.layout.general, problem.layout.bounds), problem.P
     scale = lanes.power_of_two(problem.weight)
-    C = tuple(block * scale[:m, None] for block in problem.C)
+    C = tuple(entries.each(jnp.multiply, block, scale[:m]) for block in problem.C)
     by_row = lanes.concatenate([scale[:m], 1 / units[:bounds]])
-    counts = [lanes.total((block != 0).astype(block.dtype), 1) for block in C]
-    is_single = lanes.concatenate([*counts, jnp.ones_like(units[:bounds])]) == 1
+    is_single = lanes.concatenate([*map(entries.counts, C), jnp.ones_like(units[:bounds])]) == 1
     size = lanes.power_of_two(lanes.largest(problem.curvature))
     convex, is_diagonal, diagonal = yes, yes, None
     P = jax.tree.map(lambda a: a / jnp.where(size > 0, size, 1), P)
+    if isinstance(P, Diagonal):
+        convex = lanes.every(P.entries >= -(min(len(units), 64) + 2) * eps(size.dtype) * lanes.largest(P.entries))
     if is_matrix := isinstance(P, Array):
         is_diagonal = lanes.every(jnp.eye(len(P), dtype=bool)[..., None] | ~(jnp.abs(P) > 0))
         convex, diagonal = _is_convex(P, is_diagonal), Diagonal(lanes.diagonal_of(P))
-    by_rows = gram.rows_of(C[0]) if 0 < m < len(units) else None
-    by_variables = (
-        gram.rows_of(C[0].swapaxes(0, 1)) if m >= len(units) or (m and is_matrix) else None
-    )
+    if is_sparse(problem):
+        convex = sparse.is_convex(P) if isinstance(P, Entries) else convex
+        sides: Any = sparse.placed(problem._replace(P=P, C=C))
+    else:
+        by_rows, by_variables = 0 < m < len(units), m >= len(units) or (m and is_matrix)
+        sides = (
+            gram.rows_of(C[0]) if by_rows else None,
+            gram.rows_of(C[0].swapaxes(0, 1)) if by_variables else None,
+        )
     scalings = problem.norm * scale, units, by_row, size
-    sides = by_rows, by_variables
     return Matrices(convex, P, C, *scalings, is_diagonal, diagonal, is_single, sides)
 
 
@@ -192,6 +211,9 @@ def factored(
     def by(side: Callable[..., Solve], problem: Problem) -> Result:
         return use(problem, side(problem, matrices, extra, 1 / weights[:m] + delta, damping.lift))
 
+    if is_sparse(problem):
+        D, least = 1 / weights[:m] + delta, (rho, delta)
+        return use(problem, sparse.solver(problem, matrices.sides, extra, D, least))
     if not isinstance(problem.P, Array):
         return by(_by_rows if m < n else _by_variables, problem)
     if m >= n or matrices.diagonal is None:

@@ -29,6 +29,7 @@ from jaxset._problem.plan import (
     fits_a_table,
     interior_width,
     is_long,
+    is_sparse,
     narrow_table_width,
     plan_for,
 )
@@ -157,6 +158,8 @@ def _stages(system: System, rank: int) -> tuple[Array, Array]:
     prepare, kernel = (functools.partial(f, plan.black_box) for f in (_prepare, _on_tile))
     known = system._replace(factors=shared_factors(prepare, system, True, rank, plan.width))
     found = tiles.map_tiles(kernel, (known, None), rank, plan.width)
+    if is_sparse(problem):
+        return tuple(jnp.where(found[2][..., None], a, jnp.nan) for a in found[:2])
     if is_long(problem, system.method) and system.D is None:
         rescue, width = functools.partial(_on_tile, "products"), 1
     else:

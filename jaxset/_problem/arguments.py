@@ -1,6 +1,7 @@
 """Match a polyhedron's blocks to a point, giving flat arrays of one dtype and one batch rank."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterable
 from typing import Any
@@ -11,9 +12,18 @@ import numpy as np
 from jax import Array
 
 from jaxset._batch.sharding import gathered, pieces
-from jaxset._problem.arrays import acts_as_array, as_tree, check_trailing, is_typed
+from jaxset._problem.arrays import (
+    acts_as_array,
+    as_tree,
+    check_trailing,
+    is_typed,
+    require_a_dense_form,
+)
 from jaxset._problem.form import Problem, problem_of
+from jaxset._problem.plan import is_sparse, stays_sparse
 from jaxset._solution import Solution
+from jaxset._sparse import entries
+from jaxset._sparse.entries import Entries
 
 FIELDS = ("G", "h", "A", "b", "lb", "ub", "penalty", "h_lower")
 ROWS_OF = {"h": "G", "h_lower": "G", "penalty": "G", "b": "A"}
@@ -85,7 +95,11 @@ def with_one_rank(arrays: dict[str, Array], q_name: str = "q") -> dict[str, Arra
     """The arrays with equally many batch axes."""
     batches = {name: a.shape[: -2 if name in ("P", "G", "A") else -1] for name, a in arrays.items()}
     rank = len(broadcast_batches({q_name if k == "q" else k: v for k, v in batches.items()}))
-    return {k: a.reshape((1,) * (rank - len(batches[k])) + a.shape) for k, a in arrays.items()}
+
+    def raised(name: str, a: Array) -> Array:
+        return a.reshape((1,) * (rank - len(batches[name])) + a.shape)
+
+    return {k: jax.tree.map(functools.partial(raised, k), a) for k, a in arrays.items()}
 
 
 def read_point(name: str, value: Any) -> Argument:
@@ -137,13 +151,15 @@ def _match(blocks: Blocks, point: Argument, n: int, dtype: Any) -> dict[str, Arr
         length = arrays[ROWS_OF[name]].shape[-2] if name in ROWS_OF else n
         if name in blocks.scalars:
             value = jnp.broadcast_to(value[..., None], (*value.shape, length))
+        elif isinstance(value, Entries):
+            pass
         elif name not in ROWS_OF and (point.is_tree or not isinstance(value, Array)):
             value = _flatten(name, value, point, dtype)
         elif name not in ROWS_OF and point.value.shape[-2:] == (value.shape[-1], 1):
             check_trailing(point.name, point.value, value.shape[-1:], f"to match {name}")
         core = (*value.shape[-2:-1], n) if name in ("G", "A") else (length,)
         check_trailing(name, value, core, f"to match {ROWS_OF.get(name, point.name)}")
-        if name in ("G", "A") and value.ndim < 2:
+        if name in ("G", "A") and len(value.shape) < 2:
             value = value[None]
         arrays[name] = value.astype(dtype)
     return arrays
@@ -155,10 +171,11 @@ def read_arrays(point: Argument, blocks: Blocks, P: Argument | None = None) -> d
     arrays = {"q": point.flat(dtype)}
     n = arrays["q"].shape[-1]
     if P is not None:
-        if P.value.ndim >= 2 and P.value.shape[-1] == P.value.shape[-2]:
+        if len(P.value.shape) >= 2 and P.value.shape[-1] == P.value.shape[-2]:
             check_trailing(point.name, arrays["q"], P.value.shape[-1:], f"to match {P.name}")
         check_trailing(P.name, P.value, (n, n), f"to match {point.name}")
-        arrays["P"] = P.flat(dtype) / 2 + P.flat(dtype).mT / 2
+        M = P.value.astype(dtype)
+        arrays["P"] = entries.symmetric_part(M) if isinstance(M, Entries) else M / 2 + M.mT / 2
     arrays = with_one_rank(arrays | _match(blocks, point, n, dtype), point.name)
     if point.is_tree and arrays["q"].ndim > 1:
         shapes = {name: a.shape for name, a in arrays.items() if name != "q"}
@@ -166,8 +183,30 @@ def read_arrays(point: Argument, blocks: Blocks, P: Argument | None = None) -> d
     return arrays
 
 
-def assemble(point: Argument, blocks: Blocks, P: Argument | None = None) -> Problem:
-    return problem_of(**read_arrays(point, blocks, P))
+def _dense(name: str, matrix: Any) -> Any:
+    if not isinstance(matrix, Entries):
+        return matrix
+    require_a_dense_form(name, matrix.shape)
+    return entries.dense(matrix.values, matrix.pattern)
+
+
+def in_one_kind(problem: Problem, method: str | None) -> Problem:
+    """With its matrices all sparse, if some are and that suits the method, or else all dense."""
+
+    def sparse(matrix: Any) -> Any:
+        return entries.of_dense(matrix) if isinstance(matrix, Array) else matrix
+
+    if is_sparse(problem) and method and stays_sparse(problem, method):
+        return problem._replace(P=sparse(problem.P), C=tuple(map(sparse, problem.C)))
+    names = "AG" if problem.layout.eq else "G"
+    return problem._replace(P=_dense("P", problem.P), C=tuple(map(_dense, names, problem.C)))
+
+
+def assemble(
+    point: Argument, blocks: Blocks, P: Argument | None = None, method: str | None = None
+) -> Problem:
+    """Without a method, the matrices are dense."""
+    return in_one_kind(problem_of(**read_arrays(point, blocks, P)), method)
 
 
 def shaped_like(point: Argument, solution: Solution) -> Solution:

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxset._batch.settings import unchecked
 from jaxset._batch.staging import require_concrete
-from jaxset._problem.plan import MOST_ENTRIES, MOST_VARIABLES, too_large
+from jaxset._problem.plan import MOST_ENTRIES, MOST_VARIABLES, USE_SPARSE, too_large
 
 _MOST_SPARSE_ENTRIES = 2**27
 
@@ -29,20 +29,23 @@ def acts_as_array(value: Any) -> bool:
     return hasattr(type(value), "__array__") or _is_sparse(value)
 
 
-def _dense(name: str, matrix: Any) -> Any:
-    """Refuse first what no verb could solve, since its dense form might not fit in memory."""
-    rows, n = (1, 1, *matrix.shape)[-2:]
+def require_a_dense_form(name: str, shape: tuple[int, ...]) -> None:
+    """Refuse what no verb could solve as dense data, before it takes the memory."""
+    rows, n = (1, 1, *shape)[-2:]
     if name in ("P", "gram") and max(rows, n) > MOST_VARIABLES:
-        raise too_large(f"{name} has shape {matrix.shape}")
+        raise too_large(f"{name} has shape {shape}")
     if name in ("G", "A") and rows > MOST_VARIABLES:
         if n > MOST_VARIABLES or rows * n > MOST_ENTRIES:
-            raise too_large(f"{name} has shape {matrix.shape}")
-    if math.prod(matrix.shape) > _MOST_SPARSE_ENTRIES:
+            raise too_large(f"{name} has shape {shape}")
+    if math.prod(shape) > _MOST_SPARSE_ENTRIES:
         raise ValueError(
             f"A sparse array is read as its dense form, which may have at most "
-            f"{_MOST_SPARSE_ENTRIES:,} entries, but {name} has shape {matrix.shape}. Convert it "
-            "yourself if it fits in memory, or use a sparse solver, such as OSQP or Clarabel."
+            f"{_MOST_SPARSE_ENTRIES:,} entries, but {name} has shape {shape}. {USE_SPARSE}"
         )
+
+
+def _dense(name: str, matrix: Any) -> Any:
+    require_a_dense_form(name, matrix.shape)
     if not hasattr(matrix, "toarray"):
         return matrix.todense()
     if matrix.dtype.kind == "f":  # so that no wider copy is made
@@ -105,6 +108,7 @@ def is_typed(value: Any) -> bool:
         return any(is_typed(leaf) for leaf in jax.tree.leaves(value, is_leaf=_is_sparse))
     if acts_as_array(value) and not _is_sparse(value):
         value = plain("an array", value)
+    value = value.values if hasattr(value, "with_values") else value
     dtype = getattr(value, "dtype", None)
     floating = isinstance(dtype, np.dtype) and jnp.issubdtype(dtype, jnp.floating)
     return floating and not getattr(value, "weak_type", False)

@@ -24,6 +24,8 @@ from jax import Array
 from jaxset._batch import algebra, lanes
 from jaxset._batch.sharding import pieces
 from jaxset._problem.tolerances import resolution
+from jaxset._sparse import entries
+from jaxset._sparse.entries import Entries, Matrix
 
 
 @jax.tree_util.register_static
@@ -92,8 +94,22 @@ class Diagonal(NamedTuple):
     entries: Array
 
 
-def _times(matrix: Array, x: Array) -> Array:
+def _times(matrix: Matrix, x: Array) -> Array:
+    if isinstance(matrix, Entries):
+        return entries.product(matrix, x)
     return algebra.apply(matrix, x) if x.ndim == 1 else lanes.matvec(matrix, x)
+
+
+def _sum_of_rows(weights: Array, matrix: Matrix) -> Array:
+    if isinstance(matrix, Entries):
+        return entries.product(matrix, weights, axis=0)
+    return (lanes.matmul if weights.ndim == 1 else lanes.sum_of_rows)(weights, matrix)
+
+
+def _norms(matrix: Matrix, is_tile: bool) -> Array:
+    if isinstance(matrix, Entries):
+        return entries.norms(matrix)
+    return lanes.norm(matrix, 1) if is_tile else algebra.norm(matrix)
 
 
 class Problem(NamedTuple):
@@ -104,7 +120,7 @@ class Problem(NamedTuple):
 
     q: Array
     P: Any  # a symmetric matrix or a `Diagonal`; None for a projection of -q
-    C: tuple[Array, ...]  # in blocks, of which a batch may share only some; the bounds' are implied
+    C: tuple[Matrix, ...]  # in blocks, which a batch may share or not; the bounds' are implied
     low: Array
     high: Array
     cap: Array | None  # None if all rows are hard
@@ -117,10 +133,10 @@ class Problem(NamedTuple):
     def measured(self) -> "Problem":
         """With the rows' norms. In a tile the blocks become one."""
         ones = jnp.ones((self.layout.bounds, 1)[: self.q.ndim], self.q.dtype)
-        if self.q.ndim == 1:
-            return self._replace(norm=lanes.concatenate([*map(algebra.norm, self.C), ones]))
-        C, normals = ((lanes.concatenate([*a]),) if a else () for a in (self.C, self.normals))
-        norm = lanes.concatenate([*(lanes.norm(block, 1) for block in C), ones])
+        C, normals, is_tile = self.C, self.normals, self.q.ndim > 1
+        if is_tile:
+            C, normals = ((entries.stacked(a),) if a else () for a in (C, normals))
+        norm = lanes.concatenate([*(_norms(block, is_tile) for block in C), ones])
         return self._replace(C=C, normals=normals, norm=norm)
 
     @property
@@ -160,7 +176,12 @@ class Problem(NamedTuple):
         """The diagonal of a tile's P."""
         if isinstance(self.P, Diagonal):
             return self.P.entries
-        return jnp.ones_like(self.q[:, :1]) if self.P is None else lanes.diagonal_of(self.P)
+        return jnp.ones_like(self.q[:, :1]) if self.P is None else entries.diagonal_of(self.P)
+
+    @property
+    def has_a_matrix(self) -> bool:
+        """Whether P may have entries off its diagonal."""
+        return isinstance(self.P, Array | Entries)
 
     def linear(self) -> "Problem":
         """The linear program whose costs are q. Any batch axes are in front."""
@@ -183,8 +204,8 @@ class Problem(NamedTuple):
         """The rows' sum under these weights, as it enters the gradient of the Lagrangian."""
         blocks = self.normals or self.C
         starts = itertools.accumulate(map(len, blocks), initial=0)
-        times = lanes.matmul if weights.ndim == 1 else lanes.sum_of_rows
-        parts = [times(weights[i : i + len(a)], a) for a, i in zip(blocks, starts, strict=False)]
+        by_block = zip(blocks, starts, strict=False)
+        parts = [_sum_of_rows(weights[i : i + len(a)], a) for a, i in by_block]
         bounds = [weights[self.layout.general :]] if self.layout.bounds else []
         return functools.reduce(jnp.add, parts + bounds)
 

@@ -6,7 +6,7 @@ afterwards. An *offset* is what all the costs of an equality share, as in a simp
 masked. It changes only that equality's multiplier.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,9 +14,12 @@ from jax import Array, lax
 from jaxset._batch import lanes
 from jaxset._problem.check import Residual
 from jaxset._problem.form import Point, Problem
+from jaxset._sparse import entries
+from jaxset._sparse.entries import Entries, Matrix, each
 
 _GAP = 256  # a cost is a mask if it is this many times those below it
 _CAP = 4
+_MOST_TURNS = 16  # of sparse rows at taking out their offsets
 _LARGE = 64  # a common cost above this takes six bits from a score of ordinary size
 
 
@@ -46,8 +49,7 @@ def capped(q: Array, limited: Array, ordinary: Array, is_bold: Array | bool = Fa
 
 def capped_at_bounds(problem: Problem) -> Array:
     """The costs for an order whose failures the rescue will mend. It looks only at bounds."""
-    q = problem.q
-    curvature = jnp.ones_like(q[:1, :1]) if problem.P is None else problem.curvature
+    q, curvature = problem.q, problem.curvature
     ordinary = distance(problem) * lanes.largest(curvature)
     # A mask is also far above the force that takes its variable to its bound.
     reach = jnp.abs(jnp.where(q > 0, *problem.bounds())) * curvature
@@ -102,18 +104,48 @@ def undone(point: Point, extra: Array) -> Point:
     return Point(point.x, multipliers, sides)
 
 
-def _is_offset(problem: Problem, A: Array, b: Array) -> Array:
+def _is_offset(problem: Problem, A: Matrix, b: Array) -> Array:
     """Which rows are plain sums whose costs are all large, or stand out on one side."""
-    q, signs, sizes = problem.q, jnp.sign(A), jnp.abs(A)
-    count, entry = lanes.total(jnp.abs(signs), 1), lanes.largest(A, 1)
+    q, signs, count, entry = problem.q, each(jnp.sign, A), entries.counts(A), entries.largest(A, 1)
     # An offset no larger than the force at x's own scale does no harm.
     curvature = 1 if problem.P is None else lanes.least(problem.curvature)
     harmless = curvature * lanes.least(jnp.where(entry > 0, b / entry, jnp.inf))
     standing = jnp.where(jnp.abs(q) > harmless, jnp.sign(q), 0)
-    one_sided = jnp.abs(lanes.matvec(signs, standing)) == count
-    large = lanes.matvec(jnp.abs(signs), (jnp.abs(q) > _LARGE).astype(q.dtype)) == count
+    one_sided = jnp.abs(entries.matvec(signs, standing)) == count
+    large = entries.matvec(each(jnp.abs, signs), (jnp.abs(q) > _LARGE).astype(q.dtype)) == count
     # With unequal entries the subtraction would only round the costs.
-    return (one_sided | large) & (lanes.largest(jnp.where(sizes < entry[:, None], A, 0), 1) == 0)
+    lesser = each(lambda a, entry: jnp.where(jnp.abs(a) < entry, a, 0), A, entry)
+    return (one_sided | large) & (entries.largest(lesser, 1) == 0)
+
+
+def _in_turns(q: Array, A: Entries, common: Array) -> tuple[Array, Array]:
+    """For sparse rows, of which many that share no variable take their turn together."""
+    places = lax.iota(jnp.uint32, len(A))[:, None] * jnp.uint32(2654435761)  # shuffled
+    ranks, entry = (places >> 8).astype(q.dtype) + 1, entries.largest(A, 1)
+
+    def turn(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        q, taken, left, turns = state
+        claims = each(lambda a, rank: jnp.where(a != 0, rank, 0), A, jnp.where(left, ranks, 0))
+        first = entries.largest(claims, 0)
+        rivals = each(lambda a, first: jnp.where(a != 0, first, 0), A, columns=first)
+        goes = left & (entries.largest(rivals, 1) <= ranks)
+
+        def least(sign: int) -> Array:
+            costs = each(lambda a, q: sign * q * jnp.sign(a) + jnp.where(a == 0, jnp.inf, 0), A, None, q)
+            return entries.least(each(lambda a: jnp.where(a >= 0, a, jnp.inf), costs), 1) / entry
+
+        above, below = least(1), least(-1)
+        share = jnp.where(above <= below, above, -below)
+        share = jnp.where(goes & jnp.isfinite(share), share, 0)
+        less = q - entries.vecmat(share, A)
+        new = lanes.choose(lanes.every(jnp.isfinite(less)), (less, taken + share), (q, taken))
+        return *new, left & ~goes, turns + 1
+
+    def going(state: tuple[Array, ...]) -> Array:
+        return lanes.some(state[2]) & (state[3] < _MOST_TURNS)
+
+    first: Any = q, jnp.zeros_like(common, q.dtype), common, jnp.int32(0)
+    return lax.while_loop(going, turn, first)[:2]
 
 
 def without_offsets(problem: Problem) -> tuple[Array, Array]:
@@ -125,6 +157,8 @@ def without_offsets(problem: Problem) -> tuple[Array, Array]:
     count = problem.layout.eq
     A = (problem.normals or problem.C)[0][:count]
     common = _is_offset(problem, A, jnp.abs(problem.high[:count]))
+    if isinstance(A, Entries):
+        return _in_turns(problem.q, A, common)
 
     def reduce(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         (q, taken), row = state, A[i]

@@ -11,13 +11,19 @@ import jax
 from jaxset._batch.tuning import LANES, LAUNCH_ENTRIES, platform
 from jaxset._problem.form import Diagonal, Problem
 from jaxset._problem.outcome import Method
+from jaxset._sparse.entries import Entries
 
 MOST_VARIABLES = 1024
 MOST_ENTRIES = 2**24
 _LONGEST_SHORT_VECTOR = 64
 _LARGEST_LINEAR_TABLE = 16  # up to so many variables, the greedy order is quicker for an LP
 _LARGEST_SINGULAR_TABLE = 32  # and up to so many, it is level for a singular P with many rows
+_LARGEST_DENSE_PROJECTION = 2**16  # entries in its rows
 _ANY_BATCH = 2**14  # outside jit, every batch has the plan of one this large
+USE_SPARSE = (
+    "For the sparse solver, wrap the matrices in jaxset.Sparse and call project, solve_qp or "
+    'solve_lp, with method="auto" or "interior" and no inner=. All else takes dense data only.'
+)
 
 
 class Plan(NamedTuple):
@@ -30,11 +36,25 @@ class Plan(NamedTuple):
 
 def too_large(found: str) -> ValueError:
     return ValueError(
-        f"A problem may have at most {MOST_VARIABLES} variables and {MOST_ENTRIES:,} entries in "
+        f"A dense problem may have at most {MOST_VARIABLES} variables and {MOST_ENTRIES:,} entries in "
         f"its rows, bounds included, but {found}. Only project and minimize go further, with at "
         f"most {MOST_VARIABLES} rows in G and A, and not with bounds and inner= or smoothing=. "
-        "For other large problems use a sparse solver, such as OSQP or Clarabel."
+        + USE_SPARSE
     )
+
+
+def is_sparse(problem: Problem) -> bool:
+    return any(isinstance(a, Entries) for a in (problem.P, *problem.C))
+
+
+def stays_sparse(problem: Problem, method: str) -> bool:
+    """Whether a problem with some sparse matrices should not be made dense."""
+    n = problem.q.shape[-1]
+    if method != "auto" or not fits_a_table(problem):
+        return method in ("auto", "interior")
+    if problem.P is None:  # the block order is several times as quick for each entry
+        return n * problem.layout.general > _LARGEST_DENSE_PROJECTION
+    return n > _LARGEST_SINGULAR_TABLE and not isinstance(problem.P, jax.Array)
 
 
 def fits_a_table(problem: Problem) -> bool:
@@ -44,7 +64,7 @@ def fits_a_table(problem: Problem) -> bool:
 
 
 def require_a_table(problem: Problem) -> None:
-    if not fits_a_table(problem):
+    if not fits_a_table(problem) and not is_sparse(problem):
         n, rows = problem.q.shape[-1], problem.layout.count
         raise too_large(f"this one has {n} variables and {rows} rows")
 
@@ -52,7 +72,7 @@ def require_a_table(problem: Problem) -> None:
 def is_long(problem: Problem, method: str) -> bool:
     """Whether this is a projection with so few rows that a search in their multipliers is best."""
     n, layout = problem.q.shape[-1], problem.layout
-    if problem.P is not None or layout.general > MOST_VARIABLES:
+    if problem.P is not None or layout.general > MOST_VARIABLES or is_sparse(problem):
         return False
     if problem.normals or not fits_a_table(problem):
         return True
@@ -97,11 +117,18 @@ def _is_shared(problem: Problem, rank: int) -> bool:
 
 def interior_width(problem: Problem, rank: int) -> int:
     n, rows = problem.q.shape[-1], problem.layout.general
+    entries = n * max(n, rows)
+    if is_sparse(problem):
+        matrices = (a for a in (problem.P, *problem.C) if isinstance(a, Entries))
+        entries = 4 * (n + rows + sum(len(a.pattern) for a in matrices))
+        if platform().is_cpu:
+            import os
+            return int(os.environ.get("LW", 8))
     if not platform().is_cpu:
-        width = platform().width(4 * n * max(n, rows))
+        width = platform().width(4 * entries)
         return min(width, _ANY_BATCH // 64) if platform().eager else width  # few may fill it
     # On a CPU, lanes spare a small problem the overhead of its many short kernels.
-    return 64 if _is_shared(problem, rank) and n * max(n, rows) <= 2048 else 1
+    return 64 if _is_shared(problem, rank) and entries <= 2048 else 1
 
 
 def narrow_table_width(problem: Problem, batch: int) -> int:
@@ -139,7 +166,7 @@ def plan_for(problem: Problem, method: Method, rank: int, batch: int, is_warm: b
             return Plan("dual", "cholesky", width, "interior", wide)
         return Plan("dual", "cholesky", width)
     is_large = method == "block" or (method == "auto" and n > _LARGEST_LINEAR_TABLE)
-    if method == "interior" or (isinstance(problem.P, Diagonal) and is_large):
+    if method == "interior" or is_sparse(problem) or (isinstance(problem.P, Diagonal) and is_large):
         return Plan(None, "weighted", wide, "interior", wide)
 
     # A large table fills a CPU's vectors by itself. The greedy order keeps so little besides its

@@ -10,38 +10,39 @@ from jax import Array
 from jaxset._batch import lanes
 from jaxset._problem.form import Diagonal, Layout, Point, Problem
 from jaxset._problem.outcome import Outcome
+from jaxset._sparse import entries
+from jaxset._sparse.entries import Matrix, each
 
 _EVEN = 4  # units within this many powers of two of each other are left alone
 _MISLEADING = 12  # a model's own small entries, such as powers of a time step, can suggest so many
 
 
-def _geometric(sizes: Array) -> Array:
+def _geometric(sizes: Matrix) -> Array:
     """The logarithms of the units that bring all the non-zero entries nearest to 1.
 
     This is Curtis and Reid's scaling (1972), which undoes any choice of units. Entries that are
     nearly zero mislead it, so it is used only where it accounts for most of the entries' spread.
     """
-    used = sizes > 0
-    logs, count = jnp.log2(jnp.where(used, sizes, 1)), used.astype(sizes.dtype)
-    in_row, in_column = (jnp.maximum(lanes.total(count, axis), 1) for axis in (1, 0))
-    logs = (logs - (lanes.total(logs, 1) / in_row)[:, None]) * count
-    pull = lanes.total(logs, 0)
+    count = each(lambda a: (a > 0).astype(a.dtype), sizes)
+    in_row, in_column = (jnp.maximum(entries.totals(count, axis), 1) for axis in (1, 0))
+    means = entries.totals(each(lambda a: jnp.log2(jnp.where(a > 0, a, 1)), sizes), 1) / in_row
+    logs = each(lambda a, mean: jnp.where(a > 0, jnp.log2(a) - mean, 0), sizes, means)
+    pull = entries.totals(logs, 0)
 
-    def sweep(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        means = lanes.matvec(count, state[0]) / in_row
-        return (lanes.vecmat(means, count) - pull) / in_column, state[0]
+    def sweep(units: Array) -> Array:
+        return (entries.vecmat(entries.matvec(count, units) / in_row, count) - pull) / in_column
 
-    units = lanes.counted(10, sweep, (0 * pull, pull))[0]
+    units = lanes.counted(10, sweep, 0 * pull)
     # At the least squares' minimum, this is the part of their sum that the units account for.
-    explains = -2 * lanes.dot(units, pull) > lanes.total(lanes.total(logs * logs, 1))
+    explains = -2 * lanes.dot(units, pull) > lanes.total(entries.totals(each(jnp.square, logs), 1))
     return jnp.where(explains, units, 0)
 
 
-def _dominant(sizes: Array, units: Array) -> Array:
+def _dominant(sizes: Matrix, units: Array) -> Array:
     """The logarithms of units, near these, that give each column the largest entry of a row."""
-    scaled = sizes * jnp.exp2(units)[None]
-    longest = lanes.largest(scaled, 1)
-    longest = lanes.largest(scaled / jnp.where(longest > 0, longest, 1)[:, None], 0)
+    scaled = each(jnp.multiply, sizes, columns=jnp.exp2(units))
+    longest = entries.largest(scaled, 1)
+    longest = entries.largest(each(jnp.divide, scaled, jnp.where(longest > 0, longest, 1)), 0)
     return units - jnp.log2(jnp.where(longest > 0, longest, 1))
 
 
@@ -51,14 +52,14 @@ def _spread(logs: Array, among: Array) -> Array:
     return jnp.maximum(above + below - 2 * far, 0)
 
 
-def variable_units(curvature: Array | None, C: tuple[Array, ...]) -> Array:
+def variable_units(curvature: Array | None, C: tuple[Matrix, ...]) -> Array:
     """Units of at most 1, given the diagonal of P and the rows. The diagonal counts as one row."""
     root = None if curvature is None else jnp.sqrt(jnp.maximum(curvature, 0))[None]
-    sizes = jnp.abs(lanes.concatenate([root, *C]))
-    sizes = jnp.where(sizes < jnp.inf, sizes, 0)
+    rows = entries.stacked(C if root is None else (root, *C))
+    sizes = each(lambda a: jnp.where(jnp.abs(a) < jnp.inf, jnp.abs(a), 0), rows)
     # A row with one entry is as even in one unit as in another.
-    sizes = jnp.where(lanes.total((sizes > 0).astype(sizes.dtype), 1)[:, None] > 1, sizes, 0)
-    present, units = lanes.largest(sizes, 0) > 0, _geometric(sizes)
+    sizes = each(lambda a, count: jnp.where(count > 1, a, 0), sizes, entries.counts(sizes))
+    present, units = entries.largest(sizes, 0) > 0, _geometric(sizes)
     if root is not None:  # if P curves every variable, it shows whether the caller's were better
         logs, curved = jnp.log2(root[0]), root[0] > 0
         is_worse = _spread(logs + units, curved) > _spread(logs, curved) + 1
@@ -86,11 +87,11 @@ def in_units(problem: Problem, units: Array) -> Problem:
     if isinstance(P, Diagonal):
         P = Diagonal(P.entries * units * units)
     elif P is not None:
-        P = P * units[None] * units[:, None]
+        P = each(lambda a, row, column: a * column * row, P, units, units)
     return problem._replace(
         q=problem.q * units,
         P=P,
-        C=tuple(block * units[None] for block in problem.C),
+        C=tuple(each(jnp.multiply, block, columns=units) for block in problem.C),
         low=problem.low * by_row,
         high=problem.high * by_row,
     )

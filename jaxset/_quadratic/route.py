@@ -14,7 +14,14 @@ from jaxset._batch import algebra, tiles
 from jaxset._batch.settings import compiled, standard_promotion
 from jaxset._batch.sharding import keeping_shards
 from jaxset._derivative.rule import finite
-from jaxset._problem.arguments import Argument, Blocks, assemble, shaped_like, working_dtype
+from jaxset._problem.arguments import (
+    Argument,
+    Blocks,
+    assemble,
+    in_one_kind,
+    shaped_like,
+    working_dtype,
+)
 from jaxset._problem.form import Problem
 from jaxset._problem.options import Options, job_of
 from jaxset._problem.outcome import Job, Method
@@ -28,7 +35,7 @@ Inner = Callable[[Any, Any], Array]
 
 @compiled
 def read(point: Argument, blocks: Blocks, P: Argument | None, options: Options) -> Job:
-    problem = assemble(point, blocks, P)
+    problem = assemble(point, blocks, P, options.method)
     return job_of(problem if P else problem._replace(q=-problem.q), options, point.is_tree)
 
 
@@ -43,7 +50,8 @@ def solve_qp(P: Argument | None, point: Argument, blocks: Blocks, options: Optio
 
 @compiled
 def _read_lp(c: Argument, blocks: Blocks, options: Options) -> Job:
-    return job_of(assemble(c, blocks).linear(), options)
+    problem = assemble(c, blocks, method="interior").linear()
+    return job_of(in_one_kind(problem, options.method), options)
 
 
 def solve_lp(c: Argument, blocks: Blocks, options: Options) -> Solution:
@@ -84,7 +92,7 @@ def _with_inner(inner: Inner, point: Argument, problem: Problem) -> Problem:
 @standard_promotion
 def project_by(inner: Inner, y: Argument, blocks: Blocks, options: Options) -> Solution:
     job = read(y, blocks, None, options)
-    problem = job.problem
+    problem = in_one_kind(job.problem, None)
     if is_long(problem, Method("auto")) and not problem.layout.bounds:
         C = tuple(_lowered(inner, y, block) for block in problem.C)
         problem = problem._replace(C=C, normals=problem.C)
@@ -102,7 +110,7 @@ def project_gram(matrix: Argument, excess: Argument, options: Options) -> Soluti
 @compiled
 def measure(point: Argument, blocks: Blocks) -> tuple[Array, Array]:
     """A point's violation, and whether rounding explains it."""
-    problem = assemble(point, blocks)
+    problem = assemble(point, blocks, method="interior")
     dtype, rank = problem.q.dtype, problem.q.ndim - 1
     # Twice the solver's own allowance, in the coarser dtype, covers summing in another order.
     tol = 2 * max(default_tol(dtype), default_tol(working_dtype(point.typed() or [problem.q])))

@@ -1,6 +1,7 @@
 """A union of convex polyhedra. Whether they are bounded and apart is found once, in NumPy."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -8,7 +9,9 @@ import numpy as np
 
 from jaxset._batch.settings import unchecked
 from jaxset._problem.arguments import ROWS_OF, Blocks
+from jaxset._problem.arrays import as_array
 from jaxset._regions.polyhedron import Polyhedron, blocks_of
+from jaxset._regions.sparse import Sparse
 
 Rows = tuple[np.ndarray, np.ndarray]  # C x <= h, with rows of length 1
 
@@ -115,4 +118,6 @@ def read_pieces(given: Any) -> Pieces:
             raise TypeError(f"pieces[{i}] must be a Polyhedron, but got {type(piece).__name__}.")
         if piece.penalty is not None:
             raise ValueError(f"pieces[{i}] has a penalty, but the rows of a Solid are all hard.")
+    dense = functools.partial(as_array, "G")
+    pieces = jax.tree.map(dense, pieces, is_leaf=lambda a: isinstance(a, Sparse))
     return Pieces(pieces, _why_not_separate([blocks_of(piece) for piece in pieces]))

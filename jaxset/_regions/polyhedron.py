@@ -9,6 +9,7 @@ from jax import Array
 from jaxset._problem.arguments import FIELDS, Blocks, broadcast_batches, read_point
 from jaxset._problem.arrays import as_array, as_tree, check_trailing, is_typed
 from jaxset._quadratic.route import measure
+from jaxset._regions.sparse import Sparse, as_entries
 
 
 class _Spelling(NamedTuple):
@@ -19,7 +20,7 @@ class _Spelling(NamedTuple):
 
 
 def _has_no_rows(matrix: Any) -> bool:
-    if isinstance(matrix, Array):
+    if isinstance(matrix, Array | Sparse):
         return 0 in matrix.shape[-2:]
     return all(leaf.shape[:1] == (0,) for leaf in jax.tree.leaves(matrix))
 
@@ -27,7 +28,7 @@ def _has_no_rows(matrix: Any) -> bool:
 def _read_rows(name: str, matrix: Any, sides: dict[str, Any]) -> dict[str, Any]:
     """A matrix and the arguments that have an entry for each of its rows. One side is required."""
     given = {key: as_array(key, side) for key, side in sides.items() if side is not None}
-    matrix = None if matrix is None else as_tree(name, matrix)
+    matrix = matrix if matrix is None or isinstance(matrix, Sparse) else as_tree(name, matrix)
     if matrix is None or _has_no_rows(matrix):
         for key, side in given.items():
             if side.size and (side.ndim or (matrix is None and key != "penalty")):
@@ -38,7 +39,9 @@ def _read_rows(name: str, matrix: Any, sides: dict[str, Any]) -> dict[str, Any]:
     required = next(iter(sides))
     if not set(given) - {"penalty"}:
         raise ValueError(f"{name} needs a right-hand side, but {required} is missing.")
-    if isinstance(matrix, Array):
+    if isinstance(matrix, Sparse):
+        count, batches = matrix.shape[0], {name: matrix.values.shape[:-1]}
+    elif isinstance(matrix, Array):
         if matrix.ndim == 0:
             raise ValueError(
                 f"{name} is a scalar, but needs shape (..., rows, n), or (n,) for one row."
@@ -68,7 +71,8 @@ class Polyhedron:
     All arguments are optional. Leading axes are batch axes and broadcast; the last ones (rows and
     n) must match exactly. A 1-D `G` or `A` is one row. `h`, `b`, `lb`, `ub` and `penalty` may be
     scalars, and all but `b` may be infinite. For a pytree point, `G` and `A` are matching pytrees
-    with a leading row axis, and each bound is a scalar or a matching pytree.
+    with a leading row axis, and each bound is a scalar or a matching pytree. `G` and `A` may be
+    `Sparse`; for a pytree point their columns then follow its flattened leaves.
 
     `h_lower` is read like `h`, and makes the rows `h_lower <= Gx <= h`; then `h` may be left out.
     With `penalty`, the rows of `G` are soft: each adds its penalty times its violation, on either
@@ -164,4 +168,4 @@ def blocks_of(region: Polyhedron | None) -> Blocks:
             f"region must be a jaxset.Polyhedron or None, but got {type(region).__name__}."
         )
     fields = {name: getattr(region, name) for name in FIELDS if getattr(region, name) is not None}
-    return Blocks(fields, *region._spelling)
+    return Blocks({name: as_entries(a) for name, a in fields.items()}, *region._spelling)

@@ -1,0 +1,1 @@
+"""Matrices whose pattern is known while tracing: their products, and their factors."""

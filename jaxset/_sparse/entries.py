@@ -1,0 +1,182 @@
+"""A sparse matrix inside the solver, and the operations that suit it and a dense one alike.
+
+As with any array of a `Problem`, the batch axes of the values are in front, or last in a tile.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxset._batch import lanes
+from jaxset._sparse import pattern as patterns
+from jaxset._sparse.pattern import Pattern
+
+_WRITTEN_OUT = 16  # so many terms of a sum are gathered and added in one kernel
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Entries:
+    values: Array  # at least one
+    pattern: Pattern = dataclasses.field(metadata={"static": True})
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """With batch axes in front."""
+        return self.values.shape[:-1] + self.pattern.shape
+
+    def astype(self, dtype: Any) -> "Entries":
+        return Entries(self.values.astype(dtype), self.pattern)
+
+    def __len__(self) -> int:
+        return self.pattern.shape[0]
+
+    def __getitem__(self, rows: slice) -> "Entries":
+        """A tile's first rows, which must have an entry."""
+        pattern = self.pattern
+        pattern = patterns.first_rows(pattern, rows.stop) if rows.stop < len(self) else pattern
+        return Entries(self.values[: len(pattern)], pattern)
+
+
+Matrix = Any  # an array or `Entries`
+
+
+def table(indices: np.ndarray) -> Array:
+    """XLA's interpreter would take minutes to fold a large constant into what reads it."""
+    return lax.optimization_barrier(indices)
+
+
+def of_dense(matrix: Array) -> Entries:
+    """With batch axes in front."""
+    rows, n = matrix.shape[-2:]
+    return Entries(matrix.reshape(*matrix.shape[:-2], rows * n), patterns.full((rows, n)))
+
+
+def dense(values: Array, pattern: Pattern) -> Array:
+    """With batch axes in front."""
+    zeros = jnp.zeros_like(values, shape=values.shape[:-1] + pattern.shape)
+    return zeros.at[..., table(pattern.rows), table(pattern.columns)].set(values, unique_indices=True)
+
+
+def symmetric_part(P: Entries) -> Entries:
+    """With batch axes in front. It has every entry of the diagonal."""
+    pattern, places = patterns.symmetric(P.pattern)
+    zeros = jnp.zeros_like(P.values, shape=(*P.values.shape[:-1], len(pattern)))
+    own, mirrored = (zeros.at[..., at].set(P.values / 2, unique_indices=True) for at in table(places))
+    return Entries(own + mirrored, pattern)
+
+
+class _Reduction(NamedTuple):
+    identity: float
+    combine: Callable[[Array, Array], Array]
+    whole: Callable[[Array], Array]  # along the first axis of a tile
+    scatter: str
+
+
+_SUM = _Reduction(0, jnp.add, lanes.total, "add")
+_LARGEST = _Reduction(0, jnp.maximum, lanes.largest, "max")
+_LEAST = _Reduction(np.inf, jnp.minimum, lanes.least, "min")
+
+
+def _reduced(M: Entries, axis: int, how: _Reduction, v: Array | None = None) -> Array:
+    """Each row's or column's entries, times v's. Outside a tile they may be differentiated."""
+    is_tile, rest = M.values.ndim > 1, None
+
+    def term(entries: Array, partners: Array) -> Array:
+        present = (entries >= 0)[..., None] if is_tile else entries >= 0
+        values = jnp.where(present, lanes.in_bounds(M.values, jnp.maximum(entries, 0)), how.identity)
+        return values if v is None else values * lanes.in_bounds(v, partners)
+
+    for piece in reversed(patterns.terms(M.pattern, axis)):
+        entries, partners = table(piece.entries), table(piece.partners)
+        if not is_tile:
+            terms = term(entries, partners)
+            found = _sum(terms) if how is _SUM else terms.max(0)
+        elif len(entries) <= _WRITTEN_OUT:
+            found = lanes.unfused(functools.reduce(how.combine, map(term, entries, partners)))
+        else:
+            found = how.whole(term(entries, partners))
+        if rest is not None:
+            found = getattr(found.at[table(rest[0])], how.scatter)(rest[1], unique_indices=True)
+        rest = piece.sums, found
+    return found
+
+
+def _sum(terms: Array) -> Array:
+    """Long sums go piece by piece, which keeps their rounding within tolerance."""
+    if len(terms) <= 1024:
+        return terms.sum(0)
+    padded = jnp.pad(terms, ((0, -len(terms) % 256), (0, 0)))
+    return _sum(padded.reshape(-1, 256, terms.shape[1]).sum(1))
+
+
+def product(M: Entries, v: Array, axis: int = 1) -> Array:
+    """Mv, or along axis 0 M'v, for one problem or a tile."""
+    return _reduced(M, axis, _SUM, lanes.unfused(v) if v.ndim > 1 else v)
+
+
+def totals(M: Matrix, axis: int) -> Array:
+    return _reduced(M, axis, _SUM) if isinstance(M, Entries) else lanes.total(M, axis)
+
+
+def largest(M: Matrix, axis: int) -> Array:
+    if isinstance(M, Entries):
+        return _reduced(each(jnp.abs, M), axis, _LARGEST)
+    return lanes.largest(M, axis)
+
+
+def least(M: Entries, axis: int) -> Array:
+    """Of a tile's stored entries, none of which is negative."""
+    return _reduced(M, axis, _LEAST)
+
+
+def matvec(M: Matrix, v: Array) -> Array:
+    return product(M, v) if isinstance(M, Entries) else lanes.matvec(M, v)
+
+
+def vecmat(v: Array, M: Matrix) -> Array:
+    return product(M, v, 0) if isinstance(M, Entries) else lanes.vecmat(v, M)
+
+
+def each(f: Callable[..., Array], M: Matrix, rows: Any = None, columns: Any = None) -> Matrix:
+    """A function of each entry, and of its row's and its column's entry in any of two vectors."""
+    given = [(axis, v) for axis, v in enumerate((rows, columns)) if v is not None]
+    if not isinstance(M, Entries):
+        return f(M, *(jnp.expand_dims(v, 1 - axis) for axis, v in given))
+    places = M.pattern.rows, M.pattern.columns
+    spread = (lanes.in_bounds(v, table(places[axis])) for axis, v in given)
+    return Entries(f(M.values, *spread), M.pattern)
+
+
+def counts(M: Matrix, axis: int = 1) -> Array:
+    """How many entries are not zero."""
+    return totals(each(lambda a: (a != 0).astype(a.dtype), M), axis)
+
+
+def norms(M: Entries) -> Array:
+    """Of the rows, as `lanes.norm` has them."""
+    size, tiny = largest(M, 1), jnp.finfo(M.values.dtype).tiny
+    unit = jnp.clip(size, tiny, 1 / tiny)
+    squares = totals(each(lambda a, scale: jnp.square(a * scale), M, 1 / unit), 1)
+    return jnp.where(size < tiny, 0, unit * jnp.sqrt(squares))
+
+
+def diagonal_of(P: Matrix) -> Array:
+    if isinstance(P, Entries):
+        return lanes.in_bounds(P.values, table(patterns.diagonal(P.pattern)))
+    return lanes.diagonal_of(P)
+
+
+def stacked(blocks: Sequence[Matrix]) -> Matrix:
+    """A tile's blocks of rows as one."""
+    if not any(isinstance(a, Entries) for a in blocks):
+        return lanes.concatenate([*blocks])
+    blocks = [a if isinstance(a, Entries) else lanes.behind(of_dense(lanes.in_front(a))) for a in blocks]
+    values = lanes.concatenate([a.values for a in blocks])
+    return Entries(values, patterns.stacked(*(a.pattern for a in blocks)))
