@@ -17,7 +17,9 @@ from jaxset._mesh.topology import Lattice
 from jaxset._regions.pieces import Pieces
 from jaxset._regions.polyhedron import Polyhedron, _Spelling
 from jaxset._regions.solid import Solid
+from jaxset._regions.sparse import Sparse
 from jaxset._solution import Active, Duals, Solution, Stats
+from jaxset._sparse.pattern import Pattern
 
 
 def _register(kind: type, write: Callable[[Any], Any], read: Callable[[Any], Any]) -> None:
@@ -39,6 +41,11 @@ _register(
     Polyhedron,
     lambda spelling: list(map(sorted, spelling)),
     lambda names: _Spelling(*map(frozenset, names)),
+)
+_register(
+    Sparse,
+    lambda pattern: [pattern.rows.tolist(), pattern.columns.tolist(), pattern.shape],
+    lambda fields: Pattern(*fields),
 )
 
 if jax.__version_info__ < (0, 10):

@@ -16,7 +16,7 @@ from jaxset._problem.options import read_options
 from jaxset._quadratic import route as routes
 from jaxset._regions.polyhedron import Polyhedron, blocks_of
 from jaxset._regions.solid import Solid, shape_of
-from jaxset._regions.sparse import Sparse, as_entries
+from jaxset._regions.sparse import Sparse, read_matrix
 from jaxset._smooth import route as smooth
 from jaxset._smooth.task import read_task
 from jaxset._solution import Solution
@@ -120,8 +120,8 @@ def solve_qp(
     >>> print(jaxset.solve_qp([[4, 1], [1, 2]], [0, 0], simplex).x.round(3))
     [0.25 0.75]
     """
-    is_sparse = isinstance(P, Sparse) and not isinstance(region, Solid)
-    matrix = Argument(as_entries(P) if is_sparse else as_array("P", P), "P", is_typed(P))
+    is_dense = isinstance(P, Sparse) and isinstance(region, Solid)
+    matrix = read_matrix("P", as_array("P", P) if is_dense else P)
     point = read_point("q", q)
     if point.is_tree:
         as_array("q", q)  # raises, with advice

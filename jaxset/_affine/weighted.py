@@ -27,7 +27,7 @@ from jaxset._problem.units import in_units, variable_units
 from jaxset._sparse import entries
 from jaxset._sparse.entries import Entries, Matrix
 
-# From the right side's two parts to x and y. It leaves out the rows of the bounds.
+# From the right side's two parts to x and y. Those made here leave out the rows of the bounds.
 Solve = Callable[[Array, Array], tuple[Array, Array]]
 Result = TypeVar("Result")
 
@@ -108,7 +108,9 @@ def prepare(problem: Problem) -> Matrices:
     convex, is_diagonal, diagonal = yes, yes, None
     P = jax.tree.map(lambda a: a / jnp.where(size > 0, size, 1), P)
     if isinstance(P, Diagonal):
-        convex = lanes.every(P.entries >= -(min(len(units), 64) + 2) * eps(size.dtype) * lanes.largest(P.entries))
+        convex = lanes.every(
+            P.entries >= -(min(len(units), 64) + 2) * eps(size.dtype) * lanes.largest(P.entries)
+        )
     if is_matrix := isinstance(P, Array):
         is_diagonal = lanes.every(jnp.eye(len(P), dtype=bool)[..., None] | ~(jnp.abs(P) > 0))
         convex, diagonal = _is_convex(P, is_diagonal), Diagonal(lanes.diagonal_of(P))
@@ -206,14 +208,18 @@ def factored(
     """
     n, m, dtype = len(problem.q), problem.layout.general, weights.dtype
     rho, delta = softness(dtype) * damping.stiffness, softness(dtype) / damping.stiffness
-    extra = rho + (weights[m:] if problem.layout.bounds else jnp.zeros_like(problem.q))
+    own = weights[m:] if problem.layout.bounds else jnp.zeros_like(problem.q)
 
     def by(side: Callable[..., Solve], problem: Problem) -> Result:
+        # A diagonal P does the work of rho as far as it goes, which lets delta be as small as eps.
+        extra = own + (rho if problem.has_a_matrix else jnp.maximum(rho - problem.curvature, 0))
         return use(problem, side(problem, matrices, extra, 1 / weights[:m] + delta, damping.lift))
 
+    def whole(problem: Problem, matrices: Matrices, extra: Array, D: Array, _: Array) -> Solve:
+        return sparse.solver(problem, matrices.sides, extra, D, (rho, delta))
+
     if is_sparse(problem):
-        D, least = 1 / weights[:m] + delta, (rho, delta)
-        return use(problem, sparse.solver(problem, matrices.sides, extra, D, least))
+        return by(whole, problem)
     if not isinstance(problem.P, Array):
         return by(_by_rows if m < n else _by_variables, problem)
     if m >= n or matrices.diagonal is None:

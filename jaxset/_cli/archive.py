@@ -13,6 +13,8 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from jaxset._cli import matrices
+
 # How NumPy's pickle of `np.array(None)` ends: the array's items are a list that holds None.
 _LONE_NONE = ["EMPTY_LIST", "NONE", "APPEND", "TUPLE", "BUILD", "STOP"]
 
@@ -24,8 +26,6 @@ class Header(NamedTuple):
 
 @contextlib.contextmanager
 def _opened(path: Path) -> Iterator[zipfile.ZipFile]:
-    if not path.is_file():
-        raise ValueError(f"{path} is not a file." if path.exists() else f"{path} does not exist.")
     if not zipfile.is_zipfile(path):
         raise ValueError(
             f"{path} is truncated, pickled or otherwise not an .npz. Write it with numpy.savez."
@@ -55,7 +55,9 @@ def _header(file: IO[bytes]) -> Header | None:
     old = np.lib.format.read_magic(file) == (1, 0)
     read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
     shape, _, dtype = read(file)
+    start = file.tell()
     absent = dtype.hasobject and shape == () and _holds_none(file.read(1024))
+    file.seek(start)
     return None if absent else Header(shape, dtype)
 
 
@@ -69,11 +71,16 @@ def headers(path: Path) -> dict[str, Header]:
     return {key: header for key, header in found.items() if header is not None}
 
 
-def read(path: Path, keys: Iterable[str]) -> dict[str, np.ndarray]:
+def read(path: Path, keys: Iterable[str]) -> dict[str, Any]:
+    """A pickled object is a SciPy sparse array, or None if it is anything else."""
     arrays = {}
     with _opened(path) as archive:
         for key in keys:
             with archive.open(_members(archive)[key]) as file:
+                if (header := _header(file)) and header.dtype.hasobject:
+                    arrays[key] = matrices.from_pickle(file)
+                    continue
+                file.seek(0)
                 arrays[key] = np.lib.format.read_array(file, allow_pickle=False)
     return arrays
 

@@ -1,53 +1,95 @@
-"""Solve the problems in an .npz file, and write their solutions to another."""
+"""Solve the problems in a file, and write their solutions to an .npz."""
 
 import functools
+import sys
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxset._cli import archive, keys, report
-from jaxset._problem.arguments import FIELDS, Argument, assemble, read_point
-from jaxset._problem.arrays import as_array
+from jaxset._cli import archive, keys, matrices, models, report
+from jaxset._problem.arguments import FIELDS, assemble, read_point
 from jaxset._problem.form import Problem
 from jaxset._regions.polyhedron import Polyhedron, blocks_of
+from jaxset._regions.sparse import Sparse, read_matrix
 from jaxset._solution import Solution
 from jaxset._verbs import project, solve_lp, solve_qp
 
 
 def _solve(method: str, arrays: dict[str, Any]) -> tuple[Problem, Solution]:
     region = Polyhedron(**{key: arrays[key] for key in FIELDS if key in arrays})
-    if "y" in arrays:
-        solution = project(arrays["y"], region, method=method)
-        problem = assemble(read_point("y", arrays["y"]), blocks_of(region))
+    name = next(key for key in "ycq" if key in arrays)
+    point, P = read_point(name, arrays[name]), arrays.get("P")
+    verb: Any = (
+        project if name == "y" else solve_lp if P is None else functools.partial(solve_qp, P)
+    )
+    solution = verb(point.value, region, method=method)
+    matrix = None if P is None else read_matrix("P", P)
+    problem = assemble(point, blocks_of(region), matrix, "interior")
+    if name == "y":
         return problem._replace(q=-problem.q), solution
-    if "P" not in arrays:
-        c = arrays["c" if "c" in arrays else "q"]
-        solution = solve_lp(c, region, method=method)
-        return assemble(read_point("c", c), blocks_of(region)).linear(), solution
-    P = Argument(as_array("P", arrays["P"]), "P", True)
-    solution = solve_qp(P.value, arrays["q"], region, method=method)
-    return assemble(read_point("q", arrays["q"]), blocks_of(region), P), solution
+    return problem if matrix else problem.linear(), solution
 
 
-def _read(path: Path, method: str) -> dict[str, np.ndarray]:
-    """The arrays, once their headers have passed every check of types, shapes and sizes."""
-    headers, shapes = archive.headers(path), {}
-    for key in keys.used(headers, path):
+def _sparse_arrays(path: Path, headers: dict[str, archive.Header]) -> dict[str, Any]:
+    """The matrices that are saved in parts, or as objects. Their keys leave `headers`."""
+    found = {}
+    for name in ("P", "G", "A", "H", "C"):
+        parts = {f"{name}_{part}": part for part in matrices.PARTS if f"{name}_{part}" in headers}
+        if name in headers and headers[name].dtype.hasobject:
+            found |= {k: a for k, a in archive.read(path, [name]).items() if a is not None}
+        elif f"{name}_data" in parts and name not in headers:
+            saved = archive.read(path, [key for key in parts if headers.pop(key)])
+            found[name] = matrices.joined(name, {parts[key]: a for key, a in saved.items()})
+    return found
+
+
+def _read_npz(path: Path, method: str) -> dict[str, Any]:
+    """The dense arrays are read once their headers have passed every check of shapes and sizes."""
+    headers = archive.headers(path)
+    found = _sparse_arrays(path, headers)
+    names, shapes = keys.used([*(headers | found)], path), dict[str, Any]()
+    arrays = {names[key]: Sparse(1.0 * a) for key, a in found.items() if key in names}
+    for key in (dense := [key for key in names if key not in found]):
         shape, dtype = headers[key]
         if dtype.hasobject:
             raise ValueError(
                 f"The key {key!r} of {path} holds pickled objects, which are never loaded. Save "
-                "it as a dense array of numbers."
+                "it as an array of numbers, or a matrix in SciPy's CSR, CSC or COO format."
             )
         if dtype.kind not in "biuf":
             raise TypeError(f"{key} must hold real numbers, but got dtype {dtype}.")
-        shapes[key] = jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(float))
-    batch = jax.eval_shape(functools.partial(_solve, method), shapes)[1].value.shape
+        shapes[names[key]] = jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(float))
+    batch = jax.eval_shape(functools.partial(_solve, method), shapes | arrays)[1].value.shape
     if "offset" in shapes and shapes["offset"].shape != batch and shapes["offset"].size != 1:
         raise ValueError(f"offset has shape {shapes['offset'].shape}, but needs () or {batch}.")
-    return {key: a.astype(float, copy=False) for key, a in archive.read(path, shapes).items()}
+    return arrays | {
+        names[k]: a.astype(float, copy=False) for k, a in archive.read(path, dense).items()
+    }
+
+
+def _read(path: Path, method: str) -> dict[str, Any]:
+    if not path.is_file():
+        raise ValueError(f"{path} is not a file." if path.exists() else f"{path} does not exist.")
+    suffix = Path(path.name.removesuffix(".gz")).suffix.lower()
+    if suffix not in (".mat", ".mps", ".qps"):
+        return _read_npz(path, method)
+    arrays = (models.read_mat if suffix == ".mat" else models.read_mps)(path)
+    return {key: Sparse(a) if key in ("P", "G") else a for key, a in arrays.items()}
+
+
+def _note_a_triangle(P: Any) -> None:
+    if isinstance(P, Sparse):
+        rows, columns = (a[np.asarray(P.values != 0)] for a in (P.rows, P.columns))
+    else:
+        rows, columns = np.nonzero((P != 0).reshape(-1, *P.shape[-2:]).any(0))
+    if (rows < columns).any() != (rows > columns).any():
+        print(
+            "jaxset: P has entries in one triangle only. It is read as (P + P') / 2, which halves "
+            "them. If it stands for a symmetric matrix, as in OSQP, save both triangles.",
+            file=sys.stderr,
+        )
 
 
 def _fields(solution: Solution) -> dict[str, Any]:
@@ -65,7 +107,9 @@ def solve(path: Path, output: Path | None, method: str) -> Solution:
     arrays = _read(path, method)
     offset = arrays.get("offset", np.zeros(()))
     problem, solution = jax.block_until_ready(_solve(method, arrays))
-    value = np.asarray(solution.value)
+    if "P" in arrays:
+        _note_a_triangle(arrays["P"])
+    value = np.asarray(solution.value) * arrays.get("sign", 1)
     value = value + (offset.item() if offset.size == 1 else offset.astype(value.dtype))
     if output is not None:  # before the report, whose failure must not lose the work
         archive.write(output, _fields(solution) | dict(value=value))

@@ -12,6 +12,10 @@ KEYS = ("P", "q", "c", "y", *FIELDS, "offset")
 _ANSWERS = ("objective", "x")  # a file may carry these for comparison
 _SPELLINGS = {key.lower(): key for key in KEYS if key != "c"}  # a C is more likely to hold rows
 _SPELLINGS |= dict(lower="lb", upper="ub", hlower="h_lower")
+_SIDES = "A row's sides are h_lower and h, with its entries in G. A variable's are lb and ub. "
+_HINTS = dict.fromkeys(["l", "u", "lbA", "ubA"], _SIDES)
+_HINTS |= dict.fromkeys("HQ", "The objective's matrix is 'P'. ")
+_HINTS |= dict(f="The costs are 'q'. Inequalities go in G and h, since A and b are equalities. ")
 _ENDS = "lb|ub|lo|hi|low|high|min|max|minimum|maximum"
 _CONSTRAINT = re.compile(
     r"bound|constr|limit|lower|upper|ineq|equalit|nonneg|penalt|integer|integral|binary"
@@ -30,21 +34,34 @@ def _check(key: str, path: Path) -> None:
         return print(f"jaxset: ignoring the key {key!r}", file=sys.stderr)
     hint = "It looks like a constraint, so it is not ignored. " if constrains else ""
     hint = f"Did you mean {_SPELLINGS[close[0]]!r}? " if close else hint
+    hint = _HINTS.get(key, hint)
     raise ValueError(
         f"{path} has the unknown key {key!r}. {hint}Rename or remove it: the keys are "
         f"{', '.join(KEYS)}."
     )
 
 
-def used(keys: Iterable[str], path: Path) -> list[str]:
-    """The keys that state the problem."""
-    for key in keys:
+def _translated(keys: set[str]) -> dict[str, str]:
+    """The names of OSQP, ProxQP and qpOASES, where the file's other keys leave no doubt."""
+    names = dict(H="P", g="q") if {"H", "g"} <= keys and not keys & set("Pqcy") else {}
+    rows = "C" if "C" in keys else "A" if "A" in keys and "b" not in keys else None
+    sides = [pair for pair in (("l", "u"), ("lbA", "ubA")) if keys & set(pair)]
+    if rows and len(sides) == 1 and not keys & {"G", "h", "h_lower"}:
+        names |= {rows: "G", sides[0][0]: "h_lower", sides[0][1]: "h"}
+    return names
+
+
+def used(given: Iterable[str], path: Path) -> dict[str, str]:
+    """The keys that state the problem, and which of `KEYS` each is."""
+    translated = _translated(set(given))
+    keys = {key: translated.get(key, key) for key in given}
+    for key in keys.values():
         if key not in KEYS + _ANSWERS:
             _check(key, path)
-    objective = {"P", "q", "c", "y"} & set(keys)
+    objective = {"P", "q", "c", "y"} & set(keys.values())
     if objective not in ({"P", "q"}, {"q"}, {"c"}, {"y"}):
         raise ValueError(
             f"{path} needs both P and q, or c, q or y alone, but has "
             f"{sorted(objective) or 'none of them'}."
         )
-    return [key for key in keys if key in KEYS]
+    return {key: name for key, name in keys.items() if name in KEYS}

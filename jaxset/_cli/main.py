@@ -33,7 +33,7 @@ def _parser() -> argparse.ArgumentParser:
         type=Path,
         metavar="FILE",
         help="an .npz with P and q, or c, or y, and any of G, h, h_lower, A, b, lb, ub, "
-        "penalty and offset",
+        "penalty and offset; or a .mat, .mps or .qps file",
     )
     parser.add_argument("-o", "--output", type=Path, help="write FILE's solutions to this .npz")
     parser.add_argument("--method", choices=METHODS, default="auto")

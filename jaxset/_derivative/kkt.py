@@ -4,7 +4,7 @@
     C x - D y = bottom      on the used rows; D is diagonal, and zero without smoothing
 
 The plan's black box proposes, and the residual is judged entry by entry. What fails goes to a
-direct solver. If that has no finite answer, the derivative is NaN.
+direct solver, or if it is sparse to more `proximal` steps. If that has no finite answer, the derivative is NaN.
 """
 
 import functools
@@ -16,11 +16,11 @@ from jax import Array, lax
 
 from jaxset._affine import cholesky, shared, weighted
 from jaxset._affine.setup import shared_factors
+from jaxset._affine.weighted import Solve
 from jaxset._batch import lanes, tiles
 from jaxset._batch.staging import one_of, staged
 from jaxset._batch.tuning import platform
-from jaxset._derivative import solvers
-from jaxset._derivative.solvers import Solve
+from jaxset._derivative import proximal, solvers
 from jaxset._problem import check
 from jaxset._problem.form import Problem
 from jaxset._problem.objective import Objective, entries_read, hessian
@@ -101,7 +101,7 @@ def _refined(system: System, live: Array, most: int, solve: Solve) -> tuple[Arra
 def _prepare(black_box: str, problem: Problem) -> Any:
     if black_box == "shared":
         return lanes.as_tile(shared.prepare(problem))
-    return (weighted if black_box == "weighted" else cholesky).prepare(problem)
+    return (cholesky if black_box == "cholesky" else weighted).prepare(problem)
 
 
 def _solved(black_box: str, system: System) -> tuple[Array, Array, Array]:
@@ -117,6 +117,8 @@ def _solved(black_box: str, system: System) -> tuple[Array, Array, Array]:
         one = tiles.lane_by_lane(solvers.by_products)
         return refined(lambda top, gap: one((problem, held, top, gap, None, top)))
     factors = system.factors or _prepare(black_box, problem)
+    if black_box == "proximal":
+        return proximal.solve(problem, factors, held, system.D, (system.top, system.bottom))
     if black_box == "weighted":
         refined = functools.partial(_refined, system, anywhere, _MOST_PROXIMAL_SOLVES)
         return solvers.by_weights(problem, factors, held, system.D, refined)
@@ -159,8 +161,8 @@ def _stages(system: System, rank: int) -> tuple[Array, Array]:
     known = system._replace(factors=shared_factors(prepare, system, True, rank, plan.width))
     found = tiles.map_tiles(kernel, (known, None), rank, plan.width)
     if is_sparse(problem):
-        return tuple(jnp.where(found[2][..., None], a, jnp.nan) for a in found[:2])
-    if is_long(problem, system.method) and system.D is None:
+        rescue, system, width = functools.partial(_on_tile, "proximal"), known, plan.width
+    elif is_long(problem, system.method) and system.D is None:
         rescue, width = functools.partial(_on_tile, "products"), 1
     else:
         rescue, width = by_table, narrow_table_width(problem, len(found[2].ravel()))

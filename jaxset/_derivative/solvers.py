@@ -14,7 +14,7 @@ from jaxset._affine import table as tables
 from jaxset._affine import weighted
 from jaxset._affine.metric import eliminate
 from jaxset._affine.space import space_of
-from jaxset._affine.weighted import Matrices, Result
+from jaxset._affine.weighted import Matrices, Result, Solve
 from jaxset._batch import lanes
 from jaxset._batch.algebra import size
 from jaxset._batch.lanes import diagonal_of, matmul
@@ -22,8 +22,6 @@ from jaxset._problem.form import Diagonal, Problem
 from jaxset._problem.objective import Objective
 from jaxset._problem.tolerances import eps
 from jaxset._problem.units import in_units, row_factors, variable_units
-
-Solve = Callable[[Array, Array], tuple[Array, Array]]  # from the right side's two parts to x and y
 
 
 def _table(problem: Problem, held: Array, D: Array | None) -> Solve:
@@ -102,7 +100,12 @@ def by_table(problem: Problem, held: Array, D: Array | None) -> Solve:
 
 
 def by_weights(
-    given: Problem, matrices: Matrices, held: Array, D: Array | None, use: Callable[[Solve], Result]
+    given: Problem,
+    matrices: Matrices,
+    held: Array,
+    D: Array | None,
+    use: Callable[[Solve], Result],
+    stiffer: Array | float = 1.0,
 ) -> Result:
     """For a tile. Each solve is a proximal step, so it needs refinement."""
     force, m = jnp.where(matrices.size > 0, matrices.size, 1), given.layout.general
@@ -115,7 +118,7 @@ def by_weights(
         logs = lanes.total(jnp.log(jnp.where(diagonal > 0, diagonal, 1)))
         stiffness = jnp.exp(logs / jnp.maximum(lanes.total(jnp.sign(diagonal)), 1))
     weights = lanes.widen(weights, given.q.shape[-1])
-    damping = weighted.Damping.first(lanes.widen(stiffness, given.q.shape[-1]))
+    damping = weighted.Damping.first(lanes.widen(stiffness * stiffer, given.q.shape[-1]))
     rows = problem.rows(0, m)
 
     def balanced(problem: Problem, solve: Solve, top: Array, bottom: Array) -> tuple[Array, Array]:

@@ -131,7 +131,9 @@ def _in_turns(q: Array, A: Entries, common: Array) -> tuple[Array, Array]:
         goes = left & (entries.largest(rivals, 1) <= ranks)
 
         def least(sign: int) -> Array:
-            costs = each(lambda a, q: sign * q * jnp.sign(a) + jnp.where(a == 0, jnp.inf, 0), A, None, q)
+            costs = each(
+                lambda a, q: sign * q * jnp.sign(a) + jnp.where(a == 0, jnp.inf, 0), A, None, q
+            )
             return entries.least(each(lambda a: jnp.where(a >= 0, a, jnp.inf), costs), 1) / entry
 
         above, below = least(1), least(-1)

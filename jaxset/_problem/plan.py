@@ -123,6 +123,7 @@ def interior_width(problem: Problem, rank: int) -> int:
         entries = 4 * (n + rows + sum(len(a.pattern) for a in matrices))
         if platform().is_cpu:
             import os
+
             return int(os.environ.get("LW", 8))
     if not platform().is_cpu:
         width = platform().width(4 * entries)

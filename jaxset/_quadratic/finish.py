@@ -25,13 +25,21 @@ from jaxset._solution import OPEN, Status
 _GENTLE_ROUNDS = 4  # in which a cap rises by a fixed factor, and not straight to the true cost
 _MOST_ROUNDS = 32
 _FAR = 2.0**40  # an end so far beyond the problem's scale stands for infinity
+_NOISE = 2.0**-50  # and one that is so small beside another stands for zero
 
 
-def _length(problem: Problem, size: Array, slope: Array) -> Array:
-    """About how large x will be, for a tile with balanced matrices and the caller's ends."""
-    distance, free = masks.distance(problem), jnp.where(size > 0, slope / size, 0)
+def _extents(problem: Problem) -> tuple[Array, Array]:
+    """The region's distance from the origin and the sizes of its ends, or 0 for mere noise."""
+    distance = masks.distance(problem)
     ends = jnp.where(problem.norm > 0, jnp.abs(jnp.stack([problem.high, problem.low])), 0)
     ends = path.by_end(problem.layout, *ends)
+    noise = _NOISE * lanes.largest(jnp.where(ends < _FAR * jnp.maximum(distance, 1), ends, 0))
+    return jnp.where(distance > noise, distance, 0), jnp.where(ends > noise, ends, 0)
+
+
+def _length(distance: Array, ends: Array, size: Array, slope: Array) -> Array:
+    """About how large x will be, for a tile with balanced matrices and the caller's ends."""
+    free = jnp.where(size > 0, slope / size, 0)
     counts = (ends > 0) & (ends < _FAR * jnp.maximum(jnp.maximum(distance, free), 1))
     count = lanes.total(counts.astype(ends.dtype))
     usual = jnp.exp(lanes.total(jnp.log(jnp.where(counts, ends, 1))) / count)
@@ -59,10 +67,12 @@ def posed(job: Job, ordinary: Array, has_ray: Array, failed: Array) -> Posed:
     is_near = problem.beyond(problem.times(failed)) >= -(eps(seen.dtype) ** 0.5) * seen
     limits &= matrices.is_single & problem.is_hard & (is_near | (seen == 0))
     limited = problem.force_terms(limits.astype(ordinary.dtype)) > 0
-    ordinary = jnp.maximum(ordinary, masks.distance(problem) * matrices.size)
+    distance, ends = _extents(problem)
+    ordinary = jnp.maximum(ordinary, distance * matrices.size)
     capped = masks.capped(problem.q, limited, ordinary, seen > 0)
     slope = lanes.largest(capped)
-    length = lanes.power_of_two(jnp.where(seen > 0, seen, _length(problem, matrices.size, slope)))
+    length = jnp.where(seen > 0, seen, _length(distance, ends, matrices.size, slope))
+    length = lanes.power_of_two(length)
     force = jnp.where(slope > 0, lanes.power_of_two(slope), 1)
     force = jnp.where(matrices.size > 0, matrices.size * length, force)
     scaled = weighted.balanced(given, matrices, length, force)._replace(q=capped / force)

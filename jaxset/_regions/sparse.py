@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxset._batch.settings import compiled, unchecked
+from jaxset._problem.arguments import Argument
 from jaxset._problem.arrays import as_array, is_typed, plain
 from jaxset._sparse import entries
 from jaxset._sparse.pattern import Pattern, pattern_of
@@ -100,7 +101,9 @@ class Sparse:
                 places, shape = np.r_[0 * places, places], (1, *shape)
             if len(shape) > 2:  # a batch, with the union of its patterns
                 union, at = pattern_of(*places[-2:], shape[-2:])
-                zeros = jnp.zeros_like(data := _values(data, len(at)), shape=(*shape[:-2], len(union)))
+                zeros = jnp.zeros_like(
+                    data := _values(data, len(at)), shape=(*shape[:-2], len(union))
+                )
                 data, places = zeros.at[(*places[:-2], at)].add(data), (union.rows, union.columns)
             matrix = self.from_entries(data, places[0], places[1], shape[-2:])
         vars(self).update(vars(matrix))
@@ -118,7 +121,9 @@ class Sparse:
             raise ValueError(f"shape must be the numbers of rows and columns, but got {shape}.")
         rows, columns = _indices("rows", rows, shape[0]), _indices("columns", columns, shape[1])
         if len(rows) != len(columns):
-            raise ValueError(f"There are {len(rows)} indices in rows, but {len(columns)} in columns.")
+            raise ValueError(
+                f"There are {len(rows)} indices in rows, but {len(columns)} in columns."
+            )
         values, (pattern, at) = _values(values, len(rows)), pattern_of(rows, columns, shape)
         if not np.array_equal(at, np.arange(len(at))):
             zeros = jnp.zeros_like(values[..., : len(pattern)])
@@ -157,7 +162,9 @@ class Sparse:
         return turned @ x if x.ndim < 2 else (turned @ x.mT).mT
 
     def __setattr__(self, name: str, value: Any) -> None:
-        raise AttributeError(f"A Sparse is immutable; use with_values or a new one to change {name}.")
+        raise AttributeError(
+            f"A Sparse is immutable; use with_values or a new one to change {name}."
+        )
 
     def __repr__(self) -> str:
         return f"Sparse(shape={self.shape}, values={self.values!r})"
@@ -180,3 +187,8 @@ def as_entries(matrix: Any) -> Any:
         zero = jnp.zeros_like(matrix.values, shape=(*np.shape(matrix.values)[:-1], 1))
         matrix = Sparse.from_entries(zero, [0], [0], matrix.shape)
     return entries.Entries(matrix.with_values(matrix.values).values, matrix._pattern)
+
+
+def read_matrix(name: str, matrix: Any) -> Argument:
+    value = as_entries(matrix) if isinstance(matrix, Sparse) else as_array(name, matrix)
+    return Argument(value, name, is_typed(matrix))

@@ -28,6 +28,7 @@ class Iterate(NamedTuple):
     height: Array  # of each row. It is kept within the range of the row's side, which Cx is not
     damping: Damping
     barred: Array  # 1 more than the row that last changed sides alone, and may not go straight back
+    is_rigid: Array  # whether no row is to yield, since yielding has stalled a step
 
 
 class Verdict(NamedTuple):
@@ -68,7 +69,9 @@ def _weights(problem: Problem, now: Iterate, is_bold: Array) -> Array:
         return jnp.where(held, jnp.inf, 0).astype(dtype)
     terms = jnp.where(held, problem.terms(now.point.x) + jnp.abs(now.height), 0)
     share = terms / lanes.largest(terms[:m])
-    give = jnp.where((lanes.positions(terms) < m) & ~is_bold & (share > 0), share, 0)
+    give = jnp.where(
+        (lanes.positions(terms) < m) & ~is_bold & ~now.is_rigid & (share > 0), share, 0
+    )
     return jnp.where(held, now.damping.stiffness / (eps(dtype) ** 0.25 * give), 0)
 
 
@@ -135,8 +138,11 @@ def step(
     is_slow = ~found.is_met & (~drifts | (t > 0.5)) & aim.both
     damping = now.damping.adapted(jnp.where(is_slow, dy / (dx * stiffness), 1))
     barred: Any = jnp.where(t < 1, first + 1, 0).astype(now.barred.dtype)
-    new = Iterate(Point(x, y, jnp.where(swaps, following, sides)), height, damping, barred)
-    failed = now._replace(damping=now.damping.after_failure())
     count = lanes.total(wrong.astype(jnp.int32))
+    is_rigid = now.is_rigid ^ (~found.is_met & (count == 0) & ~is_bold)
+    new = Iterate(
+        Point(x, y, jnp.where(swaps, following, sides)), height, damping, barred, is_rigid
+    )
+    failed = now._replace(damping=now.damping.after_failure())
     verdict = Verdict(found.is_met & (count == 0), drifts & (t == 1) & (growth > 16), count)
     return lanes.choose(found.size < jnp.inf, new, failed), verdict

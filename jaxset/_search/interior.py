@@ -32,6 +32,7 @@ class Memory(NamedTuple):
     on_path: path.Iterate
     on_set: crossover.Iterate
     candidates: Array
+    has_stalled: Array  # whether a run along the path has gained nothing
     is_spent: Array  # whether the path can go no further
     verdict: crossover.Verdict
     was_doubted: Array  # whether the last candidate was a certificate or a ray
@@ -40,8 +41,10 @@ class Memory(NamedTuple):
 def memory_like(problem: Problem) -> Memory:
     on_path, count, flag = path.iterate_like(problem), shaped(jnp.int32), shaped(bool)
     by_row = shaped(problem.q.dtype, problem.layout.count)
-    on_set = crossover.Iterate(Point(on_path.x, by_row, by_row), by_row, on_path.damping, count)
-    return Memory(on_path, on_set, count, flag, crossover.Verdict(flag, flag, count), flag)
+    on_set = crossover.Iterate(
+        Point(on_path.x, by_row, by_row), by_row, on_path.damping, count, flag
+    )
+    return Memory(on_path, on_set, count, flag, flag, crossover.Verdict(flag, flag, count), flag)
 
 
 def _without_void_rows(job: Job) -> Problem:
@@ -79,10 +82,12 @@ def propose(job: Job, last: Candidate, live: Array) -> Candidate:
     follows = live & (is_fresh | ((runs > 0) & ~memory.is_spent & ~memory.verdict.runs_away))
     start = lanes.choose(runs <= 0, path.first(problem), memory.on_path)
     most = jnp.where(follows, jnp.minimum(left, LONGEST_RUN), 0)
-    run = path.followed(problem, matrices, start, most)
-    gains = run.now.gap < start.gap / 2
-    is_spent = run.has_ended | (runs >= _MOST_RUNS) | (~gains & (runs > 1))
+    run = path.followed(problem, matrices, start, most, memory.has_stalled)
+    # While huge multipliers are growing to their size, only the residuals fall.
+    gains = (run.now.gap < start.gap / 2) | (run.left < 1 / 8)
+    is_spent = run.has_ended | (runs >= _MOST_RUNS) | (~gains & memory.has_stalled)
     is_spent = jnp.where(follows, is_spent, memory.is_spent)
+    has_stalled = memory.has_stalled | (follows & ~gains & (runs > 0))
 
     shown = path.point_of(problem, run.now)
     if job.start is not None:
@@ -98,7 +103,8 @@ def propose(job: Job, last: Candidate, live: Array) -> Candidate:
 
     def begun(point: Point, stiffness: Array) -> crossover.Iterate:
         height = problem.times(point.x)
-        return crossover.Iterate(point, height, damping._replace(stiffness=stiffness), 0 * most)
+        own = damping._replace(stiffness=stiffness)
+        return crossover.Iterate(point, height, own, 0 * most, most < 0)
 
     kept = lanes.choose(is_read, begun(shown, damping.stiffness), memory.on_set)
     # The check has refused a point that meets its equations, so huge multipliers must cancel in it.
@@ -135,7 +141,7 @@ def propose(job: Job, last: Candidate, live: Array) -> Candidate:
     return Candidate(
         point=_as_candidate(job.problem, kept.point),
         stats=stats,
-        memory=Memory(run.now, kept, count, is_spent, verdict, is_doubted),
+        memory=Memory(run.now, kept, count, has_stalled, is_spent, verdict, is_doubted),
         hopeful=(stats.steps < job.max_steps) & (count < _MOST_CANDIDATES),
         certificate=jnp.where(is_empty, found.point.multipliers, earlier),
         ray=None if problem.P is None else jnp.where(is_endless, found.point.x, 0),

@@ -19,7 +19,6 @@ from jaxset._batch.staging import shaped
 from jaxset._problem.form import Layout, Point, Problem
 from jaxset._problem.tolerances import eps
 
-_MEMORY = 0.75  # the weight of earlier steps in a trend, which carry it through a poor one
 _CLEAR = 0.5  # a pair shows its side when one of the two shrinks by this factor more than the other
 _LONG, _SHORT = 0.8, 0.1  # steps, as shares of Newton's
 _MOST_LONG, _MOST_SHORT = 8, 4  # in a row. A degenerate pair never shows its side
@@ -207,7 +206,9 @@ def step(problem: Problem, matrices: Matrices, now: Iterate) -> tuple[Iterate, P
     new = moved(now, d, primal, dual)
     trend = jnp.where(products > 0, (new.duals / now.duals) / (new.slacks / now.slacks), 0)
     doubt = lanes.largest(jnp.minimum(trend, 1 / trend))
-    new = new._replace(trend=trend * now.trend**_MEMORY)
+    # Earlier steps carry a trend through a poor one. Two roots are far quicker than a power of 3/4.
+    root = jnp.sqrt(now.trend)
+    new = new._replace(trend=trend * root * jnp.sqrt(root))
     return new, Progress(doubt, jnp.minimum(primal, dual), left * gap / count)
 
 
@@ -218,10 +219,16 @@ class Run(NamedTuple):
     long: Array  # steps in a row
     short: Array
     has_ended: Array  # whether the products are down to rounding
+    left: Array  # the share of the first residuals that the steps have left
 
 
-def followed(problem: Problem, matrices: Matrices, start: Iterate, most: Array) -> Run:
-    """Take at most so many steps, until the set is clear or the path is in trouble."""
+def followed(
+    problem: Problem, matrices: Matrices, start: Iterate, most: Array, is_patient: Any = False
+) -> Run:
+    """Take at most so many steps, until the set is clear or the path is in trouble.
+
+    Short steps are no trouble to a patient run, since they bring it back towards the centre.
+    """
 
     def one(run: Run) -> Run:
         new, (doubt, length, product) = step(problem, matrices, run.now)
@@ -229,15 +236,18 @@ def followed(problem: Problem, matrices: Matrices, start: Iterate, most: Array) 
         short = jnp.where(length > _SHORT, 0, run.short + 1)
         is_clear = ((doubt < _CLEAR) & (long > 0)) | (long >= _MOST_LONG)
         drift = new.damping.stiffness / start.damping.stiffness
-        is_stuck = (short >= _MOST_SHORT) | (jnp.maximum(drift, 1 / drift) > _DIVERGING)
+        is_stuck = ((short >= _MOST_SHORT) & ~jnp.asarray(is_patient)) | (
+            jnp.maximum(drift, 1 / drift) > _DIVERGING
+        )
         force = lanes.largest(lanes.concatenate([halves(problem, new.duals)[0], problem.q]))
         size = lanes.largest(new.x) * force
         has_ended = (product < eps(size.dtype) ** 1.25 * size) & (length > 3 * _SHORT)
         going = ~is_clear & ~is_stuck & ~has_ended & (run.steps + 1 < most)
-        return lanes.choose(run.going, Run(new, going, run.steps + 1, long, short, has_ended), run)
+        new_run = Run(new, going, run.steps + 1, long, short, has_ended, run.left * (1 - length))
+        return lanes.choose(run.going, new_run, run)
 
     zero = jnp.zeros_like(most)
-    run = Run(start, most > 0, zero, zero, zero, zero > 0)
+    run = Run(start, most > 0, zero, zero, zero, zero > 0, jnp.ones_like(start.x[0]))
     return lax.while_loop(lambda run: lanes.some(run.going), one, run)
 
 

@@ -6,7 +6,7 @@ As with any array of a `Problem`, the batch axes of the values are in front, or 
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,6 @@ from jax import Array, lax
 from jaxset._batch import lanes
 from jaxset._sparse import pattern as patterns
 from jaxset._sparse.pattern import Pattern
-
-_WRITTEN_OUT = 16  # so many terms of a sum are gathered and added in one kernel
 
 
 @jax.tree_util.register_dataclass
@@ -61,51 +59,38 @@ def of_dense(matrix: Array) -> Entries:
 def dense(values: Array, pattern: Pattern) -> Array:
     """With batch axes in front."""
     zeros = jnp.zeros_like(values, shape=values.shape[:-1] + pattern.shape)
-    return zeros.at[..., table(pattern.rows), table(pattern.columns)].set(values, unique_indices=True)
+    return zeros.at[..., table(pattern.rows), table(pattern.columns)].set(
+        values, unique_indices=True
+    )
 
 
 def symmetric_part(P: Entries) -> Entries:
     """With batch axes in front. It has every entry of the diagonal."""
     pattern, places = patterns.symmetric(P.pattern)
     zeros = jnp.zeros_like(P.values, shape=(*P.values.shape[:-1], len(pattern)))
-    own, mirrored = (zeros.at[..., at].set(P.values / 2, unique_indices=True) for at in table(places))
+    own, mirrored = (
+        zeros.at[..., at].set(P.values / 2, unique_indices=True) for at in table(places)
+    )
     return Entries(own + mirrored, pattern)
 
 
-class _Reduction(NamedTuple):
-    identity: float
-    combine: Callable[[Array, Array], Array]
-    whole: Callable[[Array], Array]  # along the first axis of a tile
-    scatter: str
-
-
-_SUM = _Reduction(0, jnp.add, lanes.total, "add")
-_LARGEST = _Reduction(0, jnp.maximum, lanes.largest, "max")
-_LEAST = _Reduction(np.inf, jnp.minimum, lanes.least, "min")
-
-
-def _reduced(M: Entries, axis: int, how: _Reduction, v: Array | None = None) -> Array:
+def _reduced(M: Entries, axis: int, how: str, v: Array | None = None) -> Array:
     """Each row's or column's entries, times v's. Outside a tile they may be differentiated."""
-    is_tile, rest = M.values.ndim > 1, None
-
-    def term(entries: Array, partners: Array) -> Array:
-        present = (entries >= 0)[..., None] if is_tile else entries >= 0
-        values = jnp.where(present, lanes.in_bounds(M.values, jnp.maximum(entries, 0)), how.identity)
-        return values if v is None else values * lanes.in_bounds(v, partners)
-
+    is_tile, found, later = M.values.ndim > 1, None, None
+    reduce: Any = dict(add=lanes.total, max=lanes.largest, min=lanes.least)[how]
+    if not is_tile:
+        reduce = _sum if how == "add" else functools.partial(jnp.max, axis=0)
     for piece in reversed(patterns.terms(M.pattern, axis)):
-        entries, partners = table(piece.entries), table(piece.partners)
-        if not is_tile:
-            terms = term(entries, partners)
-            found = _sum(terms) if how is _SUM else terms.max(0)
-        elif len(entries) <= _WRITTEN_OUT:
-            found = lanes.unfused(functools.reduce(how.combine, map(term, entries, partners)))
-        else:
-            found = how.whole(term(entries, partners))
-        if rest is not None:
-            found = getattr(found.at[table(rest[0])], how.scatter)(rest[1], unique_indices=True)
-        rest = piece.sums, found
-    return found
+        at, rest = table(piece.entries), found
+        terms = lanes.in_bounds(M.values, jnp.maximum(at, 0))
+        terms = jnp.where(
+            (at[..., None] if is_tile else at) >= 0, terms, np.inf if how == "min" else 0
+        )
+        found = reduce(terms if v is None else terms * lanes.in_bounds(v, table(piece.partners)))
+        if later is not None:
+            found = getattr(found.at[table(later)], how)(rest, unique_indices=True)
+        later = piece.sums
+    return lanes.unfused(found) if is_tile else found
 
 
 def _sum(terms: Array) -> Array:
@@ -118,22 +103,22 @@ def _sum(terms: Array) -> Array:
 
 def product(M: Entries, v: Array, axis: int = 1) -> Array:
     """Mv, or along axis 0 M'v, for one problem or a tile."""
-    return _reduced(M, axis, _SUM, lanes.unfused(v) if v.ndim > 1 else v)
+    return _reduced(M, axis, "add", lanes.unfused(v) if v.ndim > 1 else v)
 
 
 def totals(M: Matrix, axis: int) -> Array:
-    return _reduced(M, axis, _SUM) if isinstance(M, Entries) else lanes.total(M, axis)
+    return _reduced(M, axis, "add") if isinstance(M, Entries) else lanes.total(M, axis)
 
 
 def largest(M: Matrix, axis: int) -> Array:
     if isinstance(M, Entries):
-        return _reduced(each(jnp.abs, M), axis, _LARGEST)
+        return _reduced(each(jnp.abs, M), axis, "max")
     return lanes.largest(M, axis)
 
 
 def least(M: Entries, axis: int) -> Array:
     """Of a tile's stored entries, none of which is negative."""
-    return _reduced(M, axis, _LEAST)
+    return _reduced(M, axis, "min")
 
 
 def matvec(M: Matrix, v: Array) -> Array:
@@ -177,6 +162,8 @@ def stacked(blocks: Sequence[Matrix]) -> Matrix:
     """A tile's blocks of rows as one."""
     if not any(isinstance(a, Entries) for a in blocks):
         return lanes.concatenate([*blocks])
-    blocks = [a if isinstance(a, Entries) else lanes.behind(of_dense(lanes.in_front(a))) for a in blocks]
+    blocks = [
+        a if isinstance(a, Entries) else lanes.behind(of_dense(lanes.in_front(a))) for a in blocks
+    ]
     values = lanes.concatenate([a.values for a in blocks])
     return Entries(values, patterns.stacked(*(a.pattern for a in blocks)))

@@ -92,11 +92,15 @@ def factored(schedule: Schedule, matrix: Array, added: Array, least: Array) -> A
     def step(stage: Stage, factor: Array, index: Array, targets: Array) -> Array:
         p, r, _ = stage.shape
         front, at = _stretch(stage, factor, stage.start, index, p, p + r)
-        front = _eliminated(lanes.unfused(front), _stretch(stage, least, stage.first_slot, index, p)[0])
+        front = _eliminated(
+            lanes.unfused(front), _stretch(stage, least, stage.first_slot, index, p)[0]
+        )
         (_, inverse, Y), (i, j) = _parts(front), (a.astype(np.int32) for a in np.triu_indices(r))
         if p <= WRITTEN_OUT:
             Z = lanes.unfused(Y * inverse[:, None])
-            pairs = (lanes.in_bounds(z, i) * lanes.in_bounds(y, j) for z, y in zip(Z, Y, strict=True))
+            pairs = (
+                lanes.in_bounds(z, i) * lanes.in_bounds(y, j) for z, y in zip(Z, Y, strict=True)
+            )
             update = functools.reduce(jnp.add, pairs)
         else:
             whole = lanes.matmul(lanes.in_front(Y * inverse[:, None]).mT, lanes.in_front(Y))

@@ -70,7 +70,9 @@ def first_rows(pattern: Pattern, count: int) -> Pattern:
 def symmetric(pattern: Pattern) -> tuple[Pattern, np.ndarray]:
     """With its transpose and the whole diagonal. Also where its entries go, and their mirrors."""
     rows, columns, each = pattern.rows, pattern.columns, np.arange(pattern.shape[0])
-    both, entries = pattern_of(np.r_[rows, columns, each], np.r_[columns, rows, each], pattern.shape)
+    both, entries = pattern_of(
+        np.r_[rows, columns, each], np.r_[columns, rows, each], pattern.shape
+    )
     return both, entries[: 2 * len(pattern)].reshape(2, len(pattern))
 
 
@@ -91,7 +93,10 @@ class Terms(NamedTuple):
 def terms(pattern: Pattern, axis: int) -> list[Terms]:
     """The sums along an axis, in at most four pieces. Each piece is for the sums that go on."""
     lines, partners = (pattern.rows, pattern.columns)[:: 1 if axis else -1]
-    order, left = np.argsort(lines, kind="stable"), np.bincount(lines, None, pattern.shape[1 - axis])
+    order, left = (
+        np.argsort(lines, kind="stable"),
+        np.bincount(lines, None, pattern.shape[1 - axis]),
+    )
     starts, sums, pieces = np.cumsum(left) - left, np.arange(len(left)), list[Terms]()
     while len(left):
         # As long as is cheapest, if the rest took one more piece or else no padding at all.

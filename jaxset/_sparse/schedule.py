@@ -80,7 +80,9 @@ def _costs(shapes: np.ndarray, fronts: _Fronts, is_cpu: bool) -> np.ndarray:
     pairs, panel = r * (r + 1) / 2, p * (p + r)
     update = pairs * np.where(p <= WRITTEN_OUT, 0.4 + 0.15 * p, 2 + 0.1 * p)
     work = width * (update + panel * (2 + 0.25 * (p - 1)) + 2.5 * r)
-    fits = (needed <= r) & ((width == 1) | (width * (pairs + panel) <= (2**12 if is_cpu else 2**20)))
+    fits = (needed <= r) & (
+        (width == 1) | (width * (pairs + panel) <= (2**12 if is_cpu else 2**20))
+    )
     return np.where(fits, steps * (work + (300 + 20 * p) * (1 if is_cpu else 64)), np.inf)
 
 
@@ -155,7 +157,10 @@ def schedule_of(pattern: Pattern, is_cpu: bool) -> Schedule:
         parts = np.array_split(border, -(-border.size * shape.border // 2**22))
         targets = np.concatenate([place_of(*(a[:, i] for i in pairs)) for a in parts])
         stages.append(Stage(shape, int(start), int(first), border.astype(np.int32), targets))
-    sources, (rows, columns) = np.full(size, len(pattern), np.int32), (pattern.rows, pattern.columns)
+    sources, (rows, columns) = (
+        np.full(size, len(pattern), np.int32),
+        (pattern.rows, pattern.columns),
+    )
     for ((p, r, width), grid), start, end in zip(grids, starts, starts[1:], strict=False):
         panels = sources[start:end].reshape(-1, p, p + r, width)
         panels[:, range(p), range(p)] += grid[..., :p].mT == n
