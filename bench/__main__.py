@@ -11,7 +11,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 from tqdm import tqdm
 
-from bench import linear, models, race, scaling
+from bench import linear, models, race, scaling, sparse
+from problems import sparse_workloads
 from bench.timing import table
 from problems.workloads import ALL, LINEAR
 
@@ -23,6 +24,9 @@ def sections(data: Path | None) -> dict[str, list]:
         "first-call": [partial(models.first_call, name) for name in ALL],
         "linear": [partial(linear.race, name) for name in LINEAR],
         "smoothed": [partial(linear.smoothed, "wide_grid_path", mu) for mu in (0.1, 1e-3)],
+        "sparse": [partial(sparse.race, name) for name in sparse_workloads.ALL],
+        "sparse-growth": [partial(sparse.growth, n) for n in (15_000, 150_000)],
+        "sparse-public": [partial(sparse.public, path) for path in sparse.public_files(data)],
         "empty": [models.empty_regions],
         "model-gradients": [partial(models.gradients, name) for name in ALL],
         "float32": [partial(models.float32, name) for name in ALL],
@@ -62,13 +66,13 @@ def plot(results: dict[str, list[dict]], path: Path) -> None:
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
-    parser.add_argument("--data", type=Path, help="a folder with robotics/ik_arm_ur5.npz")
+    parser.add_argument("--data", type=Path, help="a folder of public problems")
     parser.add_argument("--out", type=Path, default=Path("bench-results"), help="a folder to write")
     parser.add_argument("--only", nargs="+", choices=sections(None), help="these tables alone")
     options = parser.parse_args()
     jax.config.update("jax_num_cpu_devices", os.cpu_count())
     jax.config.update("jax_enable_x64", jax.default_backend() != "tpu")
-    chosen = {k: v for k, v in sections(options.data).items() if k in (options.only or [k])}
+    chosen = {k: v for k, v in sections(options.data).items() if v and k in (options.only or [k])}
 
     results: dict[str, list[dict]] = {}
     text = f"jax {jax.__version__} on {jax.devices()[0].device_kind}; microseconds a problem\n"

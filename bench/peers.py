@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import moreau
 import numpy as np
+import osqp
 import piqp
 import qpax
 import scipy.sparse
@@ -99,22 +100,31 @@ def with_daqp(problem: dict) -> Callable:
 
 
 def _each(problem: dict) -> tuple[list[dict], list[str]]:
-    """Each problem's arrays, and the keys of those that differ between problems."""
+    """Each problem's arrays, and the keys of those that differ between problems.
+
+    Sparse problems come as a list already, in which what they share is one object.
+    """
+    if isinstance(problem, list):
+        return problem, [
+            key for key, a in problem[0].items() if a is not problem[-1][key] or key == "q"
+        ]
     own = [key for key, a in problem.items() if a.ndim > (2 if key in "PGA" else 1)]
     return [problem | {key: problem[key][i] for key in own} for i in range(len(problem["q"]))], own
 
 
-def with_piqp(problem: dict, is_sparse: bool, tol: float = 1e-8) -> Callable:
+def with_piqp(problem: dict, is_sparse: bool, tol: float = 1e-8, kkt: str = "") -> Callable:
     names = dict(P="P", q="c", A="A", b="b", G="G", h="h_u", h_lower="h_l", lb="x_l", ub="x_u")
     matrix = scipy.sparse.csc_matrix if is_sparse else np.asfortranarray
     each, own = _each(problem)
     first, *updates = (
         {names[k]: matrix(one[k]) if k in "PGA" else one[k] for k in keys}
-        for one, keys in [(each[0], problem), *((one, own) for one in each)]
+        for one, keys in [(each[0], each[0]), *((one, own) for one in each)]
     )
     solver = piqp.SparseSolver() if is_sparse else piqp.DenseSolver()
     solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = tol
     solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = tol / 10
+    if kkt:
+        solver.settings.kkt_solver = getattr(piqp.KKTSolver, kkt)
     solver.setup(**first)
 
     def solve_one(update: dict) -> np.ndarray:
@@ -130,14 +140,17 @@ def with_highs(problem: dict) -> Callable:
     (each, own), solver = _each(problem), highspy.Highs()
     solver.setOptionValue("output_flag", False)
     solver.setOptionValue("presolve", "off")
-    n = problem["q"].shape[-1]
+    n = len(each[0]["q"])
 
     def model_of(one: dict) -> highspy.HighsLp:
         G, A = (one.get(key, np.zeros((0, n))) for key in "GA")
-        rows, lp = scipy.sparse.csc_matrix(np.r_[G, A]), highspy.HighsLp()
+        rows, lp = (
+            scipy.sparse.vstack([*map(scipy.sparse.csc_matrix, (G, A))], "csc"),
+            highspy.HighsLp(),
+        )
         lp.num_row_, lp.num_col_, lp.col_cost_ = *rows.shape, one["q"]
         lp.col_lower_, lp.col_upper_ = one["lb"], one.get("ub", np.full(n, np.inf))
-        lp.row_lower_ = np.r_[np.full(len(G), -np.inf), one.get("b", [])]
+        lp.row_lower_ = np.r_[np.full(G.shape[0], -np.inf), one.get("b", [])]
         lp.row_upper_ = np.r_[one.get("h", []), one.get("b", [])]
         matrix = lp.a_matrix_
         matrix.start_, matrix.index_, matrix.value_ = rows.indptr, rows.indices, rows.data
@@ -155,6 +168,69 @@ def with_highs(problem: dict) -> Callable:
         return solver.getSolution().col_value
 
     return lambda: [solve_one(i) for i in range(len(each))]
+
+
+def _all_rows(one: dict) -> tuple:
+    """A sparse problem's rows and bounds as one matrix, with its sides."""
+    identity, blocks = scipy.sparse.eye_array(len(one["q"])), []
+    for M, low, high in (
+        (one.get("A"), "b", "b"),
+        (one.get("G"), "h_lower", "h"),
+        (identity, "lb", "ub"),
+    ):
+        if low in one or high in one:
+            absent = np.full(M.shape[0], np.inf)
+            blocks.append((M, one.get(low, -absent), one.get(high, absent)))
+    matrices, low, high = zip(*blocks, strict=True)
+    return scipy.sparse.vstack(matrices, "csr"), np.concatenate(low), np.concatenate(high)
+
+
+def with_osqp(each: list[dict]) -> Callable:
+    rows, solver, updates = list(map(_all_rows, each)), osqp.OSQP(), []
+    for one, (C, low, high) in zip(each, rows, strict=True):
+        values = dict(Ax=C.tocsc().data) if {"A", "G"} & set(_each(each)[1]) else {}
+        updates.append(dict(q=one["q"], l=low, u=high, **values))
+    P, C = (scipy.sparse.csc_matrix(M) for M in (scipy.sparse.triu(each[0]["P"]), rows[0][0]))
+    settings = dict(eps_abs=1e-6, eps_rel=1e-6, polishing=True, max_iter=20_000, verbose=False)
+    solver.setup(P, each[0]["q"], C, *rows[0][1:], **settings)
+
+    def solve_one(update: dict) -> np.ndarray:
+        solver.update(**update)
+        return solver.solve(raise_error=False).x
+
+    return lambda: [solve_one(update) for update in updates]
+
+
+def with_sparse_moreau(each: list[dict]) -> Callable:
+    _, low, high = _all_rows(each[0])
+    equal, upper, lower = (
+        low == high,
+        (low < high) & (high < np.inf),
+        (low < high) & (low > -np.inf),
+    )
+    matrices, sides = [], []
+    for C, low, high in map(_all_rows, each):
+        matrices.append(scipy.sparse.vstack([C[equal], C[upper], -C[lower]], "csr"))
+        sides.append(np.r_[high[equal], high[upper], -low[lower]])
+    P, C, q = each[0]["P"], matrices[0], np.array([one["q"] for one in each])
+    cones = moreau.Cones(
+        num_zero_cones=int(equal.sum()), num_nonneg_cones=int(upper.sum() + lower.sum())
+    )
+    settings = moreau.Settings(solver="ipm", batch_size=len(q), device="cpu")
+    compiled = moreau.CompiledSolver(
+        *C.shape[::-1], P.indptr, P.indices, C.indptr, C.indices, cones, settings
+    )
+    differs, values = {"A", "G"} & set(_each(each)[1]), (P.data, C.data)
+    if differs:
+        values = np.tile(P.data, (len(q), 1)), np.array([M.data for M in matrices])
+    compiled.setup(*values)
+
+    def solve() -> np.ndarray:
+        if differs:
+            compiled.setup(*values)
+        return compiled.solve(q, np.array(sides)).x
+
+    return solve
 
 
 def one_sided(problem: dict) -> tuple[np.ndarray, ...]:

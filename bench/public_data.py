@@ -1,7 +1,7 @@
 """Check jaxset on public problems: robotics, Maros-Meszaros and the awkward cases.
 
-The folder holds robotics/*.npz, maros_meszaros/*.npz and awkward_cases.json. The exit status is
-non-zero if a check fails.
+The folder holds robotics/*.npz, maros_meszaros/*.npz, maros_meszaros_sparse/*.mat, power_grids/*.mat
+and awkward_cases.json. The exit status is non-zero if a check fails.
 """
 
 import argparse
@@ -11,10 +11,12 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import scipy.io
 
 import jaxset
 from jaxset import Status
-from problems import planted
+from jaxset._cli.models import read_mat
+from problems import planted, sparse_workloads
 
 Line = tuple[bool, str]
 
@@ -103,6 +105,43 @@ def maros_meszaros(folder: Path) -> Iterator[Line]:
     yield solved >= count - 2, f"in all: {solved} of {count} OPTIMAL"
 
 
+def _sparse(path: Path) -> tuple[bool, bool, float, str]:
+    """Whether a .mat file's problem is solved, and whether it is undecided; its value; a line."""
+    arrays = read_mat(path)
+    offset, arrays["q"] = arrays.pop("offset").item(), arrays["q"][None]
+    problem = {key: jaxset.Sparse(a) if key in "PG" else a for key, a in arrays.items()}
+    solution = jax.device_get(planted.solve(problem))
+    (error,), value = sparse_workloads.optimality(problem, solution), solution.value.item() + offset
+    jax.clear_caches()
+    figures = f"{solution.stats.steps.item()} steps, objective {value:.8g}, conditions {error:.0e}"
+    text = f"{path.stem}: {_counts(solution)}; {figures}"
+    return solution.ok.item() and error <= 1e-9, planted.undecided(solution).item(), value, text
+
+
+def maros_meszaros_sparse(folder: Path) -> Iterator[Line]:
+    paths, solved = sorted((folder / "maros_meszaros_sparse").glob("*.mat")), 0
+    for is_right, is_undecided, _, text in map(_sparse, paths):
+        solved += is_right
+        yield is_right or is_undecided, text
+    yield solved >= max(len(paths) - 7, 1), f"in all: {solved} of {len(paths)} OPTIMAL"
+
+
+def _grid(path: Path) -> Line:
+    (is_right, _, value, text), cost = _sparse(path), scipy.io.loadmat(path)["objective"].item()
+    return is_right and f"{value:.4e}" == f"{cost:.4e}", f"{text}; published {cost:.4e}"
+
+
+def power_grids(folder: Path) -> Iterator[Line]:
+    yield from map(_grid, sorted((folder / "power_grids").glob("*.mat")))
+
+
+def sparse_sample(folder: Path) -> Iterator[Line]:
+    yield _grid(folder / "power_grids/case118_ieee.mat")
+    for name in ("QGROW7", "YAO"):
+        is_right, _, _, text = _sparse(folder / f"maros_meszaros_sparse/{name}.mat")
+        yield is_right, text
+
+
 def awkward_cases(folder: Path) -> Iterator[Line]:
     for case in json.loads(
         (folder / "awkward_cases.json")
@@ -119,16 +158,15 @@ def awkward_cases(folder: Path) -> Iterator[Line]:
             yield good, f"{case['kind']} ({method}): {status}"
 
 
-CHECKS = {
-    check.__name__: check
-    for check in (robotics, robotics_float32, warm_starts, gradients, maros_meszaros, awkward_cases)
-}
+_DENSE = robotics, robotics_float32, warm_starts, gradients, maros_meszaros, awkward_cases
+_SPARSE = maros_meszaros_sparse, power_grids, sparse_sample
+CHECKS = {check.__name__: check for check in _DENSE + _SPARSE}
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--only", nargs="+", choices=CHECKS, default=list(CHECKS))
+    parser.add_argument("--only", nargs="+", choices=CHECKS, default=list(CHECKS)[:-1])
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     failures = 0

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxset._affine import cholesky, setup, weighted
 from jaxset._batch import lanes, tiles
 from jaxset._batch.settings import compiled, unchecked
-from jaxset._problem.arguments import read_point
+from jaxset._problem.arguments import in_one_kind, read_point
 from jaxset._problem.form import Layout, Point
 from jaxset._problem.options import point_of, read_options
 from jaxset._problem.outcome import Job
@@ -196,6 +196,7 @@ def explain(y: Any, region: Polyhedron | None = None, *, method: str = "auto") -
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((point, blocks))):
         raise TypeError("explain needs concrete arrays: call it outside jit, vmap and grad.")
     job = read(point, blocks, None, read_options(method, None, None, None, 0))
+    job = job._replace(problem=in_one_kind(job.problem, None))
     layout, n = job.problem.layout, job.problem.q.shape[-1]
     if job.problem.q.ndim > 1:
         raise ValueError(

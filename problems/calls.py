@@ -5,6 +5,7 @@ import itertools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 import jaxset
@@ -73,6 +74,16 @@ def _keep_feasible(y, G):
     return optimiser.update(params, optimiser.init(params), params)
 
 
+def _sparse(y, G, n, verb, **options):
+    """A chain of differences, with a budget. Only `solve_qp` has a P, which is tridiagonal."""
+    at = np.arange(n - 1)
+    places = np.r_[at, at], np.r_[at, at + 1]
+    steps = jaxset.Sparse.from_entries(jnp.tile(G[0, : n - 1], 2), *places, (n - 1, n))
+    region = Polyhedron(G=steps, h=1, h_lower=-1, A=G[1, :n], b=1, lb=-2, ub=2)
+    P = [jaxset.Sparse.from_entries(steps.values, *places, (n, n))] * (verb is jaxset.solve_qp)
+    return verb(*P, y[:, :n], region, **options)
+
+
 def _warm(y, G):
     return _project(2 * y, G, 40, "Ghl", warm_start=_project(y, G, 40, "Ghl"))
 
@@ -100,6 +111,9 @@ SPREAD = {
     "lp": lambda y, G: jaxset.solve_lp(y[:, :40], _region(G, 40, "GhAbl")),
     "lp-smoothed": lambda y, G: jaxset.solve_lp(y[:, :40], _region(G, 40, "Ablu"), smoothing=0.1),
     "lp-alone": lambda y, G: jaxset.solve_lp(y[0, :20], _region(G, 20, "lu")),
+    "sparse-project": _call(_sparse, 5000, jaxset.project),
+    "sparse-qp": _call(_sparse, 2000, jaxset.solve_qp),
+    "sparse-lp-smoothed": _call(_sparse, 2000, jaxset.solve_lp, smoothing=0.1),
     "newton": _call(_minimize, 4, "Gh"),
     "newton-block": _call(_minimize, 40, "Abl", False),
     "newton-interior": _call(_minimize, 8, "Ghl", method="interior", smoothing=0.1),

@@ -20,6 +20,58 @@ def as_scipy(matrix, index=0):
     return sparse.csr_array((values, (matrix.rows, matrix.columns)), matrix.shape)
 
 
+def one_of(problem, index):
+    """One problem of a batch in float64, with SciPy matrices and a P."""
+    identity = dict(P=sparse.eye_array(problem["q"].shape[-1], format="csr"))
+    return identity | {
+        key: as_scipy(a, index)
+        if key in "PGA"
+        else np.asarray(a[index] if a.ndim > 1 else a, float)
+        for key, a in problem.items()
+    }
+
+
+def objective(one, x):
+    """Of one problem, with any penalties."""
+    value = x @ (one["P"] @ x / 2 + one["q"])
+    if "penalty" in one:
+        height = one["G"] @ x
+        beyond = np.maximum(height - one.get("h", np.inf), one.get("h_lower", -np.inf) - height)
+        value += (one["penalty"] * np.maximum(beyond, 0))[one["penalty"] < np.inf].sum()
+    return value
+
+
+@np.errstate(invalid="ignore")
+def optimality(problem, solution):
+    """For each problem of a batch, the worst error in the optimality conditions, by SciPy.
+
+    Each sum is measured against its own terms. A row also has a small share of x's size, as in
+    `planted.unjustified`.
+    """
+    errors, xs = [], np.asarray(solution.x, float)
+    for i, (x, *duals) in enumerate(zip(xs, *map(np.float64, solution.duals), strict=True)):
+        one, (ineq, eq, lb, ub) = one_of(problem, i), duals
+        at_bounds = (ub if len(ub) else 0 * x) - (lb if len(lb) else 0)
+        blocks = [(sparse.eye_array(len(x)).tocsr(), at_bounds, "lb", "ub", np.inf)]
+        blocks += [(one["A"], eq, "b", "b", np.inf)] if "A" in one else []
+        blocks += (
+            [(one["G"], ineq, "h_lower", "h", one.get("penalty", np.inf))] if "G" in one else []
+        )
+        balance, terms = one["P"] @ x + one["q"], abs(one["P"]) @ abs(x) + abs(one["q"])
+        worst = [0 if (np.r_[lb, ub] >= 0).all() else np.inf]
+        for C, y, low, high, cap in blocks:
+            balance, terms = balance + C.T @ y, terms + abs(C).T @ abs(y)
+            norm = np.sqrt(C.multiply(C).sum(1))
+            own = abs(C) @ abs(x) + norm * (abs(x).max() + 1e-3) / 32 + (norm == 0)
+            for sign, end in (1, one.get(high, np.inf)), (-1, one.get(low, -np.inf)):
+                excess = sign * (C @ x - end) / (own + np.where(np.isfinite(end), abs(end), 0))
+                worst += [np.where(sign * y == cap, 0, excess), np.where(sign * y > 0, -excess, 0)]
+            worst += [np.where(abs(y) <= cap, 0, np.inf)]
+        worst += [np.where(balance == 0, 0, abs(balance) / terms)]
+        errors.append(np.max([np.max(a) for a in worst]))
+    return np.array(errors)
+
+
 def _diagonal(entries):
     at = np.arange(len(entries))
     return Sparse.from_entries(entries, at, at, (len(at), len(at)))

@@ -9,7 +9,7 @@ from pathlib import Path
 from jaxset._problem.arguments import FIELDS
 
 KEYS = ("P", "q", "c", "y", *FIELDS, "offset")
-_ANSWERS = ("objective", "x")  # a file may carry these for comparison
+ANSWERS = ("objective", "x")  # a file may carry these for comparison
 _SPELLINGS = {key.lower(): key for key in KEYS if key != "c"}  # a C is more likely to hold rows
 _SPELLINGS |= dict(lower="lb", upper="ub", hlower="h_lower")
 _SIDES = "A row's sides are h_lower and h, with its entries in G. A variable's are lb and ub. "
@@ -25,7 +25,7 @@ _CONSTRAINT = re.compile(
 _SETTING = re.compile(r"\b(iters?|iterations?|steps|time|error|residual)\b")  # as in max_iter
 
 
-def _check(key: str, path: Path) -> None:
+def check_unknown(key: str, path: Path) -> None:
     stem = key.lower().strip().split("_")[0].rstrip("0123456789")
     words = " ".join(re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", key).lower()))
     close = difflib.get_close_matches(stem, _SPELLINGS, 1, 0.65)
@@ -56,8 +56,8 @@ def used(given: Iterable[str], path: Path) -> dict[str, str]:
     translated = _translated(set(given))
     keys = {key: translated.get(key, key) for key in given}
     for key in keys.values():
-        if key not in KEYS + _ANSWERS:
-            _check(key, path)
+        if key not in KEYS + ANSWERS:
+            check_unknown(key, path)
     objective = {"P", "q", "c", "y"} & set(keys.values())
     if objective not in ({"P", "q"}, {"q"}, {"c"}, {"y"}):
         raise ValueError(

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxset._cli import keys
+
 _INFINITE = 9e19  # these formats write about 1e20
 
 
@@ -30,10 +32,13 @@ def read_mat(path: Path) -> dict[str, Any]:
     except Exception as error:  # SciPy has no one kind for a damaged file
         raise ValueError(f"{path} is not a MATLAB file of version 7 or below: {error}") from None
     names = {name for name in found if not name.startswith("__")}
-    if not set("qAlu") <= names <= set("PqrAlunm"):
+    if not set("qAlu") <= names or (names - set("PqA")) & set(keys.KEYS):
         raise ValueError(
-            f"{path} needs q, A, l and u, and may have P, r, n and m, but has {sorted(names)}."
+            f"{path} needs q, A, l and u, and may have P and r, but has {sorted(names)}."
         )
+    for name in sorted(names - {*"PqrAlunm", *keys.ANSWERS}):
+        keys.check_unknown(name, path)
+    names &= set("PqrAlu")
     if wrong := [name for name in sorted(names) if found[name].dtype.kind not in "biuf"]:
         raise TypeError(f"{wrong[0]} must hold real numbers, but got {found[wrong[0]].dtype}.")
     vectors = {k: sparse.coo_array(found[k]).toarray().astype(float) for k in names & set("qrlu")}

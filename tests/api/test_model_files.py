@@ -115,13 +115,14 @@ def test_one_triangle_gets_a_note(tmp_path, capsys, kind):
 
 
 def test_a_matlab_file(tmp_path, capsys):
-    arrays = dict(P=sparse.csc_array(P), q=np.int16(Q), r=np.uint8(3), n=2, m=3)
+    arrays = dict(P=sparse.csc_array(P), q=np.int16(Q), r=np.uint8(3), n=2, m=3, buses=1)
     arrays |= dict(
         A=sparse.csc_array(np.r_[ROWS, np.eye(2)]), l=[0, -1e20, -0.5], u=[1, 1e20, 1e20]
     )
     scipy.io.savemat(tmp_path / "in.mat", arrays, oned_as="column")
     assert_solved(tmp_path / "in.mat")
     assert np.load(tmp_path / "out.npz")["active_lb"].tolist() == [False, True]
+    assert "ignoring the key 'buses'" in capsys.readouterr().err
     for wrong, message in (dict(b=1), "needs q, A, l and u"), (dict(l=[0]), "A has shape"):
         scipy.io.savemat(tmp_path / "in.mat", arrays | wrong)
         assert message in refusal(tmp_path / "in.mat", capsys)
