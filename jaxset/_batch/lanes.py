@@ -116,6 +116,13 @@ def largest(a: Array, axis: int = 0) -> Array:
     return lax.bitcast_convert_type(_maximum(bits, axis, 0), a.dtype)
 
 
+def largest_of(a: Array, b: Array) -> Array:
+    """Of two arrays together. Joining them saves a kernel, which pays only if they are short."""
+    if len(a) and len(b) and len(a) + len(b) > 16 * _LONGEST:
+        return jnp.maximum(largest(a), largest(b))
+    return largest(concatenate([a, b]))
+
+
 def least(a: Array, axis: int = 0) -> Array:
     """The least entry along an axis, of an array with nothing negative. NaN counts as largest."""
     if not _has_bits(a):

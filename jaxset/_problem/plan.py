@@ -121,10 +121,8 @@ def interior_width(problem: Problem, rank: int) -> int:
     if is_sparse(problem):
         matrices = (a for a in (problem.P, *problem.C) if isinstance(a, Entries))
         entries = 4 * (n + rows + sum(len(a.pattern) for a in matrices))
-        if platform().is_cpu:
-            import os
-
-            return int(os.environ.get("LW", 8))
+        if platform().is_cpu:  # one vector of 256 bits. A wider tile falls out of the cache
+            return 32 // problem.q.dtype.itemsize
     if not platform().is_cpu:
         width = platform().width(4 * entries)
         return min(width, _ANY_BATCH // 64) if platform().eager else width  # few may fill it

@@ -50,7 +50,7 @@ def iterate_like(problem: Problem) -> Iterate:
     dtype, ends = problem.q.dtype, sum(len(rows) for rows, _ in _blocks(problem.layout))
     pairs, one = shaped(dtype, ends if problem.cap is None else 2 * ends), shaped(dtype)
     x, free = shaped(dtype, len(problem.q)), shaped(dtype, problem.layout.general)
-    return Iterate(x, free, pairs, pairs, pairs, Damping(one, one))
+    return Iterate(x, free, pairs, pairs, shaped(jnp.float32, *pairs.shape), Damping(one, one))
 
 
 def by_end(layout: Layout, at_high: Array, at_low: Array) -> Array:
@@ -110,7 +110,7 @@ def first(problem: Problem) -> Iterate:
         duals = jnp.concatenate([duals, jnp.where(present & (cap < far * force), cap - duals, 0)])
     slacks = jnp.where(duals > 0, force / duals, 1)
     free = jnp.zeros((layout.general, x.shape[-1]), x.dtype)
-    return Iterate(x, free, slacks, duals, jnp.ones_like(duals), Damping.first(force))
+    return Iterate(x, free, slacks, duals, jnp.ones_like(duals, jnp.float32), Damping.first(force))
 
 
 class Direction(NamedTuple):
@@ -164,7 +164,7 @@ def linearised(
 
 def moved(now: Iterate, d: Direction, primal: Array, dual: Array) -> Iterate:
     """Step so far in x and in the multipliers. After a failed factorisation, damp the next more."""
-    dx, dy = lanes.largest(d.x), lanes.largest(lanes.concatenate([d.free, d.duals * now.duals]))
+    dx, dy = lanes.largest(d.x), lanes.largest_of(d.free, d.duals * now.duals)
     new = now._replace(
         x=now.x + primal * d.x,
         free=now.free + dual * d.free,
@@ -204,7 +204,12 @@ def step(problem: Problem, matrices: Matrices, now: Iterate) -> tuple[Iterate, P
     share = jnp.where(count > 0, jnp.clip(1 - left, 0.99, 0.9995), 1)
     primal, dual = (jnp.minimum(share * a, 1) for a in longest)
     new = moved(now, d, primal, dual)
-    trend = jnp.where(products > 0, (new.duals / now.duals) / (new.slacks / now.slacks), 0)
+    # Single precision is enough here, and its quotients and roots take a fraction of the time.
+    of_dual, of_slack = (
+        (1 + jnp.where(new.damping.lift > now.damping.lift, 0, a)).astype(jnp.float32)
+        for a in (dual * d.duals, primal * d.slacks)
+    )
+    trend = lanes.unfused(jnp.where(products > 0, jnp.clip(of_dual / of_slack, 1e-8, 1e8), 0))
     doubt = lanes.largest(jnp.minimum(trend, 1 / trend))
     # Earlier steps carry a trend through a poor one. Two roots are far quicker than a power of 3/4.
     root = jnp.sqrt(now.trend)
@@ -239,7 +244,7 @@ def followed(
         is_stuck = ((short >= _MOST_SHORT) & ~jnp.asarray(is_patient)) | (
             jnp.maximum(drift, 1 / drift) > _DIVERGING
         )
-        force = lanes.largest(lanes.concatenate([halves(problem, new.duals)[0], problem.q]))
+        force = lanes.largest_of(halves(problem, new.duals)[0], problem.q)
         size = lanes.largest(new.x) * force
         has_ended = (product < eps(size.dtype) ** 1.25 * size) & (length > 3 * _SHORT)
         going = ~is_clear & ~is_stuck & ~has_ended & (run.steps + 1 < most)

@@ -60,7 +60,7 @@ def _examined(problem: Problem, aim: Aim, last: Refinement) -> Refinement:
     excess = check.primal(problem, x, tol, sides).widened(aim.floor)
     gap = jnp.where(held, excess.value, 0)
     errors = [jnp.abs(force) - allowed / 2, jnp.where(held, jnp.abs(gap) - excess.allowed / 2, 0)]
-    is_met = lanes.every(lanes.concatenate([errors[0], errors[1][:m]]) <= 0)
+    is_met = lanes.largest_of(*(jnp.maximum(a, 0) for a in (errors[0], errors[1][:m]))) == 0
     is_small = jnp.abs(gap) <= jnp.maximum(excess.rounding, ignored * excess.allowed)
     drifts = (last.solves > 1) & (last.change < last.size / 8)
     going = last.going & ~(is_met & (last.solves > 0)) & ~drifts & (last.size < jnp.inf)
@@ -87,7 +87,7 @@ def refined(
     sizes = lanes.largest(start.x), lanes.largest(start.multipliers)
 
     def length(x: Array, multipliers: Array) -> Array:
-        return lanes.largest(lanes.concatenate([x, multipliers / stiffness]))
+        return lanes.largest_of(x, multipliers / stiffness)
 
     def stepped(last: Refinement) -> Refinement:
         (x, y, sides), (dx, dy), solves = last.point, solve(*last.right), last.solves + 1

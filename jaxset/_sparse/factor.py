@@ -1,11 +1,12 @@
 """LDL' of a tile's sparse symmetric matrices by a `Schedule`, with no pivoting, and its solves.
 
-A step's fronts lie side by side along the lanes. Row operations turn a front's rows [A B] into
+A step's fronts lie side by side, on an axis before the lanes. Row operations turn a front's rows [A B] into
 [M Y], where M is the inverse of A's unit triangular factor and Y is MB. The diagonal of M holds the
 inverse pivots in place of its ones. The border then loses Y' Y over those pivots.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -25,10 +26,10 @@ def placed(schedule: Schedule, values: Array) -> Array:
 
 
 def _stretch(stage: Stage, a: Array, start: int, step: Array, *shape: int) -> tuple[Array, Array]:
-    """A step's part of an array, with its fronts along the lanes, and where that begins."""
-    size = int(np.prod(shape)) * stage.shape.width
+    """A step's part of an array, with axes for its fronts and the lanes, and where that begins."""
+    size = math.prod(shape) * stage.shape.width
     part = lax.dynamic_slice_in_dim(a, start + step * size, size, allow_negative_indices=False)
-    return part.reshape(*shape, -1), start + step * size
+    return part.reshape(*shape, -1, a.shape[-1]), start + step * size
 
 
 def _put(a: Array, part: Array, at: Array) -> Array:
@@ -37,8 +38,7 @@ def _put(a: Array, part: Array, at: Array) -> Array:
 
 
 def _less(a: Array, places: Array, amounts: Array) -> Array:
-    amounts = lanes.unfused(-amounts).reshape(-1, a.shape[-1])
-    return a.at[places.ravel()].add(amounts, mode="drop", wrap_negative_indices=False)
+    return a.at[places].add(-amounts, mode="drop", wrap_negative_indices=False)
 
 
 def _steps(stage: Stage, step: Callable[..., Array], a: Array, indices: Any, back: bool) -> Array:
@@ -51,19 +51,20 @@ def _steps(stage: Stage, step: Callable[..., Array], a: Array, indices: Any, bac
 
 def _combined(rows: Array, weights: Array, axis: int) -> Array:
     terms = rows * jnp.expand_dims(weights, 1 - axis)
-    if terms.shape[axis] <= WRITTEN_OUT:
-        return functools.reduce(jnp.add, jnp.unstack(terms, axis=axis))
+    if axis == 0 and len(terms) <= WRITTEN_OUT:
+        return functools.reduce(jnp.add, jnp.unstack(terms))
     return lanes.total(terms, axis)
 
 
 def _eliminated(front: Array, least: Array) -> Array:
     p = len(front)
-    row, column = (lax.broadcasted_iota(jnp.int32, front.shape, axis) for axis in (0, 1))
+    row, column = np.indices(front.shape[:2], np.int32, sparse=True)
+    row, column = row[..., None, None], column[..., None, None]
 
     def pivot(k: Any, front: Array) -> Array:
         own = lanes.unfused(front[k])
         size = jnp.maximum(jnp.abs(own[k]), jnp.abs(least[k]))
-        inverse = lanes.unfused(jnp.where(least[k] == 0, 1 / own[k], jnp.sign(least[k]) / size))
+        inverse = lanes.unfused(1 / jnp.where(least[k] == 0, own[k], jnp.copysign(size, least[k])))
         shares = (own[:p] * inverse)[:, None]
         below = jnp.where(column == k, -shares, front - shares * own[None])
         front = jnp.where(row > k, below, front) if p > 1 else front
@@ -76,10 +77,20 @@ def _eliminated(front: Array, least: Array) -> Array:
 
 def _parts(front: Array) -> tuple[Array, Array, Array]:
     """M, the inverse pivots and Y."""
-    p = len(front)
-    row, column = (lax.broadcasted_iota(jnp.int32, (p, p, 1), axis) for axis in (0, 1))
+    p, (row, column) = len(front), np.indices((len(front), len(front), 1, 1))[:2]
     M = jnp.where(row > column, front[:, :p], (row == column).astype(front.dtype))
-    return M, front.reshape(-1, front.shape[-1])[:: front.shape[1] + 1], front[:, p:]
+    return M, front.reshape(-1, *front.shape[2:])[:: front.shape[1] + 1], front[:, p:]
+
+
+def _update(inverse: Array, Y: Array) -> Array:
+    """What each pair of the border loses."""
+    (p, r), Z = Y.shape[:2], lanes.unfused(Y * inverse[:, None])
+    i, j = (table(a.astype(np.int32)) for a in np.triu_indices(r))
+    if p <= WRITTEN_OUT:
+        pairs = (lanes.in_bounds(z, i) * lanes.in_bounds(y, j) for z, y in zip(Z, Y, strict=True))
+        return functools.reduce(jnp.add, pairs)
+    whole = jnp.einsum("kiwl,kjwl->ijwl", Z, Y, precision="highest")
+    return lanes.in_bounds(whole.reshape(r * r, *Y.shape[2:]), i * r + j)
 
 
 def factored(schedule: Schedule, matrix: Array, added: Array, least: Array) -> Array:
@@ -87,25 +98,14 @@ def factored(schedule: Schedule, matrix: Array, added: Array, least: Array) -> A
 
     Each pivot has the sign of its entry of `least` and at least that size, unless that is zero.
     """
-    least = least.at[table(schedule.unknowns)].get(mode="fill", fill_value=0)
+    least = lanes.in_bounds(least, table(schedule.unknowns))
 
     def step(stage: Stage, factor: Array, index: Array, targets: Array) -> Array:
         p, r, _ = stage.shape
         front, at = _stretch(stage, factor, stage.start, index, p, p + r)
-        front = _eliminated(
-            lanes.unfused(front), _stretch(stage, least, stage.first_slot, index, p)[0]
-        )
-        (_, inverse, Y), (i, j) = _parts(front), (a.astype(np.int32) for a in np.triu_indices(r))
-        if p <= WRITTEN_OUT:
-            Z = lanes.unfused(Y * inverse[:, None])
-            pairs = (
-                lanes.in_bounds(z, i) * lanes.in_bounds(y, j) for z, y in zip(Z, Y, strict=True)
-            )
-            update = functools.reduce(jnp.add, pairs)
-        else:
-            whole = lanes.matmul(lanes.in_front(Y * inverse[:, None]).mT, lanes.in_front(Y))
-            update = lanes.in_bounds(whole.reshape(-1, r * r).T, table(i * r + j))
-        return _less(_put(factor, front, at), targets, update)
+        floors = _stretch(stage, least, stage.first_slot, index, p)[0]
+        front = _eliminated(lanes.unfused(front), floors)
+        return _less(_put(factor, front, at), targets, _update(*_parts(front)[1:]))
 
     factor = lanes.widen(matrix, added.shape[-1])
     factor = factor.at[table(schedule.diagonal)].add(added, unique_indices=True)
@@ -127,11 +127,11 @@ def solved(schedule: Schedule, factor: Array, right: Array) -> Array:
 
     def backward(stage: Stage, x: Array, index: Array, border: Array) -> Array:
         M, inverse, Y, z, at = read(stage, x, index)
-        known = lanes.in_bounds(x, jnp.minimum(border, len(x) - 1).ravel()).reshape(len(border), -1)
-        own = z - inverse * _combined(Y, lanes.unfused(known), 1)
+        known = lanes.in_bounds(x, jnp.minimum(border, len(x) - 1))
+        own = z - inverse * _combined(Y, known, 1)
         return _put(x, _combined(M, lanes.unfused(own), 0) if len(own) > 1 else own, at)
 
-    x = right.at[table(schedule.unknowns)].get(mode="fill", fill_value=0)
+    x = lanes.in_bounds(right, table(schedule.unknowns))
     for stage in schedule.stages:
         x = _steps(stage, forward, x, stage.borders, back=False)
     for stage in reversed(schedule.stages):

@@ -12,7 +12,6 @@ import numpy as np
 from jaxset._sparse.pattern import Pattern
 
 MOST_ENTRIES = 2**26  # in a factor, with the tables that compute it
-_SLACK = 1.25  # a round takes the degrees up to this multiple of the least
 
 
 class Round(NamedTuple):
@@ -73,8 +72,7 @@ def rounds_of(pattern: Pattern, least_work: int) -> list[Round]:
         order = np.argsort(degrees, kind="stable")
         work = np.cumsum((sizes * (degrees + sizes) ** 2)[order])
         enough = min(np.searchsorted(work, max(least_work, graph.nnz / 16)), len(order) - 1)
-        most = max(_SLACK * degrees[order[0]] + 1, degrees[order[enough]])
-        taken = _independent(graph, order[degrees[order] <= most])
+        taken = _independent(graph, order[degrees[order] <= degrees[order[enough]]])
         # What is left will be in the factor, and each front has a table for its border's pairs.
         entries += degrees[taken] @ degrees[taken] / 2
         if (least := entries + sizes @ (degrees + sizes) / 2) > MOST_ENTRIES:

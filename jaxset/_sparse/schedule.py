@@ -39,7 +39,7 @@ class Stage(NamedTuple):
 class Schedule(NamedTuple):
     stages: list[Stage]
     slots: np.ndarray  # of the unknowns
-    unknowns: np.ndarray  # in the slots; padded out of range
+    unknowns: np.ndarray  # in the slots. A spare slot, which touches no other, repeats one
     sources: np.ndarray  # of the factor's entries: the pattern's, then one for 0 and one for 1
     diagonal: np.ndarray  # where in the factor each unknown's pivot is
 
@@ -83,7 +83,7 @@ def _costs(shapes: np.ndarray, fronts: _Fronts, is_cpu: bool) -> np.ndarray:
     fits = (needed <= r) & (
         (width == 1) | (width * (pairs + panel) <= (2**12 if is_cpu else 2**20))
     )
-    return np.where(fits, steps * (work + (300 + 20 * p) * (1 if is_cpu else 64)), np.inf)
+    return np.where(fits, steps * (work + (150 + 20 * p) * (1 if is_cpu else 128)), np.inf)
 
 
 def _shapes(rounds: list[_Fronts], is_cpu: bool) -> list[Shape]:
@@ -167,4 +167,4 @@ def schedule_of(pattern: Pattern, is_cpu: bool) -> Schedule:
     upper = np.flatnonzero(slots[rows] <= slots[columns])
     sources[place_of(slots[rows[upper]], slots[columns[upper]])] = upper
     diagonal = place_of(slots[:n], slots[:n])
-    return Schedule(stages, slots[:n].astype(np.int32), unknowns, sources, diagonal)
+    return Schedule(stages, slots[:n].astype(np.int32), unknowns % n, sources, diagonal)
