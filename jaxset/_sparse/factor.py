@@ -15,8 +15,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxset._batch import lanes
+from jaxset._batch.tuning import with_one_lane
 from jaxset._sparse.entries import table
-from jaxset._sparse.schedule import WRITTEN_OUT, Schedule, Stage
+from jaxset._sparse.schedule import WRITTEN_OUT, Schedule, Stage, pairs_of
+
+# What is read from an array and written back must be computed first, or XLA copies the whole array.
+_kept = lax.optimization_barrier
 
 
 def placed(schedule: Schedule, values: Array) -> Array:
@@ -33,7 +37,7 @@ def _stretch(stage: Stage, a: Array, start: int, step: Array, *shape: int) -> tu
 
 
 def _put(a: Array, part: Array, at: Array) -> Array:
-    part = lanes.unfused(part).reshape(-1, a.shape[-1])
+    part = part.reshape(-1, a.shape[-1])
     return lax.dynamic_update_slice_in_dim(a, part, at, 0, allow_negative_indices=False)
 
 
@@ -46,7 +50,8 @@ def _steps(stage: Stage, step: Callable[..., Array], a: Array, indices: Any, bac
         return step(stage, a, *inputs), None
 
     steps = jnp.arange(len(indices), dtype=jnp.int32), table(indices)
-    return lax.scan(one, a, steps, reverse=back)[0]
+    with with_one_lane(False):  # the fronts stand in for lanes
+        return lax.scan(one, a, steps, reverse=back)[0]
 
 
 def _combined(rows: Array, weights: Array, axis: int) -> Array:
@@ -85,7 +90,7 @@ def _parts(front: Array) -> tuple[Array, Array, Array]:
 def _update(inverse: Array, Y: Array) -> Array:
     """What each pair of the border loses."""
     (p, r), Z = Y.shape[:2], lanes.unfused(Y * inverse[:, None])
-    i, j = (table(a.astype(np.int32)) for a in np.triu_indices(r))
+    i, j = (table(a.astype(np.int32)) for a in pairs_of(r))
     if p <= WRITTEN_OUT:
         pairs = (lanes.in_bounds(z, i) * lanes.in_bounds(y, j) for z, y in zip(Z, Y, strict=True))
         return functools.reduce(jnp.add, pairs)
@@ -99,18 +104,22 @@ def factored(schedule: Schedule, matrix: Array, added: Array, least: Array) -> A
     Each pivot has the sign of its entry of `least` and at least that size, unless that is zero.
     """
     least = lanes.in_bounds(least, table(schedule.unknowns))
+    tables = {stage.start: table(stage.targets) for stage in schedule.stages}
 
-    def step(stage: Stage, factor: Array, index: Array, targets: Array) -> Array:
-        p, r, _ = stage.shape
+    def step(stage: Stage, factor: Array, index: Array, offset: Array) -> Array:
+        (p, r, _), targets = stage.shape, tables[stage.start]
+        targets = lax.dynamic_slice_in_dim(
+            targets, offset, r * (r + 1) // 2, allow_negative_indices=False
+        )
         front, at = _stretch(stage, factor, stage.start, index, p, p + r)
         floors = _stretch(stage, least, stage.first_slot, index, p)[0]
-        front = _eliminated(lanes.unfused(front), floors)
-        return _less(_put(factor, front, at), targets, _update(*_parts(front)[1:]))
+        front = _kept(_eliminated(lanes.unfused(front), floors))
+        return _less(_put(factor, front, at), lanes.unfused(targets), _update(*_parts(front)[1:]))
 
     factor = lanes.widen(matrix, added.shape[-1])
     factor = factor.at[table(schedule.diagonal)].add(added, unique_indices=True)
     for stage in schedule.stages:
-        factor = _steps(stage, step, factor, stage.targets, back=False)
+        factor = _steps(stage, step, factor, stage.offsets, back=False)
     return factor
 
 
@@ -122,14 +131,14 @@ def solved(schedule: Schedule, factor: Array, right: Array) -> Array:
 
     def forward(stage: Stage, x: Array, index: Array, border: Array) -> Array:
         M, inverse, Y, own, at = read(stage, x, index)
-        z = lanes.unfused(inverse * (_combined(M, own, 1) if len(own) > 1 else own))
+        z = _kept(inverse * (_combined(M, own, 1) if len(own) > 1 else own))
         return _less(_put(x, z, at), border, _combined(Y, z, 0))
 
     def backward(stage: Stage, x: Array, index: Array, border: Array) -> Array:
         M, inverse, Y, z, at = read(stage, x, index)
         known = lanes.in_bounds(x, jnp.minimum(border, len(x) - 1))
         own = z - inverse * _combined(Y, known, 1)
-        return _put(x, _combined(M, lanes.unfused(own), 0) if len(own) > 1 else own, at)
+        return _put(x, _kept(_combined(M, lanes.unfused(own), 0) if len(own) > 1 else own), at)
 
     x = lanes.in_bounds(right, table(schedule.unknowns))
     for stage in schedule.stages:

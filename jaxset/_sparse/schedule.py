@@ -13,12 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxset._sparse.ordering import MOST_ENTRIES, Round, rounds_of, too_full
+from jaxset._sparse.ordering import MOST_ENTRIES, MOST_PIVOTS, Round, rounds_of, too_full
 from jaxset._sparse.pattern import Pattern, ranks, remembered
 
 _MOST_STAGES = 6
-_PIVOTS = (1, 2, 3, 4, 8, 16, 32, 64)
+_PIVOTS = (1, 2, 3, 4, 8, 16, 32, MOST_PIVOTS)
 WRITTEN_OUT = 4  # so many pivots are eliminated without a loop or a matrix product
+_SHORT = 40
 _WIDTHS = np.unique(np.round(2 ** np.arange(0, 20, 0.5))).astype(np.int64)
 
 
@@ -33,7 +34,8 @@ class Stage(NamedTuple):
     start: int  # in the factor
     first_slot: int
     borders: np.ndarray  # the slots, by step, place in the border and front; padded out of range
-    targets: np.ndarray  # in the factor, by step, pair of the border and front; padded likewise
+    offsets: np.ndarray  # of each step's targets. Its padding adds zeros to those that follow
+    targets: np.ndarray  # in the factor, by pair of the border and front
 
 
 class Schedule(NamedTuple):
@@ -70,6 +72,22 @@ def _fronts(found: Round) -> _Fronts:
     return _Fronts(members, np.cumsum(pivots + border) - pivots - border, pivots, pivots + border)
 
 
+def pairs_of(border: int) -> tuple[np.ndarray, np.ndarray]:
+    """The earlier and the later place of each pair: along the factor's rows, if there are few.
+
+    Those of a long border begin with all the pairs of any shorter one, which spares its table
+    the padding.
+    """
+    early, late = np.triu_indices(border) if border <= _SHORT else np.tril_indices(border)[::-1]
+    return early, late
+
+
+def _lengths(borders: np.ndarray, longest: int) -> np.ndarray:
+    """Of the steps' tables."""
+    borders = np.maximum(borders, longest * (longest <= _SHORT))
+    return borders * (borders + 1) // 2
+
+
 def _costs(shapes: np.ndarray, fronts: _Fronts, is_cpu: bool) -> np.ndarray:
     """Roughly the nanoseconds that a factor and three solves spend on a round, in each shape."""
     (p, r, width), steps, needed = shapes.T, np.zeros(len(shapes)), np.zeros(len(shapes))
@@ -78,7 +96,9 @@ def _costs(shapes: np.ndarray, fronts: _Fronts, is_cpu: bool) -> np.ndarray:
         steps[p == size] = (-(-turns // width[p == size, None])).sum(1)
         needed[p == size] = (fronts.lengths - np.minimum(fronts.pivots, size)).max()
     pairs, panel = r * (r + 1) / 2, p * (p + r)
-    update = pairs * np.where(p <= WRITTEN_OUT, 0.4 + 0.15 * p, 2 + 0.1 * p)
+    update = pairs * np.where(p <= WRITTEN_OUT, 0.4 + 0.15 * p, 1 + 0.06 * p) + 2000 * (
+        p > WRITTEN_OUT
+    )
     work = width * (update + panel * (2 + 0.25 * (p - 1)) + 2.5 * r)
     fits = (needed <= r) & (
         (width == 1) | (width * (pairs + panel) <= (2**12 if is_cpu else 2**20))
@@ -123,13 +143,14 @@ def _padded(shape: Shape, rounds: list[_Fronts], nobody: int) -> np.ndarray:
 def schedule_of(pattern: Pattern, is_cpu: bool) -> Schedule:
     """For a symmetric pattern with its diagonal."""
     n, found = pattern.shape[0], rounds_of(pattern, 2**10 if is_cpu else 2**16)
-    rounds = [part for a in found for part in _fronts(a).panels(_PIVOTS[-1])]
+    rounds = [part for a in found for part in _fronts(a).panels(MOST_PIVOTS)]
     groups = itertools.groupby(zip(_shapes(rounds, is_cpu), rounds, strict=True), lambda a: a[0])
     grids = [(shape, _padded(shape, [a for _, a in group], n)) for shape, group in groups]
     sizes = [grid.size * p for (p, _, _), grid in grids]
     size, starts = sum(sizes), np.cumsum([0, *sizes])
-    if (need := size + sum(len(a) * w * r * (r + 1) // 2 for (_, r, w), a in grids)) > MOST_ENTRIES:
-        raise too_full(need, need)
+    pairs = (w * _lengths((a[..., p:] < n).sum(2).max(1), r).sum() for (p, r, w), a in grids)
+    if (need := size + sum(pairs)) > MOST_ENTRIES:
+        raise too_full(need)
 
     by_stage = [grid[..., :p].mT.ravel() for (p, _, _), grid in grids]
     unknowns, firsts = np.concatenate(by_stage), np.cumsum([0, *map(len, by_stage)])
@@ -153,10 +174,12 @@ def schedule_of(pattern: Pattern, is_cpu: bool) -> Schedule:
 
     stages = []
     for (shape, _), front, start, first in zip(grids, fronts, starts, firsts, strict=False):
-        border, pairs = front[:, shape.pivots :], np.triu_indices(shape.border)
-        parts = np.array_split(border, -(-border.size * shape.border // 2**22))
-        targets = np.concatenate([place_of(*(a[:, i] for i in pairs)) for a in parts])
-        stages.append(Stage(shape, int(start), int(first), border.astype(np.int32), targets))
+        border, (early, late) = front[:, shape.pivots :], pairs_of(shape.border)
+        lengths = _lengths((border < count).sum(1).max(1), shape.border)
+        tables = [place_of(a[early[:k]], a[late[:k]]) for a, k in zip(border, lengths, strict=True)]
+        targets = np.concatenate([*tables, np.full((len(late), shape.width), size, np.int32)])
+        tables = [a.astype(np.int32) for a in (border, np.cumsum(lengths) - lengths)]
+        stages.append(Stage(shape, int(start), int(first), *tables, targets))
     sources, (rows, columns) = (
         np.full(size, len(pattern), np.int32),
         (pattern.rows, pattern.columns),

@@ -30,7 +30,9 @@ GRAPHS = {
     "random": lambda rng: sparse.random(150, 150, 0.02, random_state=rng),
     "grid": lambda rng: _grid(12),
     "arrow": lambda rng: _arrow(100),
-    "cliques": lambda rng: sparse.block_diag([sparse.coo_array(np.ones((k, k))) for k in (1, 2, 7, 70)]),
+    "cliques": lambda rng: sparse.block_diag(
+        [sparse.coo_array(np.ones((k, k))) for k in (1, 2, 7, 70)]
+    ),
 }
 
 
@@ -104,7 +106,7 @@ def test_a_factor_that_is_too_full_is_refused_and_an_analysis_is_not_repeated(rn
     n = 3000
     G = sparse.random(n, n, 4 / n, random_state=rng)
     monkeypatch.setattr(ordering, "MOST_ENTRIES", 100_000)
-    with pytest.raises(ValueError, match=r"may have 100,000 entries.*needs between \d"):
+    with pytest.raises(ValueError, match=r"may have 100,000 entries.*needs about \d"):
         jaxset.project(np.ones(n), jaxset.Polyhedron(G=jaxset.Sparse(G), h=1))
     first = schedule_of(_symmetric(_grid(9)), True)
     assert schedule_of(_symmetric(_grid(9)), True) is first
