@@ -12,8 +12,8 @@ import numpy as np
 from tqdm import tqdm
 
 from bench import linear, models, race, scaling, sparse
-from problems import sparse_workloads
 from bench.timing import table
+from problems import sparse_workloads
 from problems.workloads import ALL, LINEAR
 
 

@@ -1,7 +1,7 @@
 """Check jaxset on public problems: robotics, Maros-Meszaros and the awkward cases.
 
-The folder holds robotics/*.npz, maros_meszaros/*.npz, maros_meszaros_sparse/*.mat, power_grids/*.mat
-and awkward_cases.json. The exit status is non-zero if a check fails.
+The folder holds robotics/*.npz, maros_meszaros/*.npz, maros_meszaros_sparse/*.mat,
+power_grids/*.mat and awkward_cases.json. The exit status is non-zero if a check fails.
 """
 
 import argparse

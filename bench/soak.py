@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from bench.timing import header, row
-from jaxset import Status
+from jaxset import Sparse, Status
 from problems import planted
 
 BATCH = 1000
@@ -43,6 +43,8 @@ RUNS = (
     Run("interior", (5, 12, 2), 16),
     Run("interior", (30, 34, 3), 4),
     Run("interior", (24, 36, 0), 4, True),
+    Run("sparse", (12, 20, 2), 8),
+    Run("sparse", (24, 36, 0), 2, True),
     Run("solve_lp", (40, 60, 8), 4, True),
     Run("solve_lp", (200, 240, 30), 0.3, True, 100),
 )
@@ -100,11 +102,21 @@ def with_shared_matrices(rng: np.random.Generator, batch: dict) -> dict:
     return p | {key: p[key] * length for key in ("q", "h", "h_lower", "b", "lb", "ub", "x")}
 
 
+def as_sparse(matrices: jax.Array) -> Sparse:
+    """With every entry in the pattern."""
+    shape = matrices.shape[1:]
+    values = matrices.reshape(len(matrices), np.prod(shape))
+    return Sparse.from_entries(values, *np.indices(shape).reshape(2, values.shape[1]), shape)
+
+
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def with_gradients(problem: dict, weights: jax.Array, order: str, projection: bool) -> tuple:
     def solve(problem: dict, weights: jax.Array) -> tuple:
         varied = {key: problem[key] for key in ("q", "h", "h_lower") if key in problem}
         gradient = jax.grad(planted.weighted_x, has_aux=True)
+        if order == "sparse":
+            problem = problem | {key: as_sparse(problem[key]) for key in "PGA"}
+            return gradient(varied, problem, weights, projection, method="interior")
         method, is_linear = order if order in ("layers", "interior") else "auto", "lp" in order
         return gradient(varied, problem, weights, projection, method=method, is_linear=is_linear)
 

@@ -37,7 +37,7 @@ def _with_slacks(each: list[dict]) -> list[dict]:
 
 
 def _peers(each: list[dict], best: np.ndarray) -> dict:
-    """Those that are within 1e-5 of the best values. PIQP takes the fastest of its factorisations."""
+    """Those within 1e-5 of the best values. PIQP takes the fastest of its factorisations."""
     posed, n = _with_slacks(each), len(each[0]["q"])
 
     def is_right(xs: np.ndarray) -> bool:

@@ -81,7 +81,7 @@ def _is_convex(P: Array, is_diagonal: Array) -> Array:
 
 
 def _plainest(problem: Problem) -> Problem:
-    """A sparse P may be diagonal. Then rows that are few and mostly full are quicker as an array."""
+    """A sparse P may be diagonal. Then a few rows that are fairly full are quicker dense."""
     P, n, m = problem.P, len(problem.q), problem.layout.general
     if isinstance(P, Entries) and len(P.pattern) == n:
         problem = problem._replace(P=Diagonal(P.values))

@@ -34,7 +34,7 @@ def _solve(method: str, arrays: dict[str, Any]) -> tuple[Problem, Solution]:
 
 def _sparse_arrays(path: Path, headers: dict[str, archive.Header]) -> dict[str, Any]:
     """The matrices that are saved in parts, or as objects. Their keys leave `headers`."""
-    found = {}
+    found: dict[str, Any] = {}
     for name in ("P", "G", "A", "H", "C"):
         parts = {f"{name}_{part}": part for part in matrices.PARTS if f"{name}_{part}" in headers}
         if name in headers and headers[name].dtype.hasobject:

@@ -1,6 +1,6 @@
 """Sparse matrices in an .npz: from their parts, or from the pickle that `numpy.savez` makes of one.
 
-Such a pickle is not run. Each name in it stands for a record of its arguments, and nothing is called.
+Such a pickle is not run. Each name in it stands only for a record of its arguments.
 """
 
 import pickle

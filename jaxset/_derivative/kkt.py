@@ -4,7 +4,8 @@
     C x - D y = bottom      on the used rows; D is diagonal, and zero without smoothing
 
 The plan's black box proposes, and the residual is judged entry by entry. What fails goes to a
-direct solver, or if it is sparse to more `proximal` steps. If that has no finite answer, the derivative is NaN.
+direct solver, or if it is sparse to more `proximal` steps. If that has no finite answer, the
+derivative is NaN.
 """
 
 import functools

@@ -168,7 +168,7 @@ def _match(blocks: Blocks, point: Argument, n: int, dtype: Any) -> dict[str, Arr
 def read_arrays(point: Argument, blocks: Blocks, P: Argument | None = None) -> dict[str, Array]:
     """The arguments of `problem_of`, with the point as q."""
     dtype = working_dtype(point.typed() + blocks.typed() + (P.typed() if P else []))
-    arrays = {"q": point.flat(dtype)}
+    arrays: dict[str, Any] = {"q": point.flat(dtype)}
     n = arrays["q"].shape[-1]
     if P is not None:
         if len(P.value.shape) >= 2 and P.value.shape[-1] == P.value.shape[-2]:

@@ -36,10 +36,10 @@ class Plan(NamedTuple):
 
 def too_large(found: str) -> ValueError:
     return ValueError(
-        f"A dense problem may have at most {MOST_VARIABLES} variables and {MOST_ENTRIES:,} entries in "
-        f"its rows, bounds included, but {found}. Only project and minimize go further, with at "
-        f"most {MOST_VARIABLES} rows in G and A, and not with bounds and inner= or smoothing=. "
-        + USE_SPARSE
+        f"A dense problem may have at most {MOST_VARIABLES} variables and {MOST_ENTRIES:,} entries "
+        f"in its rows, bounds included, but {found}. Only project and minimize go further, "
+        f"with at most {MOST_VARIABLES} rows in G and A, and not with bounds and inner= or "
+        f"smoothing=. {USE_SPARSE}"
     )
 
 

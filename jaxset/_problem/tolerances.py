@@ -35,6 +35,11 @@ def near_underflow(dtype: Any) -> float:
     return float(jnp.finfo(dtype).tiny) / eps(dtype) ** 2
 
 
+def underflow_floor(dtype: Any) -> float:
+    """What any sum may miss by in balanced units. An x that decays has to end in zeros."""
+    return 64 * near_underflow(dtype)
+
+
 def resolution(largest_x: Array, length: Array | float = 1.0) -> Array:
     """The least size that a coordinate of x counts as having, where rounding has to be forgiven.
 

@@ -15,6 +15,7 @@ from jaxset._problem import check
 from jaxset._problem.form import Point, Problem
 from jaxset._problem.outcome import Candidate, Job, Outcome, outcome_like
 from jaxset._problem.presolve import Presolved, around
+from jaxset._problem.tolerances import underflow_floor
 from jaxset._search import greedy, interior, pivoting, splitting, subsets
 from jaxset._solution import OPEN, Status
 
@@ -59,6 +60,11 @@ def _judged(job: Job, done: Presolved, new: Candidate) -> tuple[Point, dict[Stat
     # Even a capped cost is large. An order that can refine is asked to take its rounding out.
     masked = False if done.extra is None else ~lanes.every(done.extra == 0)
     found = check.residuals(problem, point, jnp.where(masked & new.hopeful, job.tol / 4, job.tol))
+    if job.unit is not None:
+        least = underflow_floor(point.x.dtype)
+        found = found._replace(
+            excess=found.excess.widened(least), balance=found.balance.widened(least)
+        )
     excess, weights, gap = found.excess, new.certificate, jnp.zeros_like(point.x[0])
     if weights is not None:
         gap = lanes.if_any(weights != 0, lambda: check.conflict(problem, weights, point.x), gap)

@@ -44,7 +44,7 @@ def _values(given: Any, count: int) -> Array:
     return values if is_typed(given) else jnp.full(values.shape, 0.0).at[...].set(values)
 
 
-def _coordinates(matrix: Any) -> tuple[Any, np.ndarray, tuple[int, ...]]:
+def _coordinates(matrix: Any) -> tuple[Any, Any, Any]:
     """The stored values, their indices by axis, and the shape."""
     if hasattr(matrix, "tocoo"):
         matrix = matrix.tocoo()
@@ -100,7 +100,7 @@ class Sparse:
             if len(shape) == 1:  # one row
                 places, shape = np.r_[0 * places, places], (1, *shape)
             if len(shape) > 2:  # a batch, with the union of its patterns
-                union, at = pattern_of(*places[-2:], shape[-2:])
+                union, at = pattern_of(places[-2], places[-1], shape[-2:])
                 zeros = jnp.zeros_like(
                     data := _values(data, len(at)), shape=(*shape[:-2], len(union))
                 )

@@ -14,7 +14,7 @@ from jaxset._affine.weighted import Solve
 from jaxset._batch import lanes
 from jaxset._problem import check
 from jaxset._problem.form import Point, Problem
-from jaxset._problem.tolerances import default_tol, eps, near_underflow
+from jaxset._problem.tolerances import default_tol, eps, near_underflow, underflow_floor
 
 _MOST_SOLVES = 10
 
@@ -51,13 +51,13 @@ def _examined(problem: Problem, aim: Aim, last: Refinement) -> Refinement:
     general = jnp.where(lanes.positions(multipliers) < m, multipliers, 0)
     force = gradient.value + problem.force(general)
     terms = gradient.terms + problem.force_terms(general)
-    allowed = tol * terms + 8 * eps(x.dtype) * gradient.cancelled
+    allowed = tol * terms + 8 * eps(x.dtype) * gradient.cancelled + underflow_floor(x.dtype)
     rounding = eps(x.dtype) * (terms + gradient.cancelled)
     force = jnp.where(jnp.abs(force) <= jnp.maximum(rounding, ignored * allowed), 0, force)
     if problem.layout.bounds:  # a held one takes its variable's force by itself
         multipliers = general - problem.on_bounds(jnp.where(held[m:] & aim.multipliers, force, 0))
         force = jnp.where(held[m:], 0, force)
-    excess = check.primal(problem, x, tol, sides).widened(aim.floor)
+    excess = check.primal(problem, x, tol, sides).widened(aim.floor + underflow_floor(x.dtype))
     gap = jnp.where(held, excess.value, 0)
     errors = [jnp.abs(force) - allowed / 2, jnp.where(held, jnp.abs(gap) - excess.allowed / 2, 0)]
     is_met = lanes.largest_of(*(jnp.maximum(a, 0) for a in (errors[0], errors[1][:m]))) == 0

@@ -76,7 +76,8 @@ def symmetric_part(P: Entries) -> Entries:
 
 def _reduced(M: Entries, axis: int, how: str, v: Array | None = None) -> Array:
     """Each row's or column's entries, times v's. Outside a tile they may be differentiated."""
-    is_tile, found, later = M.values.ndim > 1, None, None
+    found: Any = None
+    is_tile, later = M.values.ndim > 1, None
     reduce: Any = dict(add=lanes.total, max=lanes.largest, min=lanes.least)[how]
     if not is_tile:
         reduce = _sum if how == "add" else functools.partial(jnp.max, axis=0)

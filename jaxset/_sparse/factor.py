@@ -1,6 +1,6 @@
 """LDL' of a tile's sparse symmetric matrices by a `Schedule`, with no pivoting, and its solves.
 
-A step's fronts lie side by side, on an axis before the lanes. Row operations turn a front's rows [A B] into
+A step's fronts lie on an axis before the lanes. Row operations turn a front's rows [A B] into
 [M Y], where M is the inverse of A's unit triangular factor and Y is MB. The diagonal of M holds the
 inverse pivots in place of its ones. The border then loses Y' Y over those pivots.
 """

@@ -117,7 +117,7 @@ def terms(pattern: Pattern, axis: int) -> list[Terms]:
 
 @remembered
 def bordered(P: Pattern | None, C: Pattern | None, n: int) -> tuple[Pattern, np.ndarray]:
-    """[P C'; C 0] with its diagonal, and which of P's and C's entries each is, or -1 for neither."""
+    """[P C'; C 0] with its diagonal, and which of P's and C's entries each is, or -1."""
     parts = [(P.rows, P.columns)] if P else []
     parts += [(C.rows + n, C.columns), (C.columns, C.rows + n)] if C else []
     each = np.arange(n + (C.shape[0] if C else 0))

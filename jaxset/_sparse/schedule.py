@@ -1,8 +1,8 @@
 """Pack the fronts of an elimination into a few loops, and tabulate where each entry goes.
 
-A *stage* is a loop whose steps each eliminate `width` fronts, padded to one number of pivots and one
-length of border. A larger front takes several steps. There are at most `_MOST_STAGES` stages, so the
-compiled program does not grow with the pattern.
+A *stage* is a loop whose steps each eliminate `width` fronts, padded to one number of pivots and
+one length of border. A larger front takes several steps. There are at most `_MOST_STAGES` stages,
+so the compiled program does not grow with the pattern.
 
 The factor is one array. Each step has a stretch of it, of shape (pivots, pivots + border, width),
 and a stretch of shape (pivots, width) among the *slots* that stand for the unknowns.
@@ -178,8 +178,8 @@ def schedule_of(pattern: Pattern, is_cpu: bool) -> Schedule:
         lengths = _lengths((border < count).sum(1).max(1), shape.border)
         tables = [place_of(a[early[:k]], a[late[:k]]) for a, k in zip(border, lengths, strict=True)]
         targets = np.concatenate([*tables, np.full((len(late), shape.width), size, np.int32)])
-        tables = [a.astype(np.int32) for a in (border, np.cumsum(lengths) - lengths)]
-        stages.append(Stage(shape, int(start), int(first), *tables, targets))
+        border, offsets = (a.astype(np.int32) for a in (border, np.cumsum(lengths) - lengths))
+        stages.append(Stage(shape, int(start), int(first), border, offsets, targets))
     sources, (rows, columns) = (
         np.full(size, len(pattern), np.int32),
         (pattern.rows, pattern.columns),

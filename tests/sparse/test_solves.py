@@ -174,6 +174,28 @@ def test_keep_feasible_on_a_pytree_starts_warm():
 
 
 @slow
+def test_states_that_decay_past_the_least_float32():
+    """Each is half of the one before, which no input can change."""
+    A, b = (
+        Sparse(sparse.diags([1, -0.5], [0, -1], (300, 300), "csr", "f4")),
+        np.eye(300, dtype="f4")[0],
+    )
+    solution = jaxset.project(0 * b, Polyhedron(A=A, b=b, lb=-2))
+    assert solution.ok and solution.stats.solves < 20
+    assert_allclose(solution.x, 0.5 ** np.arange(300), rtol=1e-4, atol=1e-20)
+
+
+@slow
+def test_huge_multipliers_on_nearly_dependent_rows():
+    """The nearest convex sequence to a concave one is its least-squares line."""
+    n = 6000
+    t, G = np.linspace(0, 1, n), Sparse(sparse.diags([1.0, -2, 1], [0, 1, 2], (n - 2, n)))
+    solution = jaxset.project(np.sqrt(t), Polyhedron(G=G, h_lower=0))
+    assert solution.ok and abs(solution.duals.ineq).max() > 1e4
+    assert_allclose(solution.x, np.polyval(np.polyfit(t, np.sqrt(t), 1), t), atol=1e-5)
+
+
+@slow
 def test_costs_with_a_huge_offset_and_masks_in_float32(rng):
     A = Sparse(sparse.kron(sparse.eye(300), np.ones((1, 4)), "csr"))
     y = np.tile([0.5, 0, -1e9, 0], 300) + np.repeat(2.0 ** rng.integers(0, 20, 300), 4)
