@@ -47,12 +47,8 @@ def _peers(each: list[dict], best: np.ndarray) -> dict:
     # The others form products of the rows, which a long row would fill.
     rows = [posed[0][key] for key in "AG" if key in posed[0]]
     is_short = all(np.diff(M.indptr).max(initial=0) <= 32 for M in rows)
-    is_banded = all(
-        np.ptp(M.indices[M.indptr[i] : M.indptr[i + 1]]) <= 100
-        for M in rows
-        for i in range(M.shape[0])
-        if M.indptr[i] < M.indptr[i + 1]
-    )
+    each_row = (a for M in rows for a in np.split(M.indices, M.indptr[1:-1]))
+    is_banded = all(np.ptp(a) <= 100 for a in each_row if len(a))
     kinds = ["sparse_ldlt"] + ["sparse_ldlt_cond"] * is_short + ["sparse_multistage"] * is_banded
     calls = dict(PIQP=peers.fastest((peers.with_piqp(posed, True, kkt=k) for k in kinds), is_right))
     others = dict(OSQP=peers.with_osqp(posed), moreau=peers.with_sparse_moreau(posed))

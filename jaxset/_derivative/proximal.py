@@ -45,9 +45,8 @@ def solve(
     def floored(z: Pair) -> Pair:
         (x, y), (in_x, in_y) = z, sizes(z)
         # Where all of x should be zero, only y can say how nearly it is.
-        in_x, in_y = (
-            jnp.maximum(a, eps(x.dtype) ** 0.5 * b) for a, b in ((in_x, in_y), (in_y, in_x))
-        )
+        least = eps(x.dtype) ** 0.5 * jnp.maximum(in_x, in_y)
+        in_x, in_y = jnp.maximum(in_x, least), jnp.maximum(in_y, least)
         return jnp.abs(x) + _FLOOR * in_x * units[0], used * (jnp.abs(y) + _FLOOR * in_y * units[1])
 
     def left(right: Pair, z: Pair) -> Pair:

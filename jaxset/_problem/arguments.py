@@ -152,7 +152,7 @@ def _match(blocks: Blocks, point: Argument, n: int, dtype: Any) -> dict[str, Arr
         if name in blocks.scalars:
             value = jnp.broadcast_to(value[..., None], (*value.shape, length))
         elif isinstance(value, Entries):
-            pass
+            pass  # for a pytree point too, its columns are flat
         elif name not in ROWS_OF and (point.is_tree or not isinstance(value, Array)):
             value = _flatten(name, value, point, dtype)
         elif name not in ROWS_OF and point.value.shape[-2:] == (value.shape[-1], 1):

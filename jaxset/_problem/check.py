@@ -147,7 +147,7 @@ def gap_tol(problem: Problem, size: Array, tol: Array, unit: Array | float = 1.0
     return tol * problem.norm * unit * resolution(size / unit, length / unit)
 
 
-def floor(problem: Problem, x: Array, tol: Array, unit: Any, conflicts: Any = True) -> Array:
+def floor(problem: Problem, x: Array, tol: Array, unit: Any, conflicts: Any) -> Array:
     """`gap_tol` where nothing links the rows to x's largest entry, which may be huge.
 
     Unless a conflict is proved, rows near the origin get nothing: their answer may be that small.

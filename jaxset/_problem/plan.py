@@ -4,7 +4,7 @@
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 
@@ -47,6 +47,10 @@ def is_sparse(problem: Problem) -> bool:
     return any(isinstance(a, Entries) for a in (problem.P, *problem.C))
 
 
+def _stored(matrix: Any) -> int:
+    return len(matrix.pattern) if isinstance(matrix, Entries) else math.prod(matrix.shape[-2:])
+
+
 def stays_sparse(problem: Problem, method: str) -> bool:
     """Whether a problem with some sparse matrices should not be made dense."""
     n = problem.q.shape[-1]
@@ -54,7 +58,10 @@ def stays_sparse(problem: Problem, method: str) -> bool:
         return method in ("auto", "interior")
     if problem.P is None:  # the block order is several times as quick for each entry
         return n * problem.layout.general > _LARGEST_DENSE_PROJECTION
-    return n > _LARGEST_SINGULAR_TABLE and not isinstance(problem.P, jax.Array)
+    if isinstance(problem.P, Diagonal) or _stored(problem.P) == n:
+        return n > _LARGEST_SINGULAR_TABLE
+    rows = max(problem.layout.general, n)
+    return n > _LARGEST_SINGULAR_TABLE and 8 * sum(map(_stored, (problem.P, *problem.C))) < n * rows
 
 
 def fits_a_table(problem: Problem) -> bool:

@@ -101,9 +101,8 @@ class Sparse:
                 places, shape = np.r_[0 * places, places], (1, *shape)
             if len(shape) > 2:  # a batch, with the union of its patterns
                 union, at = pattern_of(places[-2], places[-1], shape[-2:])
-                zeros = jnp.zeros_like(
-                    data := _values(data, len(at)), shape=(*shape[:-2], len(union))
-                )
+                data = _values(data, len(at))
+                zeros = jnp.zeros_like(data, shape=(*shape[:-2], len(union)))
                 data, places = zeros.at[(*places[:-2], at)].add(data), (union.rows, union.columns)
             matrix = self.from_entries(data, places[0], places[1], shape[-2:])
         vars(self).update(vars(matrix))

@@ -46,7 +46,7 @@ Matrix = Any  # an array or `Entries`
 
 
 def table(indices: np.ndarray) -> Array:
-    """XLA's interpreter would take minutes to fold a large constant into what reads it."""
+    """XLA's interpreter is slow to fold a large constant into what reads it."""
     return lax.optimization_barrier(indices)
 
 
@@ -59,18 +59,16 @@ def of_dense(matrix: Array) -> Entries:
 def dense(values: Array, pattern: Pattern) -> Array:
     """With batch axes in front."""
     zeros = jnp.zeros_like(values, shape=values.shape[:-1] + pattern.shape)
-    return zeros.at[..., table(pattern.rows), table(pattern.columns)].set(
-        values, unique_indices=True
-    )
+    rows, columns = table(pattern.rows), table(pattern.columns)
+    return zeros.at[..., rows, columns].set(values, unique_indices=True)
 
 
 def symmetric_part(P: Entries) -> Entries:
     """With batch axes in front. It has every entry of the diagonal."""
     pattern, places = patterns.symmetric(P.pattern)
     zeros = jnp.zeros_like(P.values, shape=(*P.values.shape[:-1], len(pattern)))
-    own, mirrored = (
-        zeros.at[..., at].set(P.values / 2, unique_indices=True) for at in table(places)
-    )
+    halves = P.values / 2
+    own, mirrored = (zeros.at[..., at].set(halves, unique_indices=True) for at in table(places))
     return Entries(own + mirrored, pattern)
 
 
@@ -83,10 +81,8 @@ def _reduced(M: Entries, axis: int, how: str, v: Array | None = None) -> Array:
         reduce = _sum if how == "add" else functools.partial(jnp.max, axis=0)
     for piece in reversed(patterns.terms(M.pattern, axis)):
         at, rest = table(piece.entries), found
-        terms = lanes.in_bounds(M.values, jnp.maximum(at, 0))
-        terms = jnp.where(
-            (at[..., None] if is_tile else at) >= 0, terms, np.inf if how == "min" else 0
-        )
+        stored, absent = (at[..., None] if is_tile else at) >= 0, np.inf if how == "min" else 0
+        terms = jnp.where(stored, lanes.in_bounds(M.values, jnp.maximum(at, 0)), absent)
         found = reduce(terms if v is None else terms * lanes.in_bounds(v, table(piece.partners)))
         if later is not None:
             found = getattr(found.at[table(later)], how)(rest, unique_indices=True)
@@ -140,9 +136,9 @@ def each(f: Callable[..., Array], M: Matrix, rows: Any = None, columns: Any = No
     return Entries(f(M.values, *spread), M.pattern)
 
 
-def counts(M: Matrix, axis: int = 1) -> Array:
-    """How many entries are not zero."""
-    return totals(each(lambda a: (a != 0).astype(a.dtype), M), axis)
+def counts(M: Matrix) -> Array:
+    """How many of each row's entries are not zero."""
+    return totals(each(lambda a: (a != 0).astype(a.dtype), M), 1)
 
 
 def norms(M: Entries) -> Array:

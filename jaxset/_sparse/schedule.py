@@ -19,7 +19,7 @@ from jaxset._sparse.pattern import Pattern, ranks, remembered
 _MOST_STAGES = 6
 _PIVOTS = (1, 2, 3, 4, 8, 16, 32, MOST_PIVOTS)
 WRITTEN_OUT = 4  # so many pivots are eliminated without a loop or a matrix product
-_SHORT = 40
+_SHORT = 40  # a border
 _WIDTHS = np.unique(np.round(2 ** np.arange(0, 20, 0.5))).astype(np.int64)
 
 
@@ -96,14 +96,11 @@ def _costs(shapes: np.ndarray, fronts: _Fronts, is_cpu: bool) -> np.ndarray:
         steps[p == size] = (-(-turns // width[p == size, None])).sum(1)
         needed[p == size] = (fronts.lengths - np.minimum(fronts.pivots, size)).max()
     pairs, panel = r * (r + 1) / 2, p * (p + r)
-    update = pairs * np.where(p <= WRITTEN_OUT, 0.4 + 0.15 * p, 1 + 0.06 * p) + 2000 * (
-        p > WRITTEN_OUT
-    )
+    update = np.where(p <= WRITTEN_OUT, pairs * (0.4 + 0.15 * p), pairs * (1 + 0.06 * p) + 2000)
     work = width * (update + panel * (2 + 0.25 * (p - 1)) + 2.5 * r)
-    fits = (needed <= r) & (
-        (width == 1) | (width * (pairs + panel) <= (2**12 if is_cpu else 2**20))
-    )
-    return np.where(fits, steps * (work + (150 + 20 * p) * (1 if is_cpu else 128)), np.inf)
+    most_entries, launch = (2**12, 1) if is_cpu else (2**20, 128)
+    fits = (needed <= r) & ((width == 1) | (width * (pairs + panel) <= most_entries))
+    return np.where(fits, steps * (work + (150 + 20 * p) * launch), np.inf)
 
 
 def _shapes(rounds: list[_Fronts], is_cpu: bool) -> list[Shape]:
@@ -180,14 +177,12 @@ def schedule_of(pattern: Pattern, is_cpu: bool) -> Schedule:
         targets = np.concatenate([*tables, np.full((len(late), shape.width), size, np.int32)])
         border, offsets = (a.astype(np.int32) for a in (border, np.cumsum(lengths) - lengths))
         stages.append(Stage(shape, int(start), int(first), border, offsets, targets))
-    sources, (rows, columns) = (
-        np.full(size, len(pattern), np.int32),
-        (pattern.rows, pattern.columns),
-    )
+    sources = np.full(size, len(pattern), np.int32)
     for ((p, r, width), grid), start, end in zip(grids, starts, starts[1:], strict=False):
         panels = sources[start:end].reshape(-1, p, p + r, width)
         panels[:, range(p), range(p)] += grid[..., :p].mT == n
-    upper = np.flatnonzero(slots[rows] <= slots[columns])
-    sources[place_of(slots[rows[upper]], slots[columns[upper]])] = upper
+    rows, columns = slots[pattern.rows], slots[pattern.columns]
+    upper = np.flatnonzero(rows <= columns)
+    sources[place_of(rows[upper], columns[upper])] = upper
     diagonal = place_of(slots[:n], slots[:n])
     return Schedule(stages, slots[:n].astype(np.int32), unknowns % n, sources, diagonal)
