@@ -2,8 +2,8 @@
 
 Proximal steps converge slowly where the damping is out of balance, and not at all where the system
 has no solution. Then they repeat, along a flat direction or among dependent rows. So each round
-either shifts the damping, or takes out of the right side the part that nothing can meet. The answer
-is then a symmetric generalised inverse's, as the table's is.
+either shifts the damping and leaps along the last step, or takes out of the right side the part
+that nothing can meet. The answer is then a symmetric generalised inverse's, as the table's is.
 """
 
 from typing import Any, NamedTuple
@@ -79,7 +79,11 @@ def solve(
         shift = jnp.clip(jnp.sqrt(in_y / (in_x * state.stiffness)), 1 / 16, 16)
         restarts = is_flat | conflicts | ~(in_x + in_y < jnp.inf)
         stiffness = state.stiffness * jnp.where(restarts | ~(shift > 0), 1, shift)
-        found = lanes.choose(restarts, zeros, found)
+        # Where the last steps lead, if they were along one slow direction.
+        bend = lanes.dot(dx, problem.curved(dx) + 2 * problem.force(dy)) - lanes.dot(dy, give * dy)
+        more = (lanes.dot(dx, force) + lanes.dot(dy, gap)) / bend
+        more = jnp.where((more > 1) & (more < jnp.inf) & ~(balances & meets), more, 0)
+        found = lanes.choose(restarts, zeros, (found[0] + more * dx, found[1] + more * dy))
         new = _State(right, found, stiffness, balances & meets, state.rounds)
         return lanes.choose(state.passed, state, new)._replace(rounds=state.rounds + 1)
 

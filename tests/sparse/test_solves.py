@@ -130,17 +130,21 @@ def test_workloads_and_their_derivatives(rng, name):
 
 @slow
 def test_derivatives_where_the_system_is_singular_or_nearly_so(rng):
-    """A flat variable, a repeated row whose sides move apart, and rows at an angle of 1e-5."""
+    """A flat variable, a repeated row whose sides move apart, and rows at an angle of 1e-9."""
     P = Sparse(sparse.diags([0.0, 1, 1, 1, 1, 1] + [1] * 20))
     A = np.zeros((4, 26))
-    A[:2, 1:3], A[2:, 3:5] = 1, [[1, 1], [1, 1 + 1e-5]]
+    A[:2, 1:3], A[2:, 3:5] = 1, [[1, 1], [1, 1 + 2**-30]]
 
     def x(q, b):
         return jaxset.solve_qp(P, q, Polyhedron(A=Sparse(A), b=b), method="interior").x
 
-    moves = np.ones(26), np.array([1.0, 3, 0, 1e-5])
-    slope = jax.jit(lambda *a: jax.jvp(x, a, moves)[1])(np.zeros(26), np.zeros(4))
-    assert_allclose(slope, [0, 1, 1, -1, 1] + [-1] * 21, atol=1e-5)
+    slope = jax.jit(lambda *moves: jax.jvp(x, (np.zeros(26), np.zeros(4)), moves)[1])
+    assert_allclose(
+        slope(np.ones(26), np.array([1.0, 3, 0, 0])), [0, 1, 1, 0, 0] + [-1] * 21, atol=1e-4
+    )
+    assert_allclose(
+        slope(np.zeros(26), np.eye(4)[3] * 2**-30), [0, 0, 0, -1, 1] + [0] * 21, atol=1e-4
+    )
 
 
 @slow
