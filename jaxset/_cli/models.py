@@ -36,9 +36,7 @@ def read_mat(path: Path) -> dict[str, Any]:
         raise ValueError(
             f"{path} needs q, A, l and u, and may have P and r, but has {sorted(names)}."
         )
-    for name in sorted(names - {*"PqrAlunm", *keys.ANSWERS}):
-        keys.check_unknown(name, path)
-    names &= set("PqrAlu")
+    unknown, names = names - {*"PqrAlunm", *keys.ANSWERS}, names & set("PqrAlu")
     if wrong := [name for name in sorted(names) if found[name].dtype.kind not in "biuf"]:
         raise TypeError(f"{wrong[0]} must hold real numbers, but got {found[wrong[0]].dtype}.")
     vectors = {k: sparse.coo_array(found[k]).toarray().astype(float) for k in names & set("qrlu")}
@@ -48,6 +46,8 @@ def read_mat(path: Path) -> dict[str, Any]:
         raise ValueError(
             f"A has shape {A.shape}, but l, u and q have {len(low)}, {len(high)} and {n} entries."
         )
+    for name in sorted(unknown):
+        keys.check_unknown(name, path)
     arrays = dict(q=q, offset=vectors.get("r", np.zeros(())))
     arrays |= dict(P=sparse.csr_array(found["P"], dtype=float)) if "P" in names else {}
     if len(low) < n or (A[-n:] != sparse.eye_array(n)).nnz:
