@@ -87,10 +87,10 @@ def _with_derivatives(problem: Problem, found: Outcome, smoothing: Any, method: 
 
 
 @standard_promotion
-def _solve(job: Job, smoothing: Any) -> Solution:
+def _solve(job: Job, smoothing: Any, known: Outcome | None = None) -> Solution:
     if smoothing is not None and job.problem.layout.bounds:
         require_a_table(job.problem)
-    problem, found = job.problem, search(job)
+    problem, found = job.problem, known or search(job)
     if problem.q.ndim == 1 or not is_on_host((problem, found)):
         return _with_derivatives(problem, found, smoothing, job.method)
     # No derivative is being taken, and NumPy compiles nothing for a new batch size.
@@ -103,6 +103,8 @@ def _solve_on_a_mesh(job: Job, smoothing: Any) -> Solution:
     return keeping_shards(_solve, job.problem, job.problem.q.ndim - 1, job, smoothing)
 
 
-def solve(job: Job, smoothing: Any) -> Solution:
-    """The solutions in flat arrays, with their derivatives."""
-    return (_solve if mesh_of(job).empty else _solve_on_a_mesh)(job, smoothing)
+def solve(job: Job, smoothing: Any, known: Outcome | None = None) -> Solution:
+    """The solutions in flat arrays, with their derivatives. `known` is what `search` has found."""
+    if known or mesh_of(job).empty:
+        return _solve(job, smoothing, known)
+    return _solve_on_a_mesh(job, smoothing)

@@ -49,13 +49,13 @@ def solve_qp(P: Argument | None, point: Argument, blocks: Blocks, options: Optio
 
 
 @compiled
-def _read_lp(c: Argument, blocks: Blocks, options: Options) -> Job:
+def read_lp(c: Argument, blocks: Blocks, options: Options) -> Job:
     problem = assemble(c, blocks, method="interior").linear()
     return job_of(in_one_kind(problem, options.method), options)
 
 
 def solve_lp(c: Argument, blocks: Blocks, options: Options) -> Solution:
-    return pipeline.solve(_read_lp(c, blocks, options), options.smoothing)
+    return pipeline.solve(read_lp(c, blocks, options), options.smoothing)
 
 
 def _lowered(inner: Inner, point: Argument, vectors: Array) -> Array:
@@ -90,7 +90,7 @@ def _with_inner(inner: Inner, point: Argument, problem: Problem) -> Problem:
 
 
 @standard_promotion
-def project_by(inner: Inner, y: Argument, blocks: Blocks, options: Options) -> Solution:
+def read_by(inner: Inner, y: Argument, blocks: Blocks, options: Options) -> Job:
     job = read(y, blocks, None, options)
     problem = in_one_kind(job.problem, None)
     if is_long(problem, Method("auto")) and not problem.layout.bounds:
@@ -99,7 +99,11 @@ def project_by(inner: Inner, y: Argument, blocks: Blocks, options: Options) -> S
     else:
         require_a_table(problem)
         problem = _with_inner(inner, y, problem)
-    return _shaped_like(y, pipeline.solve(job._replace(problem=problem), options.smoothing))
+    return job._replace(problem=problem)
+
+
+def project_by(inner: Inner, y: Argument, blocks: Blocks, options: Options) -> Solution:
+    return _shaped_like(y, pipeline.solve(read_by(inner, y, blocks, options), options.smoothing))
 
 
 def project_gram(matrix: Argument, excess: Argument, options: Options) -> Solution:

@@ -1,0 +1,109 @@
+"""Find again what CVXPY's form has lost: which rows are bounds, and which pairs are one row."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+
+from jaxset._cvxpy.reduction import Map, Matrix, Reduced, constant
+from jaxset._problem.arguments import FIELDS, read_point
+from jaxset._problem.options import Options
+from jaxset._problem.outcome import Job
+from jaxset._quadratic import route
+from jaxset._regions.polyhedron import Polyhedron, blocks_of
+from jaxset._regions.sparse import read_matrix
+from jaxset._solution import Duals
+from jaxset._sparse.pattern import Pattern
+
+
+class Structure(NamedTuple):
+    maps: dict[str, Map]  # to P, q, the offset and the fields of a `Polyhedron`
+    patterns: dict[str, Pattern]
+    places: np.ndarray  # of CVXPY's rows, among the half-spaces of `row_duals`
+
+
+def _is_free(bound: Map) -> np.ndarray:
+    return np.isinf(bound[:, [-1]].toarray()[:, 0]) & (np.diff(bound.indptr) == 1)
+
+
+def _bounding(qp: Reduced, bound: Map, sign: int) -> np.ndarray:
+    """For each variable, a row that can be its bound, or -1.
+
+    Only a coefficient of 1 will do: dividing by another could make two bounds cross by rounding.
+    """
+    (rows, columns, values), found = qp.M, np.full(bound.shape[0], -1)
+    is_alone = (np.bincount(rows)[rows] == 1) & (rows >= qp.equalities)
+    is_unit = (np.diff(values.indptr) == 1) & (values[:, [-1]].toarray()[:, 0] == sign)
+    at = np.flatnonzero(is_alone & is_unit & _is_free(bound)[columns])[::-1]
+    found[columns[at]] = rows[at]
+    return found
+
+
+def _pairs(qp: Reduced, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rows to keep, and for each one that is its negative at all parameters, or -1."""
+    terms, starts = qp.M.values, np.searchsorted(qp.M.rows, np.arange(qp.side.shape[0] + 1))
+    keys = np.repeat(qp.M.columns, np.diff(terms.indptr)) * terms.shape[1] + terms.indices
+    ends, negated = terms.indptr[starts].tolist(), -terms.data
+    waiting: dict[tuple[bytes, bytes], list[int]] = {}
+    opposite: dict[int, int] = {}
+    for row in rows.tolist():
+        part = slice(ends[row], ends[row + 1])
+        if earlier := waiting.get((keys[part].tobytes(), negated[part].tobytes())):
+            opposite[earlier.pop()] = row
+        else:
+            waiting.setdefault((keys[part].tobytes(), terms.data[part].tobytes()), []).append(row)
+            opposite[row] = -1
+    return np.array(list(opposite), int), np.array(list(opposite.values()), int)
+
+
+def _either(first: Map, rows: np.ndarray, second: Map) -> Map:
+    """These rows of the first map, and the second map's own where a row is -1."""
+    own = first.shape[0] + np.arange(len(rows))
+    return csr_array(vstack([first, second], "csr"))[np.where(rows < 0, own, rows)]
+
+
+def structure_of(qp: Reduced) -> Structure:
+    (n, width), count = qp.q.shape, qp.side.shape[0]
+    maps, patterns = {"q": qp.q, "offset": qp.offset}, {}
+
+    def add(name: str, matrix: Matrix, rows: np.ndarray, sign: int) -> None:
+        at = np.flatnonzero(np.isin(matrix.rows, rows))
+        places = np.searchsorted(rows, matrix.rows[at]), matrix.columns[at]
+        maps[name], patterns[name] = sign * matrix.values[at], Pattern(*places, (len(rows), n))
+
+    equal, lower, upper = (
+        np.arange(qp.equalities),
+        _bounding(qp, qp.lb, 1),
+        _bounding(qp, qp.ub, -1),
+    )
+    high, low = _pairs(qp, np.setdiff1d(np.arange(qp.equalities, count), [lower, upper]))
+    if len(qp.P.rows):
+        add("P", qp.P, np.arange(n), 1)
+    if len(equal):
+        add("A", qp.M, equal, 1)
+        maps["b"] = -qp.side[equal]
+    if len(high):
+        add("G", qp.M, high, -1)
+        maps["h"] = qp.side[high]
+    if (low >= 0).any():
+        maps["h_lower"] = _either(-qp.side, low, constant(np.full(len(low), -np.inf), width))
+    bounds = {"lb": _either(-qp.side, lower, qp.lb), "ub": _either(qp.side, upper, qp.ub)}
+    maps |= {name: bound for name, bound in bounds.items() if not _is_free(bound).all()}
+    rows = np.concatenate([equal, high, low, *[lower][: "lb" in maps], *[upper][: "ub" in maps]])
+    return Structure(maps, patterns, np.argsort(rows)[len(rows) - count :])
+
+
+def job_of(data: dict[str, Any], options: Options) -> Job:
+    """From the maps' values, with each matrix a `Sparse`. The plan may yet make them dense."""
+    q = read_point("q", data["q"])
+    blocks = blocks_of(Polyhedron(**{name: data.get(name) for name in FIELDS}))
+    if "P" not in data:
+        return route.read_lp(q, blocks, options)
+    return route.read(q, blocks, read_matrix("P", data["P"]), options)
+
+
+def row_duals(duals: Duals, is_crossed: Any = False) -> Any:
+    """A multiplier for each half-space. A row's crossed sides prove a conflict together."""
+    xp, y = duals.ineq.__array_namespace__(), duals.ineq
+    low = xp.where(is_crossed, y, xp.where(y < 0, -y, 0))
+    return xp.concatenate([duals.eq, xp.where(y > 0, y, 0), low, duals.lb, duals.ub], axis=-1)

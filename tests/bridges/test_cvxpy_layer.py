@@ -1,0 +1,132 @@
+"""A CVXPY problem as a JAX layer, against Clarabel, closed forms and finite differences."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+cp = pytest.importorskip("cvxpy")
+
+from jaxset import Status  # noqa: E402
+from jaxset._problem.options import Options  # noqa: E402
+from jaxset._problem.plan import is_sparse  # noqa: E402
+from jaxset.cvxpy import CvxpyLayer  # noqa: E402
+from problems import cvxpy_models  # noqa: E402
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize("model", cvxpy_models.MODELS, ids=lambda model: model.__name__)
+def test_values_and_gradients(model, rng):
+    problem, parameters, variables, values = model(rng, 3)
+    layer = CvxpyLayer(problem, parameters, variables)
+    weights = rng.normal(size=(3, *variables[0].shape))
+
+    def loss(values):
+        found, solution = layer.solve(*values)
+        return (weights * found[0]).sum() + solution.value.sum(), (found, solution)
+
+    run = jax.jit(jax.value_and_grad(loss, has_aux=True))
+    (_, (found, solution)), gradients = run(values)
+    assert solution.ok.all()
+    for i in range(3):
+        wanted, value = cvxpy_models.by_clarabel(problem, parameters, variables, values, i)
+        np.testing.assert_allclose(solution.value[i], value, rtol=1e-9)
+        for a, b in zip(found, wanted, strict=True):
+            np.testing.assert_allclose(a[i], b, atol=1e-7, rtol=0)
+    for k, gradient in enumerate(gradients):
+        step = 1e-6 * rng.normal(size=gradient.shape)
+        up, down = (
+            run([*values[:k], values[k] + s, *values[k + 1 :]])[0][0] for s in (step, -step)
+        )
+        np.testing.assert_allclose((gradient * step).sum(), (up - down) / 2, rtol=1e-5)
+
+
+def read(model, rng):
+    problem, parameters, variables, values = model(rng, 3)
+    layer = CvxpyLayer(problem, parameters, variables)
+    return jax.eval_shape(lambda values: layer._model.job(values, Options()), values).problem
+
+
+def test_the_structure_is_recovered(rng):
+    shares = read(cvxpy_models.matrix_variable, rng)
+    assert shares.layout.ineq == 7 and shares.layout.ends == {"h", "h_lower", "lb"}
+    control = read(cvxpy_models.control, rng)
+    assert is_sparse(control) and not control.layout.ineq and control.layout.ends == {"lb", "ub"}
+    assert {a.shape[0] for a in jax.tree.leaves((control.P, control.C))} == {1}
+    assert not is_sparse(read(lambda *a: cvxpy_models.lasso(*a, rows=5, n=4), rng))
+
+
+def capped():
+    x, y, cap = cp.Variable(2, nonneg=True), cp.Parameter(2), cp.Parameter()
+    row = cp.sum(x) <= cap
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x) / 2 - y @ x + cap), [row])
+    return CvxpyLayer(problem, [y, cap], [x, row.dual_variables[0]])
+
+
+def test_a_failure_has_its_status_and_leaves_the_rest_alone():
+    layer = pickle.loads(pickle.dumps(capped()))
+    y, caps = jnp.array([2, 1.5], jnp.float32), jnp.array([1, -1, np.nan], jnp.float32)
+
+    def loss(y, caps):
+        (x, dual), solution = jax.vmap(layer.solve, (None, 0))(y, caps)
+        return (x[:, 0] ** 2 + solution.value).sum(), (x, dual, solution.status)
+
+    (dy, dcaps), (x, dual, status) = jax.jit(jax.grad(loss, (0, 1), has_aux=True))(y, caps)
+    assert status.tolist() == [Status.OPTIMAL, Status.INFEASIBLE, Status.INVALID_INPUT]
+    assert x.dtype == jnp.float32 and np.isnan(x[1:]).all()
+    np.testing.assert_allclose([*x[0], dual[0]], [0.75, 0.25, 1.25], atol=1e-6)
+    np.testing.assert_allclose([*dy, *dcaps], [0, -1, 0.5, 0, 0], atol=1e-6)
+
+
+def test_batches_broadcast_and_options_pass():
+    layer, y = capped(), np.array([[[2, 1.5]], [[0.1, 0.2]]])
+    (x, _), solution = layer.solve(y, [1.0, 2.0, 9.0])
+    np.testing.assert_allclose(x[0], [[0.75, 0.25], [1.25, 0.75], [2, 1.5]], atol=1e-12)
+    np.testing.assert_allclose(x[1], [[0.1, 0.2]] * 3, atol=1e-12)
+    assert not layer.solve(y, [1.0, 2.0, 9.0], warm_start=solution)[1].stats.steps.any()
+    for values, message in [
+        ([y], "one value for each"),
+        ([y.mT, 1.0], "needs shape"),
+        ([y[:, 0], np.ones(3)], "must broadcast"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            layer(*values)
+
+
+def test_attributes_of_variables_and_parameters(rng):
+    S, D = cp.Variable((3, 3), symmetric=True), cp.Variable((3, 3), diag=True)
+    Y, P, top = cp.Parameter((3, 3)), cp.Parameter((3, 3), PSD=True), cp.Parameter(3)
+    x, z = cp.Variable(3), cp.Variable(3, bounds=[-np.inf, top])
+    distances = cp.sum_squares(S - Y) + cp.sum_squares(D - Y) + cp.sum_squares(z)
+    problem = cp.Problem(cp.Minimize(distances + cp.quad_form(x, P) / 2 - cp.sum(x)))
+    y, p = rng.normal(size=(3, 3)), 4 * np.eye(3) + rng.normal(size=(3, 3))
+    found = CvxpyLayer(problem, [Y, P, top], [S, D, x, z])(y, p, [1.0, -2.0, np.inf])
+    wanted = (y + y.T) / 2, y * np.eye(3), np.linalg.solve(p + p.T, [2, 2, 2]), [0, -2, 0]
+    for a, b in zip(found, wanted, strict=True):
+        np.testing.assert_allclose(a, b, atol=1e-12)
+
+
+def test_an_lp_trains_by_smoothing():
+    x, c = cp.Variable(2, nonneg=True), cp.Parameter(2)
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(c @ x), [cp.sum(x) == 1]), [c], [x])
+    value, slope = jax.value_and_grad(lambda c: layer(c, smoothing=0.5)[0][0])(jnp.array([0, 1.0]))
+    share = 2**-0.5  # where c'x - log(x[0] x[1]) / 2 is least
+    wanted = 2 / (share**-2 + (1 - share) ** -2)
+    np.testing.assert_allclose([value, *slope], [1, -wanted, wanted], atol=1e-9)
+
+
+def test_a_problem_outside_its_reach_is_refused_with_the_reason():
+    x, a, k = cp.Variable(2), cp.Parameter(nonneg=True), cp.Variable(integer=True)
+    for objective, rows, variable, reason in [
+        (cp.norm(x - a), [], x, "needs a cone"),
+        (a * cp.sum(x), [cp.sum_squares(x) <= 1], x, "needs a cone"),
+        (a * a * cp.sum(x), [], x, "not DPP"),
+        (-cp.norm1(x - a), [], x, "not DCP"),
+        (a * k, [], k, "integer"),
+        (cp.sum(x), [], x, "each of the problem's once"),
+        (a * cp.sum(x), [], k, "not a variable of the problem"),
+    ]:
+        with pytest.raises(ValueError, match=reason):
+            CvxpyLayer(cp.Problem(cp.Minimize(objective), rows), [a], [variable])

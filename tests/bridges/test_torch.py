@@ -1,0 +1,219 @@
+"""The verbs on tensors, against closed forms, finite differences and qpth."""
+
+import multiprocessing
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+
+torch = pytest.importorskip("torch")
+
+import jaxset  # noqa: E402
+from jaxset._quadratic import pipeline  # noqa: E402
+from jaxset.torch import Polyhedron, QPFunction, project, solve_lp, solve_qp  # noqa: E402
+from problems import planted  # noqa: E402
+
+close = torch.testing.assert_close
+SIMPLEX = Polyhedron(A=[1, 1, 1], b=1, lb=0)
+POINTS = [[0.9, 0.6, -1.0], [0.3, 0.2, 0.2]]
+NEAREST = [[0.65, 0.35, 0.0], [0.4, 0.3, 0.3]]
+SLOPES = [[0.5, -0.5, 0.0], [2 / 3, -1 / 3, -1 / 3]]  # of x[0]
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(beta state|invariant checks|deprecated)")
+
+
+@pytest.fixture(autouse=True)
+def _without_x64():
+    with planted.enable_x64(False):
+        yield
+
+
+def tensor(values, dtype=torch.float64):
+    return torch.tensor(values, dtype=dtype, requires_grad=True)
+
+
+def layer(P, q, G, h, A, b):
+    return solve_qp(P, q, Polyhedron(G=G, h=h, A=A, b=b))
+
+
+@pytest.fixture
+def qp(rng):
+    """Two problems around a known x, with two of four rows held. They share A."""
+    x, G, A = rng.normal(size=(2, 5)), rng.normal(size=(2, 4, 5)), rng.normal(size=(1, 5))
+    P, y = np.stack([planted.curvature(rng, 5) for _ in x]), np.array([1.0, 2.0, 0.0, 0.0])
+    q, h = -np.einsum("bij,bj->bi", P, x) - y @ G - A, np.einsum("bij,bj->bi", G, x) + (y == 0)
+    return [tensor(a) for a in (P, q, G, h, A, x @ A.T)], torch.tensor(x)
+
+
+def test_derivatives_of_both_modes_and_orders_search_once(qp, monkeypatch):
+    def outputs(*data):
+        solution = layer(*data)
+        return solution.x, solution.value, solution.duals.ineq
+
+    searches, search = [], pipeline.search
+    monkeypatch.setattr(pipeline, "search", lambda job: searches.append(job) or search(job))
+    close(layer(*qp[0]).x, qp[1], atol=1e-12, rtol=0)
+    assert torch.autograd.gradcheck(outputs, qp[0], check_forward_ad=True, fast_mode=True)
+    assert torch.autograd.gradgradcheck(
+        lambda *data: layer(*data).x, qp[0], check_fwd_over_rev=True, fast_mode=True
+    )
+    assert len(searches) <= 1 and not jax.config.jax_enable_x64
+
+
+def test_qpth_agrees(qp):
+    qpth, results = pytest.importorskip("qpth.qp"), []
+    for function in (QPFunction, qpth.QPFunction):
+        x = function(verbose=False)(*qp[0])
+        results.append([x, *torch.autograd.grad(x.sin().sum(), qp[0])])
+    results[1][5] *= 2  # qpth averages the gradient of a shared tensor over the batch
+    close(*results, atol=1e-6, rtol=0)
+
+
+def test_strides_and_later_changes_do_not_matter(qp):
+    wanted = torch.autograd.grad(layer(*qp[0]).x.sum(), qp[0])
+    views = [torch.stack([a, 0 * a], -1)[..., 0] for a in qp[0]]
+    views[2] = qp[0][2].mT.contiguous().mT
+    x = layer(*views).x
+    close(x, qp[1])
+    total = x.sum()
+    with torch.no_grad():
+        for a in (x, *views):
+            a.zero_()
+    close(torch.autograd.grad(total, qp[0]), wanted)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.bfloat16])
+def test_the_dtype_is_kept(dtype):
+    y = tensor(POINTS, dtype)
+    solution = project(y, SIMPLEX)
+    solution.x[:, 0].sum().backward()
+    error = dict(atol=4 * torch.finfo(dtype).eps, rtol=0)
+    close((solution.x, y.grad), (tensor(NEAREST, dtype), tensor(SLOPES, dtype)), **error)
+    assert solution.ok.all() and solution.active.lb.tolist() == [[0, 0, 1], [0, 0, 0]]
+
+
+def test_a_failure_has_a_status_and_no_gradient():
+    y, ub = tensor([2.0, 0.5]), tensor([[1.0, 1.0], [-1.0, 1.0], [np.nan, 1.0]])
+    solution = project(y, Polyhedron(lb=0, ub=ub))
+    assert solution.status.tolist() == [0, jaxset.Status.INFEASIBLE, jaxset.Status.INVALID_INPUT]
+    close(solution.x_or(7), tensor([[1, 0.5], [7, 7], [7, 7]]))
+    solution.x.square().sum().backward()
+    close((y.grad, ub.grad), (tensor([0, 1]), tensor([[2, 0], [0, 0], [0, 0]])))
+    with pytest.raises(RuntimeError, match="INFEASIBLE at index 1"):
+        solution.raise_on_failure()
+
+
+def test_the_transforms_of_torch_func():
+    func, y = torch.func, tensor(POINTS)
+    close(func.vmap(lambda y: project(y, SIMPLEX), 1)(y.T).x, tensor(NEAREST))
+    close(func.vmap(func.grad(lambda y: project(y, SIMPLEX).x[0]))(y), tensor(SLOPES))
+
+    def height(row):  # of the point nearest to the origin with row'x = 1
+        return project(0 * row, Polyhedron(A=row, b=1)).x[0]
+
+    wanted = func.hessian(lambda row: row[0] / (row @ row))(y[0])
+    for outer in (func.jacfwd, func.jacrev):
+        for inner in (func.jacfwd, func.jacrev):
+            close(outer(inner(height))(y[0]), wanted)
+
+
+@pytest.mark.parametrize("backend", ["aot_eager", "inductor"])
+def test_torch_compile_takes_it_in_one_graph(backend):
+    @torch.compile(fullgraph=True, backend=backend)
+    def first(y, total, tol):
+        region = Polyhedron(A=[1, 1, 1], b=total, lb=0)
+        return project(y + 1, region, tol=tol).x_or(0.0)[:, 0].sum()
+
+    for copies, tol in [(1, 1e-12), (2, 1e-11)]:
+        y = tensor(POINTS * copies)
+        value = first(y, tensor(1), tol)
+        value.backward()
+        close((value, y.grad), (tensor(1.05 * copies), tensor(SLOPES * copies)))
+
+
+@pytest.mark.parametrize("layout", ["to_sparse_coo", "to_sparse_csr"])
+@pytest.mark.parametrize("batch", [(), (2,)])
+def test_sparse_tensors(layout, batch):
+    dense = tensor(np.broadcast_to([[1.0, 2.0, 0.0], [0.0, 0.0, 1.0]], (*batch, 2, 3)))
+    G = getattr(dense.detach(), layout)().requires_grad_()
+    y = torch.ones(2, 3, dtype=torch.float64)
+    x = project(y, Polyhedron(G=G, h=[1, 2])).x
+    close(x, tensor([[0.6, 0.2, 1.0]] * 2))
+    x[:, 0].sum().backward()
+    wanted = tensor([[-0.44, 0.12, 0], [0, 0, 0]]).expand_as(dense)
+    close(G.grad.to_dense(), wanted * (1 if batch else 2))
+
+
+def test_a_sparse_problem_past_the_dense_limit():
+    n = 1500
+    steps = scipy.sparse.diags([1.0, -1.0], [0, 1], (n - 1, n)).tocoo()
+    G = torch.sparse_coo_tensor(np.array(steps.coords), steps.data, steps.shape)
+    y = tensor(np.arange(n) + 2 * (np.arange(n) % 2 == 0))  # each pair is out of order
+    for matrix in (G, steps):
+        close(project(y, Polyhedron(G=matrix, h=0)).x, tensor(np.arange(n) // 2 * 2 + 1.5))
+
+
+def test_options():
+    y = tensor(POINTS)
+    earlier = project(y, SIMPLEX)
+    assert (
+        earlier.stats.steps.any() and not project(y, SIMPLEX, warm_start=earlier).stats.steps.any()
+    )
+    assert project(y, SIMPLEX, max_steps=0).status.tolist() == [jaxset.Status.MAX_STEPS, 0]
+    weights = tensor([1.0, 3.0])  # the row (1, 1) then means x[0] + 3 x[1] = 1
+    x = project([0, 0], Polyhedron(A=tensor([1, 1]), b=1), inner=lambda u, v: (weights * u) @ v).x
+    close((x, *torch.autograd.grad(x[0], weights)), (tensor([0.25] * 2), tensor([-1 / 16] * 2)))
+    c, share = tensor([0.0, 1.0]), 2**-0.5  # where c'x - log(x[0] x[1]) / 2 is least
+    x = solve_lp(c, Polyhedron(A=[1, 1], b=1, lb=0), smoothing=0.5).x
+    slope = 2 / (share**-2 + (1 - share) ** -2)
+    close((x, *torch.autograd.grad(x[0], c)), (tensor([1, 0]), tensor([-slope, slope])))
+    close(SIMPLEX.violation(y), tensor([1.0, 0.3]))
+    assert SIMPLEX.contains(earlier.x).all() and SIMPLEX.contains(y, 0.5).tolist() == [False, True]
+
+
+def test_qpths_call_has_a_batch_axis_and_warns_of_a_failure():
+    Q, p, none = torch.eye(2).half(), torch.tensor([-2, -0.5]).half(), torch.Tensor()
+    close(QPFunction()(Q, p, Q, -p / 2, none, none), -p[None] / 2)
+    with pytest.warns(RuntimeWarning, match="NONCONVEX"):
+        assert QPFunction()(-Q, p, Q, -p / 2, none, none).isnan().all()
+
+
+def test_a_model_learns_a_constraint():
+    torch.manual_seed(0)
+    features = torch.randn(64, 3)
+    targets = project(features.flip(-1), Polyhedron(A=[1, 1, 1], b=1, lb=0, ub=0.6)).x
+    linear, cap = torch.nn.Linear(3, 3), torch.nn.Parameter(torch.tensor(0.9))
+    region, losses = Polyhedron(A=[1, 1, 1], b=1, lb=0, ub=cap), []
+    optimiser = torch.optim.Adam([*linear.parameters(), cap], 0.03)
+    for _ in range(300):
+        optimiser.zero_grad()
+        losses.append((project(linear(features), region).x - targets).square().mean())
+        losses[-1].backward()
+        optimiser.step()
+    assert losses[-1] < losses[0] / 1000 and abs(cap - 0.6) < 0.01
+
+
+def test_bad_arguments_say_what_is_wrong():
+    y = tensor(POINTS)
+    for error, message, arguments, options in [
+        (ValueError, "needs shape", (y, Polyhedron(G=torch.ones(2, 2), h=1)), {}),
+        (ValueError, "h is missing", (y, Polyhedron(G=y)), {}),
+        (ValueError, "tol must be", (y,), dict(tol=-1)),
+        (TypeError, "jaxset.torch.Polyhedron", (y, jaxset.Polyhedron(lb=0)), {}),
+        (TypeError, "real numbers", (y * 1j,), {}),
+        (TypeError, "torch.stack", (list(y),), {}),
+        (TypeError, "earlier Solution", (y,), dict(warm_start=y)),
+    ]:
+        with pytest.raises(error, match=message):
+            project(*arguments, **options)
+    assert project(y[:0], SIMPLEX).x.shape == (0, 3)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forked_worker_is_told_to_spawn():
+    y = tensor(POINTS).detach()
+    project(y, SIMPLEX)
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        with pytest.raises(RuntimeError, match="spawn"):
+            pool.apply_async(project, ([1.0, 2.0],)).get(60)

@@ -1,0 +1,38 @@
+"""A CVXPY problem as a PyTorch module."""
+
+import copy
+import pickle
+
+import numpy as np
+import pytest
+
+torch, cp = pytest.importorskip("torch"), pytest.importorskip("cvxpy")
+
+from jaxset import Status  # noqa: E402
+from jaxset.torch import CvxpyLayer  # noqa: E402
+from problems import cvxpy_models, planted  # noqa: E402
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_values_and_gradients(rng):
+    problem, parameters, variables, values = cvxpy_models.lasso(rng, 2, rows=6, n=4)
+    layer = CvxpyLayer(problem, parameters, variables)
+    tensors = [torch.tensor(a, requires_grad=True) for a in values]
+    with planted.enable_x64(False):
+        (x,) = layer(*tensors)
+        assert torch.autograd.gradcheck(copy.deepcopy(layer), tensors, check_forward_ad=True)
+        compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
+        torch.testing.assert_close(compiled(*tensors)[0], x)
+    for i in range(2):
+        (wanted,), _ = cvxpy_models.by_clarabel(problem, parameters, variables, values, i)
+        np.testing.assert_allclose(x[i].detach(), wanted, atol=1e-7)
+
+
+def test_statuses():
+    x, top = cp.Variable(), cp.Parameter()
+    layer = CvxpyLayer(cp.Problem(cp.Maximize(x + 1), [x >= 0, x <= top]), [top], [x])
+    tops = torch.tensor([2, -1, np.inf], requires_grad=True)
+    (found,), solution = pickle.loads(pickle.dumps(layer)).solve(tops)
+    assert solution.status.tolist() == [Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED]
+    assert found[0] == 2 and found[1:].isnan().all() and solution.value[0] == 3
+    assert torch.autograd.grad(found.square().sum(), tops)[0].tolist() == [4, 0, 0]
