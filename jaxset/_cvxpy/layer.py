@@ -29,8 +29,7 @@ from jaxset._sparse.entries import table
 def _times(part: Any, values: Array) -> Array:
     """A SciPy matrix times each of a batch of vectors."""
     part = part.tocoo()
-    terms = values[..., table(part.col)]
-    terms = terms * jnp.broadcast_to(table(part.data.astype(values.dtype)), terms.shape)
+    terms = values[..., table(part.col)] * table(part.data.astype(values.dtype))
     if np.array_equal(part.row, np.arange(part.shape[0])):
         return terms
     zeros = jnp.zeros_like(terms, shape=(*terms.shape[:-1], part.shape[0]))

@@ -95,7 +95,7 @@ def by_constraint(program: Any, duals: np.ndarray) -> dict[int, Any]:
 
 
 class Interface(QpSolver):
-    """What CVXPY asks of a solver. This one only stops the reductions at a QP."""
+    """What CVXPY asks of a solver, short of solving."""
 
     BOUNDED_VARIABLES = True
 
@@ -108,14 +108,16 @@ class Interface(QpSolver):
     def cite(self, data: Any) -> str:
         return "@misc{jaxset,\n  title = {jaxset: exact, batched quadratic programming in JAX}\n}"
 
-    def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-        return {cvxpy.settings.PARAM_PROB: problem}, {}
-
     def invert(self, solution: Any, inverse_data: Any) -> Any:
         return solution
 
     def solve_via_data(self, data: Any, *_: Any, **__: Any) -> Any:
         return data
+
+
+class _Reader(Interface):
+    def apply(self, problem: Any) -> Any:  # the parameters need not have values
+        return {cvxpy.settings.PARAM_PROB: problem}, {}
 
 
 def _numbered(leaf: Any) -> np.ndarray:
@@ -148,7 +150,7 @@ def traced(problem: Any, parameters: Sequence[Any]) -> tuple[Reduced, Map, dict[
     places themselves through the reductions.
     """
     problem = cvxpy.Problem(problem.objective, problem.constraints)  # the caller's has a cache
-    data, chain, inverse = problem.get_problem_data(Interface(), enforce_dpp=True)
+    data, chain, inverse = problem.get_problem_data(_Reader(), enforce_dpp=True)
     program = data[cvxpy.settings.PARAM_PROB]
     numbers = np.arange(1.0, 1 + program.x.size + program.constr_size)
     x, duals = np.split(numbers, [program.x.size])

@@ -51,7 +51,7 @@ class Kind(NamedTuple):
                 )
             if (value := np.array(plain(name, value))).dtype.kind not in "biuf":
                 raise TypeError(f"{name} must hold real numbers, but got dtype {value.dtype}.")
-            value = torch.tensor(value.tolist() if value.size < 64 else value, dtype=self.working)
+            value = torch.tensor(value, dtype=self.working)
         if value.is_complex():
             raise TypeError(f"{name} must hold real numbers, but got dtype {value.dtype}.")
         value = value if value.layout == torch.strided else value.to_dense()
@@ -63,15 +63,16 @@ class Kind(NamedTuple):
                 return jax.tree.map(functools.partial(self.dense, name), Sparse(value))
         if not isinstance(value, Tensor) or value.layout == torch.strided or value.ndim < 2:
             return self.dense(name, value)
-        coordinates = value.to_sparse_coo().coalesce()
-        if coordinates.dense_dim():
+        if value.dense_dim():
             return self.dense(name, value)
-        places, values = coordinates.indices(), self.dense(name, coordinates.values())
-        *batch, rows, columns = places.cpu().numpy()
+        if value.layout != torch.sparse_csr:  # a batch of those loses its gradient this way
+            value = value.to_sparse_coo().coalesce()
+        values = self.dense(name, value.values().flatten())
+        *batch, rows, columns = value.detach().to_sparse_coo()._indices().cpu().numpy()
         pattern, at = pattern_of(rows, columns, value.shape[-2:])
         places = tuple(torch.as_tensor(a, device=self.device) for a in (*batch, at))
-        values = values.new_zeros(*value.shape[:-2], len(pattern)).index_put(places, values)
-        return Sparse.tree_unflatten(pattern, [values])
+        zeros = values.new_zeros(*value.shape[:-2], len(pattern))
+        return Sparse.tree_unflatten(pattern, [zeros.index_put(places, values, accumulate=True)])
 
     def restored(self, tree: Any) -> list[Tensor]:
         return [a.to(self.dtype) if a.is_floating_point() else a for a in jax.tree.leaves(tree)]

@@ -1,6 +1,7 @@
 """The examples in the docstrings, the README and docs/ run and print what they show."""
 
 import doctest
+import importlib
 import re
 from pathlib import Path
 
@@ -19,6 +20,7 @@ PAGES = [
     if ">>>" in page.read_text("utf-8")
 ]
 NAMES = dict(jax=jax, jnp=jnp, np=np, optax=optax, jaxset=jaxset)
+BRIDGES = {"pytorch.md": "torch", "cvxpy.md": "cvxpy"}
 
 
 def run(examples):
@@ -33,7 +35,21 @@ def test_docstring(name):
     run(doctest.DocTestFinder().find(getattr(jaxset, name), name, globs=NAMES))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.bridge
+@pytest.mark.parametrize("name", BRIDGES.values())
+def test_docstrings_of_a_bridge(name):
+    names = NAMES | {name: pytest.importorskip(name)}
+    module, finder = importlib.import_module(f"jaxset.{name}"), doctest.DocTestFinder()
+    run(a for key in module.__all__ for a in finder.find(getattr(module, key), key, globs=names))
+
+
+def case(page):
+    return pytest.param(page, id=page.name, marks=[pytest.mark.bridge] * (page.name in BRIDGES))
+
+
+@pytest.mark.parametrize("page", list(map(case, PAGES)))
 def test_page(page):
+    if page.name in BRIDGES:
+        pytest.importorskip(BRIDGES[page.name])
     text = re.sub(r"^```.*$", "", page.read_text("utf-8"), flags=re.MULTILINE)
     run([doctest.DocTestParser().get_doctest(text, dict(NAMES), page.name, str(page), 0)])

@@ -10,10 +10,13 @@ import pytest
 cp = pytest.importorskip("cvxpy")
 
 from jaxset import Status  # noqa: E402
+from jaxset._cvxpy.layer import _job  # noqa: E402
 from jaxset._problem.options import Options  # noqa: E402
 from jaxset._problem.plan import is_sparse  # noqa: E402
 from jaxset.cvxpy import CvxpyLayer  # noqa: E402
 from problems import cvxpy_models  # noqa: E402
+
+pytestmark = pytest.mark.bridge
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
@@ -46,7 +49,7 @@ def test_values_and_gradients(model, rng):
 def read(model, rng):
     problem, parameters, variables, values = model(rng, 3)
     layer = CvxpyLayer(problem, parameters, variables)
-    return jax.eval_shape(lambda values: layer._model.job(values, Options()), values).problem
+    return _job(layer._model, values, Options()).problem
 
 
 def test_the_structure_is_recovered(rng):

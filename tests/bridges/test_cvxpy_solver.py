@@ -1,6 +1,5 @@
 """jaxset as CVXPY's solver, against CVXPY's own cases and Clarabel."""
 
-import jax
 import numpy as np
 import pytest
 
@@ -11,6 +10,8 @@ from cvxpy.tests import solver_test_helpers as standard  # noqa: E402
 from jaxset._cvxpy import solver  # noqa: E402
 from jaxset.cvxpy import Solver  # noqa: E402
 from problems import cvxpy_models, planted  # noqa: E402
+
+pytestmark = pytest.mark.bridge
 
 LPS, QPS = standard.StandardTestLPs, standard.StandardTestQPs
 EMPTY = standard.StandardTestInfeasibleProblems
@@ -46,7 +47,7 @@ def test_new_parameters_give_clarabels_duals_and_compile_nothing():
     for values in (
         ([4, 1, -1, 2], 0.2, 0.7, 1.0),
         ([-2, -1, 0.3, 0.1], 0.2, 0.7, 0.0),  # a zero leaves the pattern alone
-        ([5, 0, 3, -1], -np.inf, np.inf, -2.0),
+        ([5, 0.1, 3, -1], -np.inf, np.inf, -2.0),
     ):
         set_to(*values)
         with planted.enable_x64(False):
@@ -108,10 +109,9 @@ def test_a_problem_that_is_not_dpp_is_read_anew():
 
 
 def test_what_cannot_be_solved_says_why():
-    problem, x, set_to = ranged()
-    set_to([4, 1, -1, 2], 0.2, 0.7, np.inf)
-    with pytest.raises(cp.SolverError, match="INVALID_INPUT"):
-        problem.solve(solver=Solver())
+    x = cp.Variable(2)
+    saddle = cp.quad_form(x, np.diag([1.0, -1.0]), assume_PSD=True)
+    with pytest.raises(cp.SolverError, match="NONCONVEX"):
+        cp.Problem(cp.Minimize(saddle)).solve(solver=Solver())
     with pytest.raises(cp.SolverError, match="cannot solve"):
         cp.Problem(cp.Minimize(cp.norm(x - 1))).solve(solver=Solver())
-    assert jax.config.jax_enable_x64

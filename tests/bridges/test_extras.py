@@ -27,6 +27,7 @@ for name in ("torch", "cvxpy"):
     assert "jaxset[torch]" in result.stdout and "jaxset[cvxpy]" in result.stdout, result.stderr
 
 
+@pytest.mark.bridge
 @pytest.mark.skipif(not importlib.util.find_spec("torch"), reason="needs PyTorch")
 def test_the_import_leaves_jax_as_it_was():
     result = run(

@@ -20,7 +20,10 @@ POINTS = [[0.9, 0.6, -1.0], [0.3, 0.2, 0.2]]
 NEAREST = [[0.65, 0.35, 0.0], [0.4, 0.3, 0.3]]
 SLOPES = [[0.5, -0.5, 0.0], [2 / 3, -1 / 3, -1 / 3]]  # of x[0]
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(beta state|invariant checks|deprecated)")
+pytestmark = [
+    pytest.mark.bridge,
+    pytest.mark.filterwarnings("ignore:.*(beta state|invariant checks|deprecated)"),
+]
 
 
 @pytest.fixture(autouse=True)
@@ -41,7 +44,7 @@ def layer(P, q, G, h, A, b):
 def qp(rng):
     """Two problems around a known x, with two of four rows held. They share A."""
     x, G, A = rng.normal(size=(2, 5)), rng.normal(size=(2, 4, 5)), rng.normal(size=(1, 5))
-    P, y = np.stack([planted.curvature(rng, 5) for _ in x]), np.array([1.0, 2.0, 0.0, 0.0])
+    P, y = np.stack([planted.curvature(rng, 5)[0] for _ in x]), np.array([1.0, 2.0, 0.0, 0.0])
     q, h = -np.einsum("bij,bj->bi", P, x) - y @ G - A, np.einsum("bij,bj->bi", G, x) + (y == 0)
     return [tensor(a) for a in (P, q, G, h, A, x @ A.T)], torch.tensor(x)
 
@@ -67,7 +70,7 @@ def test_qpth_agrees(qp):
         x = function(verbose=False)(*qp[0])
         results.append([x, *torch.autograd.grad(x.sin().sum(), qp[0])])
     results[1][5] *= 2  # qpth averages the gradient of a shared tensor over the batch
-    close(*results, atol=1e-6, rtol=0)
+    close(*results, atol=1e-6, rtol=1e-6)  # it adds 1e-8 to the multipliers and slacks
 
 
 def test_strides_and_later_changes_do_not_matter(qp):

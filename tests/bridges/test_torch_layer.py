@@ -12,6 +12,8 @@ from jaxset import Status  # noqa: E402
 from jaxset.torch import CvxpyLayer  # noqa: E402
 from problems import cvxpy_models, planted  # noqa: E402
 
+pytestmark = pytest.mark.bridge
+
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_values_and_gradients(rng):

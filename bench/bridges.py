@@ -1,0 +1,105 @@
+"""Time the PyTorch and CVXPY layers, with their gradients. Times are microseconds a problem.
+
+It needs the extras `torch` and `cvxpy`, with qpth and cvxpylayers.
+"""
+
+import functools
+
+import jax
+import numpy as np
+import qpth.qp
+import torch
+from cvxpylayers.torch import CvxpyLayer as Theirs
+
+import jaxset.cvxpy
+import jaxset.torch
+from bench.timing import best_times, compile_timed, table
+from problems import cvxpy_models, planted, workloads
+
+
+def _with_gradients(function, arrays: list):
+    """A call that gives x, after the backward pass to all of these."""
+    tensors = [torch.tensor(a, requires_grad=True) for a in arrays]
+
+    def call() -> np.ndarray:
+        x = function(*tensors)
+        torch.autograd.grad(x.square().sum(), tensors)
+        return x.detach().numpy()
+
+    return call
+
+
+def _in_jax(function, arrays: list):
+    def loss(arrays: list):
+        x = function(*arrays)
+        return (x**2).sum(), x
+
+    call = compile_timed(jax.grad(loss, has_aux=True), arrays)[0]
+    return lambda: call()[1]
+
+
+def against_qpth(name: str) -> dict:
+    problem = workloads.ALL[name](np.random.default_rng(0))
+    batch, n = problem["q"].shape
+
+    def named(arrays: tuple) -> dict:
+        return dict(zip(problem, arrays, strict=True))
+
+    def ours(*arrays):
+        data = named(arrays)
+        P, q = data.pop("P"), data.pop("q")
+        return jaxset.torch.solve_qp(P, q, jaxset.torch.Polyhedron(**data)).x
+
+    def theirs(*arrays):  # it has no bounds but rows
+        data, eye = named(arrays), torch.eye(n, dtype=torch.float64)
+        rows = [(data["G"], data["h"])] if "G" in data else []
+        rows += [(s * eye, s * data[k]) for k, s in dict(lb=-1, ub=1).items() if k in data]
+        G, h = torch.cat([G for G, _ in rows], -2), [h.expand(batch, -1) for _, h in rows]
+        A, b = (data.get(key, torch.Tensor()) for key in "Ab")
+        layer = qpth.qp.QPFunction(eps=1e-8, verbose=-1, check_Q_spd=False)
+        return layer(data["P"], data["q"], G, torch.cat(h, -1), A, b)
+
+    arrays = list(problem.values())
+    calls = dict(
+        JAX=_in_jax(lambda *arrays: planted.solve(named(arrays)).x, arrays),
+        PyTorch=_with_gradients(ours, arrays),
+        qpth=_with_gradients(theirs, arrays),
+    )
+    xs = {key: call() for key, call in calls.items()}
+    times = {key: 1e6 * t / batch for key, t in best_times(calls, 7).items()}
+    is_right = np.abs(xs["PyTorch"] - xs["JAX"]).max() <= 1e-10
+    return {
+        "workload": name,
+        **times,
+        "over JAX's time": times["PyTorch"] / times["JAX"],
+        "speed over qpth": times["qpth"] / times["PyTorch"] if is_right else "WRONG",
+        "qpth's error": f"{np.abs(xs['qpth'] - xs['JAX']).max():.0e}",
+    }
+
+
+def against_cvxpylayers(model, batch: int = 64) -> dict:
+    *posed, values = model(np.random.default_rng(0), batch)
+    wanted = [cvxpy_models.by_clarabel(*posed, values, i)[0][0] for i in range(batch)]
+
+    def first(layer, *values):
+        return layer(*values)[0]
+
+    kinds = dict(JAX=jaxset.cvxpy.CvxpyLayer, PyTorch=jaxset.torch.CvxpyLayer, cvxpylayers=Theirs)
+    calls = {
+        key: (_in_jax if key == "JAX" else _with_gradients)(
+            functools.partial(first, kind(*posed)), values
+        )
+        for key, kind in kinds.items()
+    }
+    errors = {key: np.abs(call() - np.array(wanted)).max() for key, call in calls.items()}
+    times = {key: 1e6 * t / batch for key, t in best_times(calls, 3).items()}
+    error = max(errors["JAX"], errors["PyTorch"])
+    leads = {f"{k} over it": times["cvxpylayers"] / times[k] for k in ("JAX", "PyTorch")}
+    accuracy = {"error": f"{error:.0e}", "its error": f"{errors['cvxpylayers']:.0e}"}
+    return {"model": model.__name__} | times | leads | accuracy
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    print(table([against_cvxpylayers(model) for model in cvxpy_models.MODELS]), end="\n\n")
+    print(table([against_qpth(name) for name in ("dense_layer", "few_shot_svm")]))
