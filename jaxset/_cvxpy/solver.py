@@ -51,7 +51,7 @@ class Solver(reduction.Interface):
 
     >>> x = cvxpy.Variable(2)
     >>> problem = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(x - [2, 0.5])), [x <= 1])
-    >>> print(problem.solve(solver=jaxset.cvxpy.Solver()).round(9), x.value.round(9))
+    >>> print(round(problem.solve(solver=jaxset.cvxpy.Solver()), 9), x.value.round(9))
     1.0 [1.  0.5]
     """
 
