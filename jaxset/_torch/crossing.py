@@ -152,6 +152,15 @@ def _flattened(function: Callable[..., Any], structure: Any) -> str:
     return key
 
 
+def one_step(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Keep `torch.compile` from reading a function's Python, even after its graph has broken.
+
+    The arguments must be tensors, numbers and strings, in lists and dictionaries.
+    """
+    unread = torch.compiler.disable(function)
+    return torch.compiler.allow_in_graph(lambda *arguments: unread(*arguments))
+
+
 def call(function: Callable[..., Any], *arguments: Any) -> Any:
     """The arguments and the result are JAX's pytrees, with tensors of one device for leaves."""
     tensors, structure = jax.tree.flatten(arguments)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from jaxset._torch import tensors
+from jaxset._torch.crossing import one_step
 from jaxset._torch.tensors import Kind, solution_of
 from jaxset._torch.verbs import Polyhedron, Solution, settings_of, solve_qp
 
@@ -56,7 +57,7 @@ def _answer(data: Any, solution: Any) -> Any:
     return data[0].answer(data[1], solution)[::-1]
 
 
-@torch.compiler.allow_in_graph
+@one_step
 def _solve(key: str, values: list[Any], *settings: Any) -> list[Tensor]:
     model, kind = _MODELS[key], Kind.of(values)
     model.require_one_each(values)

@@ -1,8 +1,4 @@
-"""The verbs on tensors, with their regions and solutions.
-
-`torch.compile` traces these functions, and takes those that are `allow_in_graph` as single steps,
-whose arguments are tensors, numbers and strings in lists and dictionaries.
-"""
+"""The verbs on tensors, with their regions and solutions. `torch.compile` reads this code."""
 
 import dataclasses
 from collections.abc import Callable
@@ -21,7 +17,7 @@ from jaxset._quadratic import route
 from jaxset._regions.polyhedron import blocks_of
 from jaxset._regions.sparse import read_matrix
 from jaxset._torch import tensors
-from jaxset._torch.crossing import call
+from jaxset._torch.crossing import call, one_step
 from jaxset._torch.tensors import Kind, fields_of, solution_of
 
 
@@ -79,17 +75,6 @@ def _given(region: Polyhedron | None) -> dict[str, Any]:
     return {name: value for name, value in fields.items() if value is not None}
 
 
-def _flatten(region: Polyhedron) -> tuple[list[Tensor], Any]:
-    fields = {k: a for k, a in _given(region).items() if isinstance(a, Tensor)}
-    rest = {k: a for k, a in _given(region).items() if k not in fields}
-    return list(fields.values()), (tuple(fields), rest)
-
-
-_pytree.register_pytree_node(
-    Polyhedron,
-    _flatten,
-    lambda a, keys: Polyhedron(**dict(zip(keys[0], a, strict=True)), **keys[1]),
-)
 _pytree.register_pytree_node(
     Solution, lambda s: (fields_of(s), None), lambda a, _: solution_of(Solution, list(a))
 )
@@ -111,7 +96,7 @@ def _measured(data: dict[str, Any]) -> Any:
     return route.measure(read_point("x", data["x"]), _blocks(data))
 
 
-@torch.compiler.allow_in_graph
+@one_step
 def _measure(given: dict[str, Any]) -> list[Tensor]:
     data, kind = _read(given)
     return kind.restored(call(_measured, data))
@@ -127,7 +112,7 @@ def _job(data: dict[str, Any], options: Options) -> Job:
     return route.read(point, blocks, read_matrix("P", data["P"]) if "P" in data else None, options)
 
 
-@torch.compiler.allow_in_graph
+@one_step
 def _solve(given: dict[str, Any], *settings: Any) -> list[Tensor]:
     return tensors.solve(_job, None, *_read(given), *settings)
 

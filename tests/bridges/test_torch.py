@@ -111,6 +111,8 @@ def test_the_transforms_of_torch_func():
     func, y = torch.func, tensor(POINTS)
     close(func.vmap(lambda y: project(y, SIMPLEX), 1)(y.T).x, tensor(NEAREST))
     close(func.vmap(func.grad(lambda y: project(y, SIMPLEX).x[0]))(y), tensor(SLOPES))
+    clipped = func.vmap(lambda ub: project(y[0], Polyhedron(lb=0, ub=ub)).x)(tensor([0.5, 0.7]))
+    close(clipped, tensor([[0.5, 0.5, 0], [0.7, 0.6, 0]]))
 
     def height(row):  # of the point nearest to the origin with row'x = 1
         return project(0 * row, Polyhedron(A=row, b=1)).x[0]
@@ -141,7 +143,7 @@ def test_sparse_tensors(layout, batch):
     dense = tensor(np.broadcast_to([[1.0, 2.0, 0.0], [0.0, 0.0, 1.0]], (*batch, 2, 3)))
     G = getattr(dense.detach(), layout)().requires_grad_()
     y = torch.ones(2, 3, dtype=torch.float64)
-    x = project(y, Polyhedron(G=G, h=[1, 2])).x
+    x = torch.compile(project, backend="eager")(y, Polyhedron(G=G, h=[1, 2])).x
     close(x, tensor([[0.6, 0.2, 1.0]] * 2))
     x[:, 0].sum().backward()
     wanted = tensor([[-0.44, 0.12, 0], [0, 0, 0]]).expand_as(dense)
