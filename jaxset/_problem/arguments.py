@@ -17,6 +17,7 @@ from jaxset._problem.arrays import (
     as_tree,
     check_trailing,
     is_typed,
+    refuse_none,
     require_a_dense_form,
 )
 from jaxset._problem.form import Problem, problem_of
@@ -107,6 +108,7 @@ def read_point(name: str, value: Any) -> Argument:
         raise TypeError(f"{name} must be an array or a pytree of arrays, but got None.")
     point = Argument(as_tree(name, value), name, is_typed(value))
     if point.is_tree:
+        refuse_none(name, value)
         empty = not sum(leaf.size for leaf in jax.tree.leaves(point.value))
     else:
         empty = point.value.shape[-1:] in ((), (0,))
@@ -124,6 +126,8 @@ def _places(tree: Any) -> list[Any]:
 def _flatten(name: str, tree: Any, point: Argument, dtype: Any) -> Array:
     """Rows or a bound, written as a pytree like the point, as one array."""
     if _places(tree) != _places(point.value):
+        if not point.is_tree:
+            refuse_none(name, tree, Array)
         wanted, got = jax.tree.structure(point.value), jax.tree.structure(tree)
         raise ValueError(
             f"{name} has the structure {got}, but needs that of {point.name}, {wanted}. A list or "

@@ -95,6 +95,22 @@ def is_literal(value: Any) -> bool:
     return isinstance(value, numbers.Number | np.bool_)
 
 
+def refuse_none(name: str, value: Any, among: Any = numbers.Number) -> None:
+    """Refuse lists that have None among entries of this kind, which JAX would pass over."""
+    value = value.tolist() if isinstance(value, np.ndarray) and value.dtype == object else value
+    leaves = jax.tree.leaves(value, is_leaf=lambda a: type(a) not in (list, tuple))
+    others = [a for a in leaves if a is not None]
+    if (
+        value is not None
+        and len(others) < len(leaves)
+        and all(isinstance(a, among) for a in others)
+    ):
+        raise TypeError(
+            f"{name} has None among its entries. Write a number there: an absent limit is inf or "
+            "-inf, and an absent coefficient is 0."
+        )
+
+
 def is_array(value: Any) -> bool:
     """Whether this is read as one array, and not as a pytree of them."""
     if is_literal(value) or acts_as_array(value):
@@ -117,6 +133,7 @@ def is_typed(value: Any) -> bool:
 def as_array(name: str, value: Any) -> Array:
     """One real floating array."""
     if not is_array(value):
+        refuse_none(name, value)
         raise TypeError(
             f"{name} must be one array, but got a {type(value).__name__} that holds more than "
             "Python numbers, which is read as a pytree. Join its items with jnp.stack."
@@ -126,6 +143,12 @@ def as_array(name: str, value: Any) -> Array:
     if jnp.issubdtype(value.dtype, jnp.integer) or value.dtype == bool:
         value = value.astype(float)
     if not jnp.issubdtype(value.dtype, jnp.floating):
+        refuse_none(name, value)
+        if value.dtype == object and any(type(a) is int and abs(a) >> 63 for a in value.ravel()):
+            raise TypeError(
+                f"{name} has an integer that is too large for int64. Write it as a float, such as "
+                "1e30, or as inf for no limit."
+            )
         raise TypeError(f"{name} must hold real numbers, but got dtype {value.dtype}.")
     if isinstance(value, Array):
         return value

@@ -45,6 +45,8 @@ def read_options(method: str, tol: Any, max_steps: Any, warm_start: Any, smoothi
         plain("An option", a) if acts_as_array(a) and not np.isscalar(a) else a
         for a in (tol, max_steps, smoothing)
     )
+    # JAX would read these as integers of 32 bits.
+    tol, smoothing = (float(min(a, 2**1000)) if type(a) is int else a for a in (tol, smoothing))
     if tol is not None:
         _check_number("tol", tol, jnp.number, "a positive number or None", 1e-300)
     if max_steps is not None:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxset._problem.arguments import FIELDS, Blocks, broadcast_batches, read_point
-from jaxset._problem.arrays import as_array, as_tree, check_trailing, is_typed
+from jaxset._problem.arrays import as_array, as_tree, check_trailing, is_typed, refuse_none
 from jaxset._quadratic.route import measure
 from jaxset._regions.sparse import Sparse, as_entries
 
@@ -51,6 +51,7 @@ def _read_rows(name: str, matrix: Any, sides: dict[str, Any]) -> dict[str, Any]:
     else:
         counts = {leaf.shape[:1] for leaf in jax.tree.leaves(matrix)}
         if len(counts) != 1 or () in counts:
+            refuse_none(name, matrix, Array)
             shapes = [leaf.shape for leaf in jax.tree.leaves(matrix)]
             raise ValueError(
                 f"{name} is a pytree, so its leaves need one leading row axis, but got {shapes}."

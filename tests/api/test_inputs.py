@@ -173,3 +173,29 @@ BOX = Polyhedron(G=EYE, h=ONES)
 def test_refusals(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    "y, blocks, message",
+    [
+        ([10**30, 1], {}, "y has an integer that is too large"),
+        ([1.0, 2.0], dict(lb=-(10**400)), "lb has an integer that is too large"),
+        ([1.0, None], {}, "y has None"),
+        (np.array([1.0, None]), {}, "y has None"),
+        ([1.0, 2.0], dict(ub=[1, None]), "ub has None"),
+        ([1.0, 2.0], dict(G=[[1, None]], h=1), "G has None"),
+        ([1.0, 2.0], dict(G=np.eye(2), h=(1, None)), "h has None"),
+    ],
+)
+def test_an_entry_that_is_no_number_is_named(y, blocks, message):
+    with pytest.raises(TypeError, match=message):
+        jaxset.project(y, jaxset.Polyhedron(**blocks))
+
+
+def test_none_may_stand_in_a_pytree_and_a_large_integer_in_an_option():
+    def solve():
+        region = jaxset.Polyhedron(ub=[1.0, None])
+        return jaxset.project([np.ones(2), None], region, tol=10**30, smoothing=2**70).x
+
+    x = jax.eval_shape(solve)
+    assert x[0].shape == (2,) and x[1] is None
