@@ -10,17 +10,35 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxset._batch import lanes
-from jaxset._batch.tuning import with_one_lane
+from jaxset._batch.tuning import platform, with_one_lane
 from jaxset._sparse.entries import table
 from jaxset._sparse.schedule import WRITTEN_OUT, Schedule, Stage, pairs_of
 
-# What is read from an array and written back must be computed first, or XLA copies the whole array.
-_kept = lax.optimization_barrier
+
+@jax.jit
+def _same(a: Array) -> Array:
+    return a
+
+
+def _kept(a: Array) -> Array:
+    """What is read from an array and written back must be computed first, or XLA copies it all."""
+    if jax.__version_info__ >= (0, 11, 2) or not platform().is_cpu:
+        return lax.optimization_barrier(a)
+    # Older CPU compilers drop a barrier before they fuse, but they keep a call that is so marked.
+    with set_xla_metadata(inlineable="false"):
+        return _same(a)
+
+
+def _unfused(a: Array) -> Array:
+    """As in `lanes`, but on older releases too. Elsewhere their calls cost what they gain."""
+    return _kept(a) if platform().is_cpu else a
 
 
 def placed(schedule: Schedule, values: Array) -> Array:
@@ -67,13 +85,13 @@ def _eliminated(front: Array, least: Array) -> Array:
     row, column = row[..., None, None], column[..., None, None]
 
     def pivot(k: Any, front: Array) -> Array:
-        own = lanes.unfused(front[k])
+        own = _unfused(front[k])
         size = jnp.maximum(jnp.abs(own[k]), jnp.abs(least[k]))
-        inverse = lanes.unfused(1 / jnp.where(least[k] == 0, own[k], jnp.copysign(size, least[k])))
+        inverse = _unfused(1 / jnp.where(least[k] == 0, own[k], jnp.copysign(size, least[k])))
         shares = (own[:p] * inverse)[:, None]
         below = jnp.where(column == k, -shares, front - shares * own[None])
         front = jnp.where(row > k, below, front) if p > 1 else front
-        return lanes.unfused(jnp.where((row == k) & (column == k), inverse, front))
+        return _unfused(jnp.where((row == k) & (column == k), inverse, front))
 
     if p <= WRITTEN_OUT:
         return functools.reduce(lambda front, k: pivot(k, front), range(p), front)
@@ -89,7 +107,7 @@ def _parts(front: Array) -> tuple[Array, Array, Array]:
 
 def _update(inverse: Array, Y: Array) -> Array:
     """What each pair of the border loses."""
-    (p, r), Z = Y.shape[:2], lanes.unfused(Y * inverse[:, None])
+    (p, r), Z = Y.shape[:2], _unfused(Y * inverse[:, None])
     i, j = (table(a.astype(np.int32)) for a in pairs_of(r))
     if p <= WRITTEN_OUT:
         pairs = (lanes.in_bounds(z, i) * lanes.in_bounds(y, j) for z, y in zip(Z, Y, strict=True))
@@ -113,8 +131,8 @@ def factored(schedule: Schedule, matrix: Array, added: Array, least: Array) -> A
         )
         front, at = _stretch(stage, factor, stage.start, index, p, p + r)
         floors = _stretch(stage, least, stage.first_slot, index, p)[0]
-        front = _kept(_eliminated(lanes.unfused(front), floors))
-        return _less(_put(factor, front, at), lanes.unfused(targets), _update(*_parts(front)[1:]))
+        front = _kept(_eliminated(_unfused(front), floors))
+        return _less(_put(factor, front, at), _unfused(targets), _update(*_parts(front)[1:]))
 
     factor = lanes.widen(matrix, added.shape[-1])
     factor = factor.at[table(schedule.diagonal)].add(added, unique_indices=True)
@@ -138,7 +156,7 @@ def solved(schedule: Schedule, factor: Array, right: Array) -> Array:
         M, inverse, Y, z, at = read(stage, x, index)
         known = lanes.in_bounds(x, jnp.minimum(border, len(x) - 1))
         own = z - inverse * _combined(Y, known, 1)
-        return _put(x, _kept(_combined(M, lanes.unfused(own), 0) if len(own) > 1 else own), at)
+        return _put(x, _kept(_combined(M, _unfused(own), 0) if len(own) > 1 else own), at)
 
     x = lanes.in_bounds(right, table(schedule.unknowns))
     for stage in schedule.stages:
