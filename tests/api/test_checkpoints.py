@@ -92,7 +92,8 @@ def test_orbax_saves_regions_and_a_warm_start(tmp_path):
 
 @pytest.mark.slow
 def test_an_nnx_model_resumes_in_a_new_process(tmp_path):
-    pytest.importorskip("flax.nnx"), pytest.importorskip("orbax.checkpoint")
+    for name in ("flax.nnx", "orbax.checkpoint"):  # Flax may not yet import on a new jax
+        pytest.importorskip(name, exc_type=ImportError)
 
     def train(*arguments):
         command = [sys.executable, "-m", "tests.api.nnx_training", tmp_path, *map(str, arguments)]
