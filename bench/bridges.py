@@ -84,19 +84,17 @@ def against_cvxpylayers(model, batch: int = 64) -> dict:
     def first(layer, *values):
         return layer(*values)[0]
 
-    kinds = dict(JAX=jaxset.cvxpy.CvxpyLayer, PyTorch=jaxset.torch.CvxpyLayer, cvxpylayers=Theirs)
+    layers = dict(JAX=jaxset.cvxpy.CvxpyLayer(*posed), PyTorch=jaxset.torch.CvxpyLayer(*posed))
+    layers |= {solver: Theirs(*posed, solver=solver.upper()) for solver in ("moreau", "diffcp")}
     calls = {
-        key: (_in_jax if key == "JAX" else _with_gradients)(
-            functools.partial(first, kind(*posed)), values
-        )
-        for key, kind in kinds.items()
+        key: (_in_jax if key == "JAX" else _with_gradients)(functools.partial(first, layer), values)
+        for key, layer in layers.items()
     }
     errors = {key: np.abs(call() - np.array(wanted)).max() for key, call in calls.items()}
     times = {key: 1e6 * t / batch for key, t in best_times(calls, 3).items()}
-    error = max(errors["JAX"], errors["PyTorch"])
-    leads = {f"{k} over it": times["cvxpylayers"] / times[k] for k in ("JAX", "PyTorch")}
-    accuracy = {"error": f"{error:.0e}", "its error": f"{errors['cvxpylayers']:.0e}"}
-    return {"model": model.__name__} | times | leads | accuracy
+    leads = {f"JAX over {key}": times[key] / times["JAX"] for key in ("moreau", "diffcp")}
+    accuracy = ", ".join(f"{error:.0e}" for error in errors.values())
+    return {"model": model.__name__} | times | leads | {"errors": accuracy}
 
 
 if __name__ == "__main__":

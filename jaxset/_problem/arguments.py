@@ -194,13 +194,13 @@ def _dense(name: str, matrix: Any) -> Any:
     return entries.dense(matrix.values, matrix.pattern)
 
 
-def in_one_kind(problem: Problem, method: str | None) -> Problem:
+def in_one_kind(problem: Problem, method: str | None, is_singular: bool = False) -> Problem:
     """With its matrices all sparse, if some are and that suits the method, or else all dense."""
 
     def sparse(matrix: Any) -> Any:
         return entries.of_dense(matrix) if isinstance(matrix, Array) else matrix
 
-    if is_sparse(problem) and method and stays_sparse(problem, method):
+    if is_sparse(problem) and method and stays_sparse(problem, method, is_singular):
         return problem._replace(P=sparse(problem.P), C=tuple(map(sparse, problem.C)))
     names = "AG" if problem.layout.eq else "G"
     return problem._replace(P=_dense("P", problem.P), C=tuple(map(_dense, names, problem.C)))
@@ -210,7 +210,9 @@ def assemble(
     point: Argument, blocks: Blocks, P: Argument | None = None, method: str | None = None
 ) -> Problem:
     """Without a method, the matrices are dense."""
-    return in_one_kind(problem_of(**read_arrays(point, blocks, P)), method)
+    pattern = P.value.pattern if P and isinstance(P.value, Entries) else None
+    has_gaps = pattern is not None and (pattern.rows == pattern.columns).sum() < pattern.shape[0]
+    return in_one_kind(problem_of(**read_arrays(point, blocks, P)), method, has_gaps)
 
 
 def shaped_like(point: Argument, solution: Solution) -> Solution:

@@ -19,6 +19,7 @@ _LONGEST_SHORT_VECTOR = 64
 _LARGEST_LINEAR_TABLE = 16  # up to so many variables, the greedy order is quicker for an LP
 _LARGEST_SINGULAR_TABLE = 32  # and up to so many, it is level for a singular P with many rows
 _LARGEST_DENSE_PROJECTION = 2**16  # entries in its rows
+_SMALL_SPARSE = 2**13
 _ANY_BATCH = 2**14  # outside jit, every batch has the plan of one this large
 USE_SPARSE = (
     "For the sparse solver, wrap the matrices in jaxset.Sparse and call project, solve_qp or "
@@ -51,14 +52,14 @@ def _stored(matrix: Any) -> int:
     return len(matrix.pattern) if isinstance(matrix, Entries) else math.prod(matrix.shape[-2:])
 
 
-def stays_sparse(problem: Problem, method: str) -> bool:
+def stays_sparse(problem: Problem, method: str, is_singular: bool = False) -> bool:
     """Whether a problem with some sparse matrices should not be made dense."""
     n = problem.q.shape[-1]
     if method != "auto" or not fits_a_table(problem):
         return method in ("auto", "interior")
     if problem.P is None:  # the block order is several times as quick for each entry
         return n * problem.layout.general > _LARGEST_DENSE_PROJECTION
-    if isinstance(problem.P, Diagonal) or _stored(problem.P) == n:
+    if is_singular or isinstance(problem.P, Diagonal) or _stored(problem.P) == n:
         return n > _LARGEST_SINGULAR_TABLE
     rows = max(problem.layout.general, n)
     return n > _LARGEST_SINGULAR_TABLE and 8 * sum(map(_stored, (problem.P, *problem.C))) < n * rows
@@ -128,8 +129,8 @@ def interior_width(problem: Problem, rank: int) -> int:
     if is_sparse(problem):
         matrices = (a for a in (problem.P, *problem.C) if isinstance(a, Entries))
         entries = 4 * (n + rows + sum(len(a.pattern) for a in matrices))
-        if platform().is_cpu:  # one vector of 256 bits. A wider tile falls out of the cache
-            return 32 // problem.q.dtype.itemsize
+        if platform().is_cpu:  # one vector of 256 bits, unless a wider tile stays in the cache
+            return 32 if entries <= _SMALL_SPARSE else 32 // problem.q.dtype.itemsize
     if not platform().is_cpu:
         width = platform().width(4 * entries)
         return min(width, _ANY_BATCH // 64) if platform().eager else width  # few may fill it

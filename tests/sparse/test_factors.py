@@ -67,6 +67,20 @@ def test_a_quasi_definite_system_is_solved(rng, name, is_cpu):
     assert_allclose(jax.jit(solve)(K[:, *places].T, added, right).T, wanted, atol=1e-12)
 
 
+@pytest.mark.every_jax
+def test_no_step_copies_the_factor():
+    pattern = _symmetric(_grid(12))
+    schedule, right = schedule_of(pattern, True), np.ones((pattern.shape[0], 4))
+
+    @standard_promotion
+    def solve(matrix, right):
+        return factor.solved(schedule, factor.factored(schedule, matrix, right, right), right)
+
+    text = jax.jit(solve).lower(np.ones((len(schedule.sources), 1)), right).compile().as_text()
+    loops, sizes = text[: text.index("ENTRY")], (len(schedule.sources), len(schedule.unknowns))
+    assert " while(" in text and not re.search(r"\[({}|{}),4\]\S* copy\(".format(*sizes), loops)
+
+
 def test_products_with_rows_of_every_length(rng):
     lengths = np.r_[0, rng.integers(1, 4, 200), 20, 20, 1500]
     M = (rng.permuted(np.arange(1500) < lengths[:, None], axis=1)) * rng.standard_normal(1500)
