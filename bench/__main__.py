@@ -29,6 +29,7 @@ def sections(data: Path | None) -> dict[str, list]:
         "sparse-public": [partial(sparse.public, path) for path in sparse.public_files(data)],
         "empty": [models.empty_regions],
         "model-gradients": [partial(models.gradients, name) for name in ALL],
+        "closed-over": [partial(models.closed_over, name) for name in models.CLOSED_OVER],
         "float32": [partial(models.float32, name) for name in ALL],
         "tenfold": [partial(models.tenfold, name) for name in ALL],
         "scan": [partial(models.in_a_scan, name) for name in models.IN_A_SCAN],

@@ -13,6 +13,7 @@ from bench.timing import best_times, compile_timed, megabytes
 from problems import planted, workloads
 
 IN_A_SCAN = ("safety_filter", "unmixing", "control")
+CLOSED_OVER = ("learned_solver", "large_solver", "large_portfolio")
 _SAMPLE = 2**21  # a peer, whose time is in proportion to the batch, gets this over n^2 problems
 
 
@@ -120,6 +121,17 @@ def gradients(name: str) -> dict:
     each, theirs = both / len(problem["q"]), theirs / len(sample["q"])
     figures = {"over the forward time": both / forward, "speed over DAQP's forward": theirs / each}
     return {"workload": name, "jaxset": 1e6 * each} | figures
+
+
+def closed_over(name: str) -> dict:
+    """With the shared arrays as constants of the program, and not as its arguments."""
+    problem = _draw(name)
+    own = {key: a for key, a in problem.items() if _is_own(key, a)}
+    constant, usual = compile_timed(lambda own: solve(problem | own), own)[0], _forward(name)[0]
+    is_right = constant().ok.all() and np.abs(constant().x - usual().x).max() <= 1e-9
+    mine, theirs = best_times(dict(constant=constant, usual=usual), 9).values()
+    gain = {"speed over the usual call": theirs / mine if is_right else "WRONG"}
+    return {"workload": name, "jaxset": 1e6 * mine / len(problem["q"])} | gain
 
 
 def float32(name: str) -> dict:

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,6 +12,9 @@ from jaxset._affine import table as tables
 from jaxset._affine.metric import Metric, factor, factor_definite
 from jaxset._affine.table import Table
 from jaxset._batch import lanes, tiles
+from jaxset._batch.settings import unchecked
+from jaxset._batch.tuning import lowering_for, platform
+from jaxset._problem.constants import Constants
 from jaxset._problem.form import Problem
 from jaxset._problem.units import in_units, variable_units
 
@@ -62,11 +66,19 @@ def _prepared(prepare: Callable[[Problem], Any], matrices: Problem) -> Any:
 def shared_factors(
     prepare: Callable[[Problem], Any], job: Any, needs_G: bool, rank: int, width: int
 ) -> Any:
-    """Any black box's factors, if a job's problems share them. With None, a tile has its own."""
+    """Any black box's factors, if a job's problems share them. With None, a tile has its own.
+
+    If the job has `Constants` in place of its factors, they are factored now, and not at each call.
+    """
     problem = job.problem
     C = problem.C if needs_G else problem.C[: bool(problem.layout.eq)]
     q, end = (a[(slice(1),) * rank] for a in (problem.q, problem.high))
     matrices = Problem(q, problem.P, C, end, end, None, problem.layout, None, problem.normals)
+    kernel = functools.partial(_prepared, prepare)
+    if isinstance(job.factors, Constants) and (known := job.factors.standing_for(matrices)):
+        with jax.core.eval_context(), unchecked(), jax.transfer_guard("allow"):
+            with lowering_for(platform()._replace(eager=True)):
+                return jax.device_get(tiles.map_tiles(kernel, known, rank, width))
     if tiles.batch_size(matrices, rank) == tiles.batch_size(job, rank):
         return None
-    return tiles.map_tiles(functools.partial(_prepared, prepare), matrices, rank, width)
+    return tiles.map_tiles(kernel, matrices, rank, width)

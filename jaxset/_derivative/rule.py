@@ -32,6 +32,7 @@ from jaxset._batch.settings import Precision, standard_promotion
 from jaxset._batch.sharding import Devices, devices, pieces
 from jaxset._derivative import kkt
 from jaxset._derivative.barrier import Barrier, central_point
+from jaxset._problem.constants import Constants
 from jaxset._problem.form import Point, Problem
 from jaxset._problem.objective import Objective
 from jaxset._problem.outcome import Method, Outcome, as_solution, by_block, duals_of
@@ -50,6 +51,7 @@ class Sets(NamedTuple):
     ok: Array
     sides: Array
     method: Method
+    constants: Constants | None
     barrier: Barrier | None = None
 
 
@@ -161,7 +163,7 @@ def _implicit(optimum: Optimum, data: Data, sets: Sets, ddata: Data) -> Optimum:
         (bottom, bottoms), held = _apart(problem, bottom), jnp.abs(sets.sides) == 1
         system, duals = kkt.System(problem, held, None, top, bottom, sets.method), bottoms
         if sets.barrier is None:
-            dx, dy = kkt.solve(system, data[1], z[0])
+            dx, dy = kkt.solve(system._replace(factors=sets.constants), data[1], z[0])
         else:
             known = _apart(problem, z[1])[1]
             dx, dy, duals = sets.barrier.solve(system, data[1], z[0], known, bottoms)
@@ -195,12 +197,13 @@ def attach(
     smoothing: Any,
     method: Method,
     f: Objective | None = None,
+    constants: Constants | None = None,
 ) -> Solution:
     """One problem's outcome, found under `stop_gradient`, as a solution with derivatives."""
     (x, y, sides), ok, layout = found.point, found.ok, problem.layout
     # Equal ends hold their row even where its multiplier is zero.
     sides = only(ok, jnp.where(problem.is_equality & (sides == 0), 1, sides))
-    sets, solution = Sets(ok, sides, method), as_solution(layout, found, value)
+    sets, solution = Sets(ok, sides, method, constants), as_solution(layout, found, value)
     if smoothing is None or not layout.inequalities:
         x, y, value = _implicit(Optimum(x, y, value), ok, (problem, f), sets)
         duals = duals_of(layout, y, jnp.where(ok, sides, found.point.sides))

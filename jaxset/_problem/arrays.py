@@ -1,5 +1,6 @@
 """Read an argument as people write it: a list, a scalar, a pytree, or any library's array."""
 
+import contextlib
 import math
 import numbers
 from typing import Any
@@ -152,8 +153,11 @@ def as_array(name: str, value: Any) -> Array:
         raise TypeError(f"{name} must hold real numbers, but got dtype {value.dtype}.")
     if isinstance(value, Array):
         return value
-    with np.errstate(over="ignore"), unchecked():  # a bound of 1e300 is infinite in float32
-        return jnp.asarray(value.astype(jax.dtypes.canonicalize_dtype(value.dtype), copy=False))
+    # A matrix stays concrete under `jit`, so that it can be factored while tracing.
+    is_matrix = value.ndim == 2 and jax.sharding.get_abstract_mesh().empty
+    with jax.core.eval_context() if is_matrix else contextlib.nullcontext():
+        with np.errstate(over="ignore"), unchecked():  # a bound of 1e300 is infinite in float32
+            return jnp.asarray(value.astype(jax.dtypes.canonicalize_dtype(value.dtype), copy=False))
 
 
 def as_tree(name: str, value: Any) -> Any:

@@ -27,7 +27,7 @@ class Job(NamedTuple):
     max_steps: Array
     method: Method
     start: Point | None = None
-    factors: Any = None  # the black box's
+    factors: Any = None  # the black box's; until it has them, any `Constants`
     unit: Array | None = None  # the caller's unit of length, if the tile is in another
 
 

@@ -59,6 +59,7 @@ def _stages(job: Job, rank: int) -> Outcome:
     if plan.rescue is None:
         return outcome
     left = (outcome.status == OPEN) | (outcome.status >= int(Status.MAX_STEPS))
+    job = job._replace(factors=None)  # a rescue is rare, so its factors wait until then
     job = job._replace(factors=tiles.only_if(left, factors))
     return tiles.update_where(kernel, job, left, outcome, plan.rescue_width)
 
@@ -79,9 +80,12 @@ def _values(problem: Problem, point: Point) -> Array:
 
 
 @compiled
-def _with_derivatives(problem: Problem, found: Outcome, smoothing: Any, method: Method) -> Solution:
+def _with_derivatives(
+    problem: Problem, found: Outcome, smoothing: Any, method: Method, constants: Any
+) -> Solution:
     by_gram = problem.normals or (smoothing is not None and not problem.layout.bounds)
-    attach = gram.attach if by_gram and is_long(problem, method) else rule.attach
+    attach: Any = functools.partial(rule.attach, constants=constants)
+    attach = gram.attach if by_gram and is_long(problem, method) else attach
     one = functools.partial(attach, smoothing=smoothing, method=method)
     return tiles.each(one, problem.q.ndim - 1, problem, found, _values(problem, found.point))
 
@@ -92,7 +96,7 @@ def _solve(job: Job, smoothing: Any, known: Outcome | None = None) -> Solution:
         require_a_table(job.problem)
     problem, found = job.problem, known or search(job)
     if problem.q.ndim == 1 or not is_on_host((problem, found)):
-        return _with_derivatives(problem, found, smoothing, job.method)
+        return _with_derivatives(problem, found, smoothing, job.method, job.factors)
     # No derivative is being taken, and NumPy compiles nothing for a new batch size.
     solution = as_solution(problem.layout, jax.device_get(found), _values(problem, found.point))
     return jax.device_put(solution, found.x.sharding if found.x.committed else None)

@@ -22,6 +22,7 @@ from jaxset._problem.arguments import (
     shaped_like,
     working_dtype,
 )
+from jaxset._problem.constants import constants_of
 from jaxset._problem.form import Problem
 from jaxset._problem.options import Options, job_of
 from jaxset._problem.outcome import Job, Method
@@ -44,7 +45,11 @@ _shaped_like = jax.jit(shaped_like)
 
 def solve_qp(P: Argument | None, point: Argument, blocks: Blocks, options: Options) -> Solution:
     """Without P, the point is projected."""
-    solution = pipeline.solve(read(point, blocks, P, options), options.smoothing)
+    job = read(point, blocks, P, options)
+    if not is_long(job.problem, job.method):
+        given = {name: blocks.fields.get(name) for name in "AG"} | {"P": P and P.value}
+        job = job._replace(factors=constants_of(given, job.problem))
+    solution = pipeline.solve(job, options.smoothing)
     return _shaped_like(point, solution) if point.is_tree else solution
 
 

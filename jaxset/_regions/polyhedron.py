@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxset._problem.arguments import FIELDS, Blocks, broadcast_batches, read_point
@@ -46,7 +45,7 @@ def _read_rows(name: str, matrix: Any, sides: dict[str, Any]) -> dict[str, Any]:
             raise ValueError(
                 f"{name} is a scalar, but needs shape (..., rows, n), or (n,) for one row."
             )
-        matrix = jnp.atleast_2d(matrix)
+        matrix = matrix if matrix.ndim > 1 else matrix[None]
         count, batches = matrix.shape[-2], {name: matrix.shape[:-2]}
     else:
         counts = {leaf.shape[:1] for leaf in jax.tree.leaves(matrix)}
