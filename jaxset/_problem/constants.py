@@ -17,7 +17,10 @@ class Constants:
 
     def __init__(self, matrices: dict[str, np.ndarray]) -> None:
         self._matrices = matrices
-        self._key = tuple((k, hashlib.blake2b(a.tobytes()).digest()) for k, a in matrices.items())
+        self._key = tuple(
+            (name, a.shape, a.dtype, hashlib.blake2b(a.tobytes()).digest())
+            for name, a in matrices.items()
+        )
 
     def __hash__(self) -> int:
         return hash(self._key)
