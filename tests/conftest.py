@@ -7,8 +7,12 @@ import os
 # Nearly all of the tests' time is compilation. The checks in bench/ run the optimised code.
 FLAGS = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
 FLAGS += " --xla_cpu_parallel_codegen_split_count=1"
+# These passes copy nested loops again and again, for a third of the time, and change no arithmetic.
+FLAGS += " --xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops"
+FLAGS += ",while-loop-trip-count-annotator"
 if tuple(map(int, importlib.metadata.version("jaxlib").split(".")[:2])) < (0, 11):
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
+ALL_PASSES = dict(xla_disable_hlo_passes="")  # for a test that reads the compiled program
 os.environ.setdefault("XLA_FLAGS", FLAGS)
 # LAPACK's idle threads spin, and would starve the other workers.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -44,7 +44,9 @@ def test_docstrings_of_a_bridge(name):
 
 
 def case(page):
-    return pytest.param(page, id=page.name, marks=[pytest.mark.bridge] * (page.name in BRIDGES))
+    marks = [pytest.mark.bridge] * (page.name in BRIDGES)
+    marks += [pytest.mark.slow] * (page.name == "recipes.md")
+    return pytest.param(page, id=page.name, marks=marks)
 
 
 @pytest.mark.parametrize("page", list(map(case, PAGES)))

@@ -11,6 +11,7 @@ import jaxset
 from jaxset import Polyhedron, Status
 from problems import planted
 from problems.planted import sphere
+from tests.conftest import ALL_PASSES
 
 
 def solve(P, q, G, h, **options):
@@ -64,7 +65,8 @@ def _gradient_of_fits(weights, X):
     ],
 )
 def test_scratch_memory_is_far_below_a_matrix_for_each_problem(function, shapes):
-    compiled = jax.jit(function).lower(*(jax.ShapeDtypeStruct(s, "f4") for s in shapes)).compile()
+    lowered = jax.jit(function).lower(*(jax.ShapeDtypeStruct(s, "f4") for s in shapes))
+    compiled = lowered.compile(ALL_PASSES)
     assert compiled.memory_analysis().temp_size_in_bytes < 2e9  # those would take 8 and 20 GB
 
 

@@ -10,6 +10,7 @@ import jaxset
 from jaxset import Polyhedron, Status
 from problems import planted
 from problems.planted import sphere
+from tests.conftest import ALL_PASSES
 
 
 def weights_by_scipy(gram, excess):
@@ -28,7 +29,7 @@ def test_a_pytree_of_a_million_entries(rng, dtype, tol):
         return {"b": a[..., :1000], "w": (a[..., 1000:].reshape(*a.shape[:-1], 999, 1000),)}
 
     region = Polyhedron(G=as_tree(rows), h=-500)
-    compiled = jax.jit(jaxset.project).lower(as_tree(y), region).compile()
+    compiled = jax.jit(jaxset.project).lower(as_tree(y), region).compile(ALL_PASSES)
     assert compiled.memory_analysis().temp_size_in_bytes < 8 * rows.nbytes
     solution = compiled(as_tree(y), region)
     assert solution.ok and region.contains(solution.x)

@@ -15,6 +15,7 @@ from jaxset._sparse import entries, factor, ordering
 from jaxset._sparse.pattern import pattern_of
 from jaxset._sparse.schedule import schedule_of
 from problems import sparse_workloads
+from tests.conftest import ALL_PASSES
 
 
 def _grid(side):
@@ -76,7 +77,12 @@ def test_no_step_copies_the_factor():
     def solve(matrix, right):
         return factor.solved(schedule, factor.factored(schedule, matrix, right, right), right)
 
-    text = jax.jit(solve).lower(np.ones((len(schedule.sources), 1)), right).compile().as_text()
+    text = (
+        jax.jit(solve)
+        .lower(np.ones((len(schedule.sources), 1)), right)
+        .compile(ALL_PASSES)
+        .as_text()
+    )
     loops, sizes = text[: text.index("ENTRY")], (len(schedule.sources), len(schedule.unknowns))
     assert " while(" in text and not re.search(r"\[({}|{}),4\]\S* copy\(".format(*sizes), loops)
 
