@@ -14,13 +14,14 @@ import pytest
 import jaxset
 
 ROOT = Path(__file__).parents[2]
-PAGES = [
-    page
+PAGES = {
+    page.name: page
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
     if ">>>" in page.read_text("utf-8")
-]
+}
 NAMES = dict(jax=jax, jnp=jnp, np=np, optax=optax, jaxset=jaxset)
 BRIDGES = {"pytorch.md": "torch", "cvxpy.md": "cvxpy"}
+SLOW = "recipes.md", "Solid", "local_minima"
 
 
 def run(examples):
@@ -30,7 +31,12 @@ def run(examples):
     assert runner.tries and not runner.failures
 
 
-@pytest.mark.parametrize("name", jaxset.__all__)
+def marked(name):
+    marks = [pytest.mark.bridge] * (name in BRIDGES) + [pytest.mark.slow] * (name in SLOW)
+    return pytest.param(name, marks=marks)
+
+
+@pytest.mark.parametrize("name", list(map(marked, jaxset.__all__)))
 def test_docstring(name):
     run(doctest.DocTestFinder().find(getattr(jaxset, name), name, globs=NAMES))
 
@@ -43,15 +49,9 @@ def test_docstrings_of_a_bridge(name):
     run(a for key in module.__all__ for a in finder.find(getattr(module, key), key, globs=names))
 
 
-def case(page):
-    marks = [pytest.mark.bridge] * (page.name in BRIDGES)
-    marks += [pytest.mark.slow] * (page.name == "recipes.md")
-    return pytest.param(page, id=page.name, marks=marks)
-
-
-@pytest.mark.parametrize("page", list(map(case, PAGES)))
-def test_page(page):
-    if page.name in BRIDGES:
-        pytest.importorskip(BRIDGES[page.name])
-    text = re.sub(r"^```.*$", "", page.read_text("utf-8"), flags=re.MULTILINE)
-    run([doctest.DocTestParser().get_doctest(text, dict(NAMES), page.name, str(page), 0)])
+@pytest.mark.parametrize("name", list(map(marked, PAGES)))
+def test_page(name):
+    if name in BRIDGES:
+        pytest.importorskip(BRIDGES[name])
+    text = re.sub(r"^```.*$", "", PAGES[name].read_text("utf-8"), flags=re.MULTILINE)
+    run([doctest.DocTestParser().get_doctest(text, dict(NAMES), name, str(PAGES[name]), 0)])

@@ -50,6 +50,7 @@ def test_norms_at_both_ends_of_the_range():
     )
 
 
+@slow
 def test_whole_layers_run_no_loop_and_count_the_papers_survivors(rng):
     y, G = 10 * planted.sphere(rng, 3), planted.sphere(rng, 20, 8, 3)
 

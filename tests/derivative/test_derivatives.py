@@ -45,7 +45,10 @@ def directions(rng, data):
         yield {key: rng.normal(size=a.shape) * (key == name) for key, a in data.items()}
 
 
-@pytest.mark.parametrize(("projection", "method"), [(False, "greedy"), (True, "layers")])
+@pytest.mark.parametrize(
+    ("projection", "method"),
+    [(False, "greedy"), pytest.param(True, "layers", marks=pytest.mark.slow)],
+)
 def test_both_modes_and_second_order_match_finite_differences(rng, projection, method):
     data = {k: v for k, v in regular().items() if not (projection and k == "P")}
     f = functools.partial(outputs, projection=projection, method=method)
@@ -125,6 +128,7 @@ def test_hessian_through_scan_checkpoint_and_vmap():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "smoothing"), [("float64", 0), ("float32", 0.01)])
 def test_degenerate_problems_have_finite_derivatives_and_failures_have_none(dtype, smoothing):
     @jax.jit

@@ -104,7 +104,8 @@ def test_local_minima(rng, kind, n, dtype):
     assert most >= n
 
 
-@pytest.mark.parametrize("method", ["layers", pytest.param("auto", marks=slow)])
+@slow
+@pytest.mark.parametrize("method", ["layers", "auto"])
 def test_the_apex_of_a_star_pyramid_and_what_the_fast_fail_saves(rng, method):
     solid = Solid.from_mesh(*shapes.star_pyramid())
     y = np.r_[[0, 0, 4] + 0.1 * rng.normal(size=(10, 3)), rng.normal(size=(90, 3))]

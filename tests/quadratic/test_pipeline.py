@@ -35,7 +35,8 @@ def test_bounds_that_cross(dtype):
     assert_array_equal([solution.certificate.lb[2], solution.certificate.ub[2]], [[1, 0], [1, 0]])
 
 
-@pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=slow)])
+@slow
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_a_conflict_below_a_rounding_of_x_is_none(dtype):
     """A sum of non-negative terms is to be just below zero. A row ties one to a large term."""
     sizes = np.array([40, 1e6, 40])

@@ -19,14 +19,10 @@ def free_energy(x, scores):
     return x @ jnp.log(x) - x @ scores
 
 
+@slow
 @pytest.mark.parametrize(
     ("n", "dtype", "lb"),
-    [
-        (3, "float32", 0),
-        pytest.param(3, "float32", None, marks=slow),
-        pytest.param(300, "float64", None, marks=slow),
-        pytest.param(1000, "float32", 0, marks=slow),
-    ],
+    [(3, "float32", 0), (3, "float32", None), (300, "float64", None), (1000, "float32", 0)],
 )
 def test_softmax_with_tiny_weights(n, dtype, lb):
     ramp, tol = np.linspace(0, 1, n), 2e-5 if dtype == "float32" else 1e-10

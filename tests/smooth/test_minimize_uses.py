@@ -106,7 +106,8 @@ def test_a_quadratic_matches_solve_qp(rng, method, extra):
 WEIGHTS = np.array([1.0, 3.0, 9.0])
 
 
-@pytest.mark.parametrize("method", [pytest.param("greedy", marks=pytest.mark.slow), "layers"])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["greedy", "layers"])
 def test_the_callers_black_box(rng, method):
     def box(A, b, mask, x0, y, error):
         gram = (A / WEIGHTS[None]) @ A.T + jnp.diag(~mask)

@@ -77,12 +77,8 @@ def test_no_step_copies_the_factor():
     def solve(matrix, right):
         return factor.solved(schedule, factor.factored(schedule, matrix, right, right), right)
 
-    text = (
-        jax.jit(solve)
-        .lower(np.ones((len(schedule.sources), 1)), right)
-        .compile(ALL_PASSES)
-        .as_text()
-    )
+    lowered = jax.jit(solve).lower(np.ones((len(schedule.sources), 1)), right)
+    text = lowered.compile(ALL_PASSES).as_text()
     loops, sizes = text[: text.index("ENTRY")], (len(schedule.sources), len(schedule.unknowns))
     assert " while(" in text and not re.search(r"\[({}|{}),4\]\S* copy\(".format(*sizes), loops)
 
