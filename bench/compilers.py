@@ -117,8 +117,7 @@ def main() -> int:
             _compile_all(target, names, options.gradient)
         return 0
 
-    def check(target: str) -> bool:
-        # libtpu allows one process at a time, so each target's children take turns.
+    def check(target: str, names: Sequence[str]) -> bool:
         passed = True
         for name in names:
             child = run_child(
@@ -135,8 +134,11 @@ def main() -> int:
             passed &= not child.returncode
         return passed
 
-    with ThreadPoolExecutor() as pool:
-        return int(not all(list(pool.map(check, options.targets))))
+    # libtpu allows one process at a time, so its children take turns.
+    jobs = [("v5e", names)] if "v5e" in options.targets else []
+    jobs += [("t4", [name]) for name in names if "t4" in options.targets]
+    with ThreadPoolExecutor(2) as pool:
+        return int(not all(list(pool.map(lambda job: check(*job), jobs))))
 
 
 if __name__ == "__main__":
