@@ -8,10 +8,10 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxset._affine.triangular import divide, factor, is_definite
 from jaxset._batch import lanes
 from jaxset._batch.lanes import behind, in_front
 from jaxset._batch.tuning import platform
@@ -29,53 +29,6 @@ class Factors(NamedTuple):
     Y: Array | None = None  # the rows, in the variables L'x
     gram: Array | None = None
     lengths: Array | None = None  # with bounds: about the diagonal of `gram`
-
-
-# Each library call has a `jit` of its own. Written out within a whole search, some were seen to
-# lose their calling convention on the way to XLA, which then cannot find them.
-@functools.partial(jax.jit, static_argnames="lift")
-def factor(S: Array, lift: float = 0.0) -> Array:
-    """The Cholesky factor of a symmetric matrix, or NaN. With `lift` it may be singular.
-
-    That share of the diagonal is added, and the pivots that owe it their size are raised further.
-    Dependent rows then get large multipliers if they disagree, and next to none if they agree.
-    """
-    identity = jnp.eye(S.shape[-1], dtype=bool)
-    lifted = jnp.where(identity, S * (1 + lift), S) if lift else S
-    # The library reads columns, so the transpose of a symmetric matrix costs it no copy.
-    L = lax.linalg.cholesky(lifted.mT, symmetrize_input=False)
-    if not lift:
-        return L
-    pivots, roots = (jnp.diagonal(a, axis1=-2, axis2=-1) for a in (L, jnp.sqrt(S)))
-    raised = jnp.where(pivots < 4 * lift**0.5 * roots, eps(S.dtype) ** 0.25 * roots, pivots)
-    return jnp.where(identity, raised[..., None, :], L)
-
-
-@jax.jit
-def unmasked(S: Array) -> Array:
-    """A factor that is only for `divide`. Clearing its upper half would take two more passes."""
-    return lax.linalg.cholesky_p.bind(S.mT)
-
-
-@functools.partial(jax.jit, static_argnames="transposed")
-def divide(L: Array, rows: Array, transposed: bool = False) -> Array:
-    """Each row, multiplied by the inverse of L or of its transpose."""
-    batch = jnp.broadcast_shapes(L.shape[:-2], rows.shape[:-2])
-    L, rows = (jnp.broadcast_to(a, batch + a.shape[-2:]) for a in (L, rows))
-    return lax.linalg.triangular_solve(
-        L, rows.mT, left_side=True, lower=True, transpose_a=transposed
-    ).mT
-
-
-def is_definite(S: Array) -> Array:
-    """Whether S stays definite when the rounding of its diagonal is taken away.
-
-    The size of its own pivots would not tell, since they are not taken largest first. The errors
-    along one direction add up as the root of n, and the margin is over ten times their usual size.
-    """
-    n = S.shape[-1]
-    lowered = jnp.where(jnp.eye(n, dtype=bool), S * (1 - 8 * (n**0.5 + 2) * eps(S.dtype)), S)
-    return factor(lowered)[..., -1, -1] > 0
 
 
 def _solve_within(

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxset._affine.triangular import stays_in_lanes
 from jaxset._batch import lanes
 from jaxset._batch.tuning import platform
 
@@ -46,7 +47,13 @@ def rows_of(matrix: Array) -> Rows:
 
 
 def product(rows: Rows, weights: Array) -> Array:
-    """M diag(weights) M', with the lanes in front."""
+    """M diag(weights) M'."""
+    count, length, width = rows.matrix.shape
+    if stays_in_lanes(count, weights.shape[-1]):
+        if width > 1:
+            return lanes.times_transposed(lanes.unfused(rows.matrix * weights[None]), rows.matrix)
+        pairs = (rows.matrix[:, None] * rows.matrix[None]).reshape(-1, length)
+        return lanes.matmul(pairs, weights).reshape(count, count, -1)
     matrix = lanes.in_front(rows.matrix)
 
     def dense() -> Array:
@@ -64,5 +71,5 @@ def product(rows: Rows, weights: Array) -> Array:
         return functools.reduce(operator.add, columns)[None]
 
     if rows.places is None or weights.shape[-1] > 1:
-        return dense()
-    return lax.cond(rows.has_few[0], sparse, dense)
+        return lanes.behind(dense())
+    return lanes.behind(lax.cond(rows.has_few[0], sparse, dense))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array, lax
 
-from jaxset._affine import cholesky
+from jaxset._affine import triangular
 from jaxset._batch import algebra, lanes
 from jaxset._batch.lanes import matmul
 from jaxset._batch.tuning import platform
@@ -35,7 +35,7 @@ class Factors(NamedTuple):
 
 
 def _inverse_factor(S: Array) -> Array:
-    return cholesky.divide(cholesky.factor(S), jnp.eye(len(S), dtype=S.dtype)).T
+    return triangular.divide(triangular.factor(S), jnp.eye(len(S), dtype=S.dtype)).T
 
 
 def _orthonormalise(A: Array) -> Array:
@@ -62,7 +62,7 @@ def prepare(problem: Problem) -> Factors:
     # In the variables u, with x = W'u, the objective is a distance.
     basis, definite = jnp.eye(n, dtype=dtype), jnp.array(True)
     if P is not None:
-        W, definite = _inverse_factor(P[..., 0]), cholesky.is_definite(P[..., 0])
+        W, definite = _inverse_factor(P[..., 0]), triangular.is_definite(P[..., 0])
         basis, C = W.T, matmul(C, W.T)
     rows = jnp.concatenate([C[count:], basis]) if problem.layout.bounds else C[count:]
     before, particular, stiffness = algebra.norm(rows), None, None
@@ -95,11 +95,12 @@ def _factored_start(M: Array, held: Array, excess: Array, start: Array) -> Array
         every = jnp.arange(len(M), dtype=jnp.int32)
         rows = jnp.tile(every[size:], (len(lane), 1))
         rows = rows.at[lane, places].set(every[None, :size], mode="drop")
-        L = cholesky.factor(lanes.in_bounds(M.ravel(), rows[:, None] + len(M) * rows[..., None]))
-        right = excess.at[rows, lane].get(mode="fill", fill_value=0)[:, None]
-        found = cholesky.divide(L, cholesky.divide(L, right), transposed=True)[:, 0]
-        independent = lanes.every(jnp.diagonal(L, axis1=-2, axis2=-1).T > eps(M.dtype) ** 0.25)
-        found = found.at[lane, places].get(mode="fill", fill_value=0).T
+        rows = lanes.lanes_last(rows)
+        part = lanes.in_bounds(M.ravel(), rows[:, None] * len(M) + rows)
+        divided, roots = triangular.inverse_of(part)
+        found = divided(excess.at[rows, lane.T].get(mode="fill", fill_value=0))
+        independent = lanes.every(roots > eps(M.dtype) ** 0.25)
+        found = found.at[places.T, lane.T].get(mode="fill", fill_value=0)
         return jnp.where(small & independent, found, start)
 
     return lanes.if_any(small, solve, start)

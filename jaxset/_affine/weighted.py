@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset._affine import cholesky, gram, sparse
+from jaxset._affine import gram, sparse, triangular
 from jaxset._batch import lanes
 from jaxset._batch.lanes import in_front
 from jaxset._problem.form import Diagonal, Problem
@@ -75,7 +75,7 @@ def _is_convex(P: Array, is_diagonal: Array) -> Array:
 
     def has_a_factor() -> Array:
         shifted = jnp.where(identity[..., None], P + shift, P)
-        return (norm == 0) | (cholesky.factor(in_front(shifted))[:, -1, -1] > 0)
+        return (norm == 0) | (triangular.factor(in_front(shifted))[:, -1, -1] > 0)
 
     return lanes.if_any(~is_diagonal, has_a_factor, lanes.every(lanes.diagonal_of(P) >= -shift))
 
@@ -150,16 +150,12 @@ def balanced(problem: Problem, matrices: Matrices, length: Array, force: Array) 
     )
 
 
-def _factor(S: Array, diagonal: Array, lift: Array) -> Array:
-    identity, lift = jnp.eye(S.shape[-1], dtype=bool)[None], 1 + lift * eps(S.dtype)
+def _inverse(S: Array, diagonal: Array, lift: Array) -> triangular.Divide:
+    """Of S with more on its diagonal. It gives NaN if that is not definite."""
+    identity, lift = jnp.eye(len(S), dtype=bool)[..., None], 1 + lift * eps(S.dtype)
     # So far above the rest that it fixes its variable or leaves out its row, and yet finite.
     diagonal = jnp.minimum(diagonal, float(jnp.finfo(S.dtype).max) ** 0.75)
-    lifted = S * lift[:, None, None] + diagonal.T[:, None]
-    return cholesky.unmasked(jnp.where(identity, lifted, S))
-
-
-def _divided(L: Array, v: Array) -> Array:
-    return cholesky.divide(L, cholesky.divide(L, v.T[:, None]), transposed=True)[:, 0].T
+    return triangular.inverse_of(jnp.where(identity, S * lift + diagonal[None], S))[0]
 
 
 def _by_rows(problem: Problem, matrices: Matrices, extra: Array, D: Array, lift: Array) -> Solve:
@@ -167,10 +163,10 @@ def _by_rows(problem: Problem, matrices: Matrices, extra: Array, D: Array, lift:
     inverse, rows = 1 / (problem.curvature + extra), problem.rows(0, len(D))
     if not len(D):
         return lambda top, bottom: (inverse * top, bottom)
-    L = _factor(gram.product(matrices.sides[0], inverse), D, lift)
+    divided = _inverse(gram.product(matrices.sides[0], inverse), D, lift)
 
     def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
-        y = jnp.where(D < jnp.inf, _divided(L, rows.times(inverse * top) - bottom), 0)
+        y = jnp.where(D < jnp.inf, divided(rows.times(inverse * top) - bottom), 0)
         return inverse * (top - rows.force(y)), y
 
     return solve
@@ -182,12 +178,12 @@ def _by_variables(
     rows, m = problem.rows(0, len(D)), len(D)
     S: Any = gram.product(matrices.sides[1], 1 / D) if m else 0
     if isinstance(problem.P, Array):
-        L = _factor(S + in_front(problem.P), extra, lift)
+        divided = _inverse(S + problem.P, extra, lift)
     else:
-        L = _factor(S, problem.curvature + extra, lift)
+        divided = _inverse(S, problem.curvature + extra, lift)
 
     def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
-        x = _divided(L, top + rows.force(bottom / D) if m else top)
+        x = divided(top + rows.force(bottom / D) if m else top)
         x = jnp.where(extra < jnp.inf, x, 0)
         return x, (rows.times(x) - bottom) / D if m else bottom
 

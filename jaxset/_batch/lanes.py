@@ -37,11 +37,9 @@ def in_bounds(a: Array, index: Any) -> Array:
 def unfused(tree: Tree) -> Tree:
     """Make a CPU compute these arrays once and keep them.
 
-    It would otherwise recompute them inside each use, in loops too long to vectorise. Without lanes
-    nothing vectorises anyway, and fewer kernels compile sooner.
+    It would otherwise recompute them inside each use, in loops too long to vectorise.
     """
-    has_lanes = platform().is_cpu and not platform().one_lane
-    return jax.tree.map(lax.optimization_barrier, tree) if has_lanes else tree
+    return jax.tree.map(lax.optimization_barrier, tree) if platform().is_cpu else tree
 
 
 def _reduce(a: Array, axis: int, identity: Any, combine: Callable[[Array, Array], Array]) -> Array:
