@@ -6,7 +6,9 @@ from collections.abc import Iterable
 import jax.numpy as jnp
 from jax import Array
 
+from jaxset._batch.lanes import matmul
 from jaxset._batch.sharding import marker_of, mesh_of
+from jaxset._batch.tuning import platform
 
 _LONGEST_SUM = 2048
 
@@ -16,12 +18,12 @@ def apply(matrix: Array, x: Array) -> Array:
     n = x.shape[-1]
     if n < 2 * _LONGEST_SUM:
         # With x on the left, a matrix that `vmap` shares leaves the batch in front, untransposed.
-        return jnp.matmul(x[..., None, :], matrix.mT, precision="highest").squeeze(-2)
+        return matmul(x[..., None, :], matrix.mT).squeeze(-2)
     cut = n - n % _LONGEST_SUM
     heads = (
         a[..., :cut].reshape(*a.shape[:-1], cut // _LONGEST_SUM, _LONGEST_SUM) for a in (matrix, x)
     )
-    sums = jnp.einsum("...rpn,...pn->...rp", *heads, precision="highest")
+    sums = jnp.einsum("...rpn,...pn->...rp", *heads, precision=platform().precision)
     return sums.sum(-1) + apply(matrix[..., cut:], x[..., cut:])
 
 

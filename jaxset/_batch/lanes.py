@@ -93,8 +93,8 @@ def take(a: Array, index: Array) -> Array:
 
 
 def matmul(a: Array, b: Array) -> Array:
-    """A product at full precision; accelerators round float32 products by default."""
-    return jnp.matmul(a, b, precision="highest")
+    """A product at full precision."""
+    return jnp.matmul(a, b, precision=platform().precision)
 
 
 def _maximum(a: Array, axis: int, least: int) -> Array:

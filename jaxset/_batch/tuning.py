@@ -23,6 +23,9 @@ class Platform(NamedTuple):
     """
 
     is_cpu: bool
+    # Of products. An accelerator rounds float32 ones by default. A CPU never does, and if asked for
+    # "highest" it may take ten times as long over a matrix and a vector.
+    precision: str = "highest"
     one_lane: bool = False  # in a CPU's tile of one problem, where nothing vectorises across lanes
     eager: bool = False  # outside jit, where the host cuts the batch and knows each status
 
@@ -54,8 +57,9 @@ class Platform(NamedTuple):
         return (LANES, None) if self.is_cpu or points <= 8 else (8, min(2**15, -(-points // 8)))
 
 
-CPU, ACCELERATOR = Platform(True), Platform(False)
-_current = contextvars.ContextVar("platform", default=CPU)
+CPU, ACCELERATOR = Platform(True, "default"), Platform(False)
+_ANY = Platform(True)  # outside a staged call
+_current = contextvars.ContextVar("platform", default=_ANY)
 
 
 def platform() -> Platform:
