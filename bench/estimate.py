@@ -5,7 +5,6 @@ the CPU. `bench/compilers.py` says what to install, and `bench/kernels.py` has t
 """
 
 import argparse
-import functools
 import sys
 from collections.abc import Callable
 
@@ -15,15 +14,16 @@ import numpy as np
 from bench import compilers, kernels, race, trip_counts
 from bench.timing import best_times, compile_timed, header, row
 from jaxset._problem.options import METHODS
-from problems import planted, workloads
+from problems import planted, sparse_workloads, workloads
 
 _PAPER = {f"{kind}-{n}-{r}": (kind, n, r, batch) for kind, n, r, batch in race.WORKLOADS}
-NAMES = [*workloads.ALL, *_PAPER]
+_MODELS = workloads.ALL | workloads.LINEAR | sparse_workloads.ALL
+NAMES = [*_MODELS, *_PAPER]
 
 
 def draw(name: str) -> dict:
-    if name in workloads.ALL:
-        problem = workloads.ALL[name](np.random.default_rng(0))
+    if name in _MODELS:
+        problem = _MODELS[name](np.random.default_rng(0))
     else:
         problem = {key: a for key, a in race.projections(*_PAPER[name]).items() if key != "P"}
     return planted.cast(problem, np.float32)
@@ -41,24 +41,26 @@ def _cells(cost: kernels.Cost) -> list:
     return [*counts, cost.bytes / 1e6, cost.operations / 1e9, 1e3 * cost.seconds]
 
 
-def _solver(problem: dict, method: str) -> Callable:
-    return functools.partial(planted.solve, projection="P" not in problem, method=method)
-
-
 def estimate(name: str, methods: list[str]) -> bool:
     problem, right = draw(name), True
     for method in methods:
-        solution, ours, memory = measure(_solver(problem, method), problem)
+        solution, ours, memory = measure(planted.solver_for(problem, method=method), problem)
         data = memory.argument_size_in_bytes + memory.output_size_in_bytes
         scratch = memory.temp_size_in_bytes / 1e6
         row(name, method, *_cells(ours), scratch, data / 1e6, int((~solution.ok).sum()))
-        right &= not planted.unjustified(problem, solution).any()
+        if name in sparse_workloads.ALL:
+            right &= (sparse_workloads.optimality(problem, solution)[solution.ok] <= 2e-5).all()
+        else:
+            right &= not planted.unjustified(problem, solution).any()
     return right
 
 
 def time_on_the_device(name: str, methods: list[str]) -> None:
     problem = draw(name)
-    calls = {method: compile_timed(_solver(problem, method), problem)[0] for method in methods}
+    calls = {
+        method: compile_timed(planted.solver_for(problem, method=method), problem)[0]
+        for method in methods
+    }
     row(name, *(1e3 * seconds for seconds in best_times(calls, 5).values()))
 
 

@@ -5,11 +5,13 @@ import functools
 import jax
 import numpy as np
 
+import jaxset
 from bench import peers
 from bench.timing import best_times, compile_timed
 from problems import planted, workloads
 
 _PEERS = ("PIQP dense", "PIQP sparse", "moreau", "HiGHS")
+_WITH_SPARSE_ROWS = ("grid_path", "wide_grid_path", "assignment", "turnover")
 
 
 def _draw(name: str) -> dict:
@@ -27,11 +29,13 @@ def race(name: str) -> dict:
     def error(x: np.ndarray) -> np.ndarray:
         return np.abs(value(np.array(x)) - best) / np.maximum(np.abs(best), 1)
 
-    ours = dict(solve_qp=compile_timed(planted.solve, problem)[0])
+    ways = dict(solve_qp=(planted.solve, problem))
     if is_lp:
-        ours["solve_lp"] = compile_timed(functools.partial(planted.solve, is_linear=True), problem)[
-            0
-        ]
+        ways["solve_lp"] = planted.solver_for(problem), problem
+    if name in _WITH_SPARSE_ROWS:
+        matrices = {k: jaxset.Sparse(a) for k, a in problem.items() if k in "PGA"}
+        ways["Sparse"] = planted.solver_for(problem), problem | matrices
+    ours = {k: compile_timed(*way)[0] for k, way in ways.items()}
     # At so tight a tolerance PIQP can stall on a degenerate LP.
     exact = peers.with_highs(problem) if is_lp else peers.with_piqp(problem, True, 1e-11)
     best = value(np.array(exact()))
@@ -43,7 +47,7 @@ def race(name: str) -> dict:
     others = {k: f for k, f in others.items() if (error(f()) <= 1e-5).mean() >= 0.98}
     times = {k: 1e6 * t / batch for k, t in best_times(ours | others, 3).items()}
     right = all(s.ok.all() and error(s.x).max() <= 1e-8 for s in (f() for f in ours.values()))
-    mine = min(times[k] for k in ours)
+    mine, dense = (min(times[k] for k in ours if k != skipped) for skipped in (None, "Sparse"))
     with planted.enable_x64(False):
         single = jax.device_get(jax.jit(planted.solve)(problem))
     right &= not planted.unjustified(planted.cast(problem, "float32"), single).any()
@@ -51,8 +55,8 @@ def race(name: str) -> dict:
         "workload": name,
         "n": n,
         "batch": batch,
-        **{k: times.get(k, "") for k in ("solve_qp", "solve_lp", *_PEERS)},
-        "over PIQP dense": times.get("PIQP dense", np.nan) / mine,
+        **{k: times.get(k, "") for k in ("solve_qp", "solve_lp", "Sparse", *_PEERS)},
+        "dense, over PIQP dense": times.get("PIQP dense", np.nan) / dense,
         "over the fastest": min(times[k] for k in others) / mine if right else "WRONG",
         "not OPTIMAL in float32": int((~single.ok).sum()),
     }

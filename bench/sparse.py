@@ -1,6 +1,5 @@
 """Race other solvers on large sparse problems. Times are milliseconds a problem."""
 
-import functools
 from pathlib import Path
 
 import jax
@@ -58,14 +57,9 @@ def _peers(each: list[dict], best: np.ndarray) -> dict:
     return {name: call for name, call in calls.items() if call}
 
 
-def _solver(problem: dict):
-    is_linear = "P" in problem and not problem["P"].values.any()
-    return functools.partial(planted.solve, projection="P" not in problem, is_linear=is_linear)
-
-
 def race(name: str) -> dict:
     problem = sparse_workloads.ALL[name](np.random.default_rng(0))
-    (batch, n), solve, each = problem["q"].shape, _solver(problem), _listed(problem)
+    (batch, n), solve, each = problem["q"].shape, planted.solver_for(problem), _listed(problem)
     ours, seconds = compile_timed(solve, problem)
     both = compile_timed(jax.grad(lambda problem: (solve(problem).x ** 2).sum()), problem)[0]
     tight = peers.with_piqp(_with_slacks(each), True, 1e-11)()
@@ -81,7 +75,7 @@ def race(name: str) -> dict:
         solution.value[: len(each)] - _constant(problem)[: len(each)], best, 1e-8, 1e-8
     )
     with planted.enable_x64(False):
-        rounded = jax.tree.map(lambda a: np.asarray(a, np.float32), problem)
+        rounded = planted.cast(problem, np.float32)
         single = jax.device_get(jax.jit(solve)(rounded))
     right &= (optimality(rounded, single)[single.ok] <= 2e-5).all()
     jax.clear_caches()
@@ -105,7 +99,7 @@ def _constant(problem: dict) -> np.ndarray:
 def growth(n: int) -> dict:
     """Eight long paths."""
     problem = sparse_workloads.smooth_path(np.random.default_rng(0), 8, n)
-    call, seconds = compile_timed(_solver(problem), problem)
+    call, seconds = compile_timed(planted.solver_for(problem), problem)
     solution = call()
     right = solution.ok.all() and optimality(problem, solution).max() <= 1e-11
     time = 1e3 * best_times(dict(jaxset=call), 2)["jaxset"] / 8 if right else "WRONG"

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 
 import jax
 import numpy as np
@@ -265,7 +266,8 @@ def projections_by_kind(rng, n, r, count):
 
 
 def cast(problem, dtype):
-    return {k: v.astype(dtype) if k in ("P", "q", *BLOCKS) else v for k, v in problem.items()}
+    data = {k: v for k, v in problem.items() if k in ("P", "q", *BLOCKS)}
+    return problem | {k: jax.tree.map(lambda a: a.astype(dtype), v) for k, v in data.items()}
 
 
 def stack(problems, dtype=np.float64):
@@ -282,6 +284,12 @@ def solve(problem, projection=False, is_linear=False, **options):
     if projection:
         return jaxset.project(-problem["q"], region_of(problem), **options)
     return jaxset.solve_qp(problem["P"], problem["q"], region_of(problem), **options)
+
+
+def solver_for(problem, **options):
+    """`solve`, with the narrowest verb that suits problems like this one."""
+    is_linear = "P" in problem and not np.any(*jax.tree.leaves(problem["P"]))
+    return functools.partial(solve, projection="P" not in problem, is_linear=is_linear, **options)
 
 
 def as_rows(problem, batch):

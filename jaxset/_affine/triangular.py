@@ -8,10 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxset._batch import lanes
-from jaxset._batch.tuning import platform
+from jaxset._batch.tuning import LARGEST_IN_LANES, platform
 from jaxset._problem.tolerances import eps
 
-LARGEST_IN_LANES = 40  # up to this size, LAPACK spends most of its time on each call's overhead
 Divide = Callable[[Array], Array]
 
 

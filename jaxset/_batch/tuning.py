@@ -10,6 +10,7 @@ import numpy as np
 
 # LLVM unrolls a short loop over fewer lanes than about this, instead of vectorising it.
 LANES = 40
+LARGEST_IN_LANES = 40  # LAPACK spends most of so small a factorisation on the call's overhead
 _CPU_ENTRIES = 2**20  # in the largest array of a tile
 _ACCELERATOR_ENTRIES = 2**26
 LAUNCH_ENTRIES = 2**17  # a kernel on arrays of this size takes about as long as its launch

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxset._batch.tuning import LANES, LAUNCH_ENTRIES, platform
+from jaxset._batch.tuning import LANES, LARGEST_IN_LANES, LAUNCH_ENTRIES, platform
 from jaxset._problem.form import Diagonal, Problem
 from jaxset._problem.outcome import Method
 from jaxset._sparse.entries import Entries
@@ -135,7 +135,10 @@ def interior_width(problem: Problem, rank: int) -> int:
         width = platform().width(4 * entries)
         return min(width, _ANY_BATCH // 64) if platform().eager else width  # few may fill it
     # On a CPU, lanes spare a small problem the overhead of its many short kernels.
-    return 64 if _is_shared(problem, rank) and entries <= 2048 else 1
+    has_small_factor = isinstance(problem.P, Diagonal) and rows <= LARGEST_IN_LANES and n <= 256
+    if not _is_shared(problem, rank):
+        return 1
+    return 64 if entries <= 1024 else 16 if entries <= 2048 or has_small_factor else 1
 
 
 def narrow_table_width(problem: Problem, batch: int) -> int:

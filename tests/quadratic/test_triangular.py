@@ -7,9 +7,8 @@ from numpy.testing import assert_allclose
 
 from jaxset._affine import triangular
 from jaxset._batch.settings import standard_promotion
+from jaxset._batch.tuning import LARGEST_IN_LANES
 from problems import planted
-
-_LARGEST = triangular.LARGEST_IN_LANES
 
 
 @jax.jit
@@ -20,7 +19,8 @@ def _divided(S, v):
 
 
 @pytest.mark.parametrize(
-    ("size", "dtype"), [(1, "f8"), (7, "f4"), (_LARGEST, "f8"), (_LARGEST + 1, "f4")]
+    ("size", "dtype"),
+    [(1, "f8"), (7, "f4"), (LARGEST_IN_LANES, "f8"), (LARGEST_IN_LANES + 1, "f4")],
 )
 def test_each_lane_is_divided_and_an_indefinite_one_disturbs_no_other(rng, size, dtype):
     S = np.stack([planted.curvature(rng, size)[0] for _ in range(5)]).astype(dtype)
