@@ -77,7 +77,8 @@ def shared_factors(
     kernel = functools.partial(_prepared, prepare)
     if isinstance(job.factors, Constants) and (known := job.factors.standing_for(matrices)):
         with jax.core.eval_context(), unchecked(), jax.transfer_guard("allow"):
-            with lowering_for(platform()._replace(eager=True)):
+            # This runs on the default device, which need not be of the program's platform.
+            with lowering_for(platform()._replace(eager=True, precision="highest")):
                 return jax.device_get(tiles.map_tiles(kernel, known, rank, width))
     if tiles.batch_size(matrices, rank) == tiles.batch_size(job, rank):
         return None
