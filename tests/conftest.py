@@ -28,6 +28,7 @@ from jaxset._batch import tuning  # noqa: E402
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_traceback_in_locations_limit", 0)  # they slow both lowering and compiling
 
 
 @pytest.fixture(autouse=True, scope="module")

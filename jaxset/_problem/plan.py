@@ -185,7 +185,7 @@ def plan_for(problem: Problem, method: Method, rank: int, batch: int, is_warm: b
     lean = LANES if is_cpu and n <= 24 and n * layout.count <= 2**17 else whole
     narrow = narrow_table_width(problem, batch)
     # Under jit the rescue is compiled in any case. A large batch repays a second search, and so
-    # does a lone problem, which is likely to be one step of a long loop.
+    # does a lone problem, which is likely to be one step of a long loop, unless it is tiny.
     repays = lean > 1 and (is_cpu or n <= 20) and batch >= (256 if whole > 1 else 64)
 
     black_box, width, pays = _block(problem, rank, batch)
@@ -200,7 +200,7 @@ def plan_for(problem: Problem, method: Method, rank: int, batch: int, is_warm: b
         return Plan("layers", "table", width, "greedy", narrow)
     if method == "auto" and problem.P is not None and n > _LARGEST_SINGULAR_TABLE:
         return Plan("greedy", "table", min(lean, batch), "interior", wide)
-    if not (repays or platform().eager or batch == 1):
+    if not (repays or platform().eager or (batch == 1 and n > 3)):
         return Plan(None, "table", min(whole, batch), "greedy", whole)
     # Few projections are left, and on a CPU a tile of one compiles soonest.
     alone = is_cpu and problem.P is None and problem.cap is None and not is_warm
