@@ -47,7 +47,8 @@ def race(name: str) -> dict:
     others = {k: f for k, f in others.items() if (error(f()) <= 1e-5).mean() >= 0.98}
     times = {k: 1e6 * t / batch for k, t in best_times(ours | others, 3).items()}
     right = all(s.ok.all() and error(s.x).max() <= 1e-8 for s in (f() for f in ours.values()))
-    mine, dense = (min(times[k] for k in ours if k != skipped) for skipped in (None, "Sparse"))
+    mine = min(times[k] for k in ours)
+    dense = min(times[k] for k in ours if k != "Sparse")
     with planted.enable_x64(False):
         single = jax.device_get(jax.jit(planted.solve)(problem))
     right &= not planted.unjustified(planted.cast(problem, "float32"), single).any()

@@ -134,11 +134,13 @@ def interior_width(problem: Problem, rank: int) -> int:
     if not platform().is_cpu:
         width = platform().width(4 * entries)
         return min(width, _ANY_BATCH // 64) if platform().eager else width  # few may fill it
-    # On a CPU, lanes spare a small problem the overhead of its many short kernels.
-    has_small_factor = isinstance(problem.P, Diagonal) and rows <= LARGEST_IN_LANES and n <= 256
     if not _is_shared(problem, rank):
         return 1
-    return 64 if entries <= 1024 else 16 if entries <= 2048 or has_small_factor else 1
+    # On a CPU, lanes spare a small problem the overhead of its many short kernels.
+    if entries <= 1024:
+        return 64
+    has_small_factor = isinstance(problem.P, Diagonal) and rows <= LARGEST_IN_LANES and n <= 256
+    return 16 if entries <= 2048 or has_small_factor else 1
 
 
 def narrow_table_width(problem: Problem, batch: int) -> int:
@@ -184,8 +186,7 @@ def plan_for(problem: Problem, method: Method, rank: int, batch: int, is_warm: b
     whole = platform().table_width(n, layout.count)
     lean = LANES if is_cpu and n <= 24 and n * layout.count <= 2**17 else whole
     narrow = narrow_table_width(problem, batch)
-    # Under jit the rescue is compiled in any case. A large batch repays a second search, and so
-    # does a lone problem, which is likely to be one step of a long loop, unless it is tiny.
+    # Under jit the rescue is compiled in any case, and a large batch repays a second search.
     repays = lean > 1 and (is_cpu or n <= 20) and batch >= (256 if whole > 1 else 64)
 
     black_box, width, pays = _block(problem, rank, batch)
@@ -200,7 +201,9 @@ def plan_for(problem: Problem, method: Method, rank: int, batch: int, is_warm: b
         return Plan("layers", "table", width, "greedy", narrow)
     if method == "auto" and problem.P is not None and n > _LARGEST_SINGULAR_TABLE:
         return Plan("greedy", "table", min(lean, batch), "interior", wide)
-    if not (repays or platform().eager or (batch == 1 and n > 3)):
+    # A lone problem is likely to be one step of a long loop, which repays a second search too.
+    repays_alone = batch == 1 and n > 3
+    if not (repays or repays_alone or platform().eager):
         return Plan(None, "table", min(whole, batch), "greedy", whole)
     # Few projections are left, and on a CPU a tile of one compiles soonest.
     alone = is_cpu and problem.P is None and problem.cap is None and not is_warm

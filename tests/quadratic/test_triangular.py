@@ -1,18 +1,16 @@
 """Division by a tile's matrices, in a CPU's lanes and by the library, against NumPy."""
 
-import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from jaxset._affine import triangular
-from jaxset._batch.settings import standard_promotion
+from jaxset._batch.settings import compiled
 from jaxset._batch.tuning import LARGEST_IN_LANES
 from problems import planted
 
 
-@jax.jit
-@standard_promotion
+@compiled
 def _divided(S, v):
     divide, diagonal = triangular.inverse_of(S)
     return divide(v), diagonal
