@@ -2,23 +2,26 @@
 
 Proximal steps converge slowly where the damping is out of balance, and not at all where the system
 has no solution. Then they repeat, along a flat direction or among dependent rows. So each round
-either shifts the damping and leaps along the last step, or takes out of the right side the part
-that nothing can meet. The answer is then a symmetric generalised inverse's, as the table's is.
+either shifts the damping and leaps to where the slow steps lead, or takes out of the right side the
+part that nothing can meet. The answer is then a symmetric generalised inverse's, as the table's is.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxset._affine.weighted import Matrices, Solve
+from jaxset._affine.weighted import Matrices, Solve, softness
 from jaxset._batch import lanes
 from jaxset._derivative.solvers import by_weights
 from jaxset._problem.form import Problem
 from jaxset._problem.tolerances import default_tol, eps
 
 _MOST_ROUNDS = 24
-_SOLVES = 6  # in a round
+_SOLVES = 4  # in a round, before its leap
+_DIRECTIONS = 8  # of a leap. A pair of rows that are all but dependent takes two
 _FLOOR = 1 / 16  # in balanced units, an entry counts as at least this share of the largest
 Pair = tuple[Array, Array]  # over the variables and over the rows
 
@@ -31,13 +34,37 @@ class _State(NamedTuple):
     rounds: Array
 
 
+def _leap(shrink: Callable[[Array], Array], step: Array) -> Array:
+    """The move that leaves the shortest next step. `shrink` gives what a move takes off that step.
+
+    This is the generalised conjugate residual method. It starts from an image of the last step,
+    which leaves out the directions that would repeat for ever.
+    """
+
+    def extend(i: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        move, following, moves, images = state
+        whole = image = shrink(move)
+        for _ in range(2):
+            parts = lanes.matvec(images, image)
+            move, image = move - lanes.vecmat(parts, moves), image - lanes.vecmat(parts, images)
+        size, noise = lanes.norm(image), 16 * softness(step.dtype) * lanes.norm(move)
+        is_new = (i >= 0) & (size > jnp.maximum(noise, lanes.norm(whole) / 1024))
+        move, image = (jnp.where(is_new, a / size, 0) for a in (move, image))
+        start, following = lanes.choose(i < 0, (whole, step - whole), (image, following))
+        return start, following, moves.at[i].set(move), images.at[i].set(image)
+
+    blank, ends = jnp.zeros((_DIRECTIONS, *step.shape), step.dtype), np.int32([-1, _DIRECTIONS])
+    _, following, moves, images = lax.fori_loop(*ends, extend, (step, step, blank, blank))
+    return lanes.vecmat(lanes.matvec(images, following), moves)
+
+
 def solve(
     problem: Problem, matrices: Matrices, held: Array, D: Array | None, right: Pair
 ) -> tuple[Array, Array, Array]:
     """x and y for a tile, and whether they pass the check. If not, they are NaN."""
     used, give = (held, 0.0) if D is None else (held | (D > 0), D)
     units = matrices.units, matrices.by_row * jnp.where(matrices.size > 0, matrices.size, 1)
-    tol = default_tol(right[0].dtype)
+    tol, rounding = default_tol(right[0].dtype), 4 * eps(right[0].dtype)
 
     def sizes(z: Pair) -> list[Array]:
         return [lanes.largest(a / unit) for a, unit in zip(z, units, strict=True)]
@@ -53,21 +80,36 @@ def solve(
         gap = jnp.where(used, right[1] + give * z[1] - problem.times(z[0]), 0)
         return right[0] - problem.curved(z[0]) - problem.force(z[1]), gap
 
+    def terms(right: Pair, z: Pair) -> Pair:
+        forces = jnp.abs(right[0]) + problem.curved_terms(z[0]) + problem.force_terms(z[1])
+        return forces, jnp.abs(right[1]) + give * jnp.abs(z[1]) + problem.terms(z[0])
+
     def vanishes(sums: Array, terms: Array) -> Array:
         return lanes.every(jnp.abs(sums) <= tol * terms)
 
     def one(state: _State) -> _State:
-        def refined(solve: Solve) -> tuple[Pair, Pair]:
+        def refined(solve: Solve) -> tuple[Pair, Pair, list[Array]]:
             def step(last: tuple[Pair, Pair]) -> tuple[Pair, Pair]:
-                (x, y), (dx, dy) = last[0], solve(*left(state.right, last[0]))
+                # The rounding of huge multipliers would keep x from ever settling.
+                x, y = z = last[0]
+                sums = zip(left(state.right, z), terms(state.right, z), strict=True)
+                dx, dy = solve(*(jnp.where(jnp.abs(a) <= rounding * b, 0, a) for a, b in sums))
                 return (x + dx, y + dy), (dx, dy)
 
-            return lanes.counted(_SOLVES, step, (state.found, state.found))
+            def apart(z: Array) -> list[Array]:
+                return jnp.split(z * scale, [len(problem.q)])
 
-        found, (dx, dy) = by_weights(problem, matrices, held, D, refined, state.stiffness)
-        (force, gap), (x, y), (top, bottom) = left(state.right, found), floored(found), state.right
-        balances = vanishes(force, jnp.abs(top) + problem.curved_terms(x) + problem.force_terms(y))
-        meets = vanishes(gap, jnp.abs(bottom) + give * y + problem.terms(x))
+            def shrink(move: Array) -> Array:
+                x, y = apart(-move)
+                return lanes.concatenate(list(solve(*left(zeros, (x, y))))) / scale
+
+            scale = lanes.concatenate([units[0], units[1] * state.stiffness])
+            found, last = lanes.counted(_SOLVES, step, (state.found, state.found))
+            return found, last, apart(_leap(shrink, lanes.concatenate(list(last)) / scale))
+
+        found, (dx, dy), leap = by_weights(problem, matrices, held, D, refined, state.stiffness)
+        (force, gap), (top, bottom) = left(state.right, found), state.right
+        balances, meets = map(vanishes, (force, gap), terms(state.right, floored(found)))
 
         x, y = floored((dx, 0 * dy))[0], floored((0 * dx, dy))[1]
         is_flat = ~balances & vanishes(problem.curved(dx), problem.curved_terms(x))
@@ -79,11 +121,13 @@ def solve(
         shift = jnp.clip(jnp.sqrt(in_y / (in_x * state.stiffness)), 1 / 16, 16)
         restarts = is_flat | conflicts | ~(in_x + in_y < jnp.inf)
         stiffness = state.stiffness * jnp.where(restarts | ~(shift > 0), 1, shift)
-        # Where the last steps lead, if they were along one slow direction.
+        # Some steps shrink too slowly for the leap to see. They lead along the last one.
         bend = lanes.dot(dx, problem.curved(dx) + 2 * problem.force(dy)) - lanes.dot(dy, give * dy)
         more = (lanes.dot(dx, force) + lanes.dot(dy, gap)) / bend
-        more = jnp.where((more > 1) & (more < jnp.inf) & ~(balances & meets), more, 0)
-        found = lanes.choose(restarts, zeros, (found[0] + more * dx, found[1] + more * dy))
+        is_slow = (state.rounds % 2 == 1) & (more > 1) & (more < jnp.inf)
+        dx, dy = lanes.choose(is_slow & balances, [more * dx, more * dy], leap)
+        found = lanes.choose(balances & meets, found, (found[0] + dx, found[1] + dy))
+        found = lanes.choose(restarts, zeros, found)
         new = _State(right, found, stiffness, balances & meets, state.rounds)
         return lanes.choose(state.passed, state, new)._replace(rounds=state.rounds + 1)
 

@@ -131,20 +131,25 @@ def test_workloads_and_their_derivatives(rng, name):
 @slow
 def test_derivatives_where_the_system_is_singular_or_nearly_so(rng):
     """A flat variable, a repeated row whose sides move apart, and rows at an angle of 1e-9."""
-    P = Sparse(sparse.diags([0.0, 1, 1, 1, 1, 1] + [1] * 20))
-    A = np.zeros((4, 26))
+    P, curved, A = Sparse(sparse.eye(26)), np.r_[0.0, np.ones(25)], np.zeros((4, 26))
     A[:2, 1:3], A[2:, 3:5] = 1, [[1, 1], [1, 1 + 2**-30]]
 
-    def x(q, b):
-        return jaxset.solve_qp(P, q, Polyhedron(A=Sparse(A), b=b), method="interior").x
+    @jax.jit
+    def slope(dq, db, diagonal):
+        def x(q, b):
+            region = Polyhedron(A=Sparse(A), b=b)
+            return jaxset.solve_qp(P.with_values(diagonal), q, region, method="interior").x
 
-    slope = jax.jit(lambda *moves: jax.jvp(x, (np.zeros(26), np.zeros(4)), moves)[1])
-    assert_allclose(
-        slope(np.ones(26), np.array([1.0, 3, 0, 0])), [0, 1, 1, 0, 0] + [-1] * 21, atol=1e-4
-    )
-    assert_allclose(
-        slope(np.zeros(26), np.eye(4)[3] * 2**-30), [0, 0, 0, -1, 1] + [0] * 21, atol=1e-4
-    )
+        return jax.jvp(x, (np.zeros(26), np.zeros(4)), (dq, db))[1]
+
+    found = slope(np.ones(26), np.array([1.0, 3, 0, 0]), curved)
+    assert_allclose(found, [0, 1, 1, 0, 0] + [-1] * 21, atol=1e-4)
+    found = slope(np.zeros(26), np.eye(4)[3] * 2**-30, curved)
+    assert_allclose(found, [0, 0, 0, -1, 1] + [0] * 21, atol=1e-4)
+    # Without curvature the steps circle the answer, which the two rows still fix.
+    moves = np.r_[1.0, 0, 0, 1, 2, np.zeros(21)], np.eye(4)[3] * 2**-30
+    flat = np.r_[0.0, 1, 1, 0, 0, np.ones(21)]
+    assert_allclose(slope(*moves, flat), [0, 0, 0, -1, 1] + [0] * 21, atol=1e-4)
 
 
 @slow
