@@ -10,7 +10,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxset._affine.weighted import Matrices, Solve, softness
@@ -34,28 +33,34 @@ class _State(NamedTuple):
     rounds: Array
 
 
-def _leap(shrink: Callable[[Array], Array], step: Array) -> Array:
-    """The move that leaves the shortest next step. `shrink` gives what a move takes off that step.
+def _leap(shrink: Callable[[Array], Array], step: Array) -> tuple[Array, Array]:
+    """The next step, and the move that cancels it. `shrink` gives what a move takes off a step.
 
-    This is the generalised conjugate residual method. It starts from an image of the last step,
-    which leaves out the directions that would repeat for ever.
+    This is the generalised conjugate residual method. It sees only images of the steps, which
+    leave out the part that would repeat for ever.
     """
 
     def extend(i: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        move, following, moves, images = state
+        move, following, first, moves, images = state
         whole = image = shrink(move)
+        # Two turns come first, which find the next step and its image.
+        following = jnp.where(i == -2, step - whole, following)
+        first = jnp.where(i == -1, whole, first)
         for _ in range(2):
             parts = lanes.matvec(images, image)
             move, image = move - lanes.vecmat(parts, moves), image - lanes.vecmat(parts, images)
         size, noise = lanes.norm(image), 16 * softness(step.dtype) * lanes.norm(move)
         is_new = (i >= 0) & (size > jnp.maximum(noise, lanes.norm(whole) / 1024))
         move, image = (jnp.where(is_new, a / size, 0) for a in (move, image))
-        start, following = lanes.choose(i < 0, (whole, step - whole), (image, following))
-        return start, following, moves.at[i].set(move), images.at[i].set(image)
+        start = jnp.where(i == -2, following, jnp.where(i == -1, first, image))
+        return start, following, first, moves.at[i].set(move), images.at[i].set(image)
 
-    blank, ends = jnp.zeros((_DIRECTIONS, *step.shape), step.dtype), np.int32([-1, _DIRECTIONS])
-    _, following, moves, images = lax.fori_loop(*ends, extend, (step, step, blank, blank))
-    return lanes.vecmat(lanes.matvec(images, following), moves)
+    blank = jnp.zeros((_DIRECTIONS, *step.shape), step.dtype)
+    state = lax.fori_loop(jnp.int32(-2), jnp.int32(len(blank)), extend, (step,) * 3 + (blank,) * 2)
+    _, following, move, moves, images = state
+    for _ in range(2):  # from the next step's image to that step, and on to the move
+        move = lanes.vecmat(lanes.matvec(images, move), moves)
+    return following, move
 
 
 def solve(
@@ -65,6 +70,8 @@ def solve(
     used, give = (held, 0.0) if D is None else (held | (D > 0), D)
     units = matrices.units, matrices.by_row * jnp.where(matrices.size > 0, matrices.size, 1)
     tol, rounding = default_tol(right[0].dtype), 4 * eps(right[0].dtype)
+    # Damping below the rounding of P would let that rounding grow.
+    softest = jnp.sign(matrices.size) * (64 * softness(right[0].dtype) if D is None else 0)
 
     def sizes(z: Pair) -> list[Array]:
         return [lanes.largest(a / unit) for a, unit in zip(z, units, strict=True)]
@@ -88,7 +95,7 @@ def solve(
         return lanes.every(jnp.abs(sums) <= tol * terms)
 
     def one(state: _State) -> _State:
-        def refined(solve: Solve) -> tuple[Pair, Pair, list[Array]]:
+        def refined(solve: Solve) -> tuple[Any, ...]:
             def step(last: tuple[Pair, Pair]) -> tuple[Pair, Pair]:
                 # The rounding of huge multipliers would keep x from ever settling.
                 x, y = z = last[0]
@@ -105,7 +112,7 @@ def solve(
 
             scale = lanes.concatenate([units[0], units[1] * state.stiffness])
             found, last = lanes.counted(_SOLVES, step, (state.found, state.found))
-            return found, last, apart(_leap(shrink, lanes.concatenate(list(last)) / scale))
+            return found, *map(apart, _leap(shrink, lanes.concatenate(list(last)) / scale))
 
         found, (dx, dy), leap = by_weights(problem, matrices, held, D, refined, state.stiffness)
         (force, gap), (top, bottom) = left(state.right, found), state.right
@@ -120,7 +127,8 @@ def solve(
         in_x, in_y = sizes((dx, dy))
         shift = jnp.clip(jnp.sqrt(in_y / (in_x * state.stiffness)), 1 / 16, 16)
         restarts = is_flat | conflicts | ~(in_x + in_y < jnp.inf)
-        stiffness = state.stiffness * jnp.where(restarts | ~(shift > 0), 1, shift)
+        stiffness = jnp.maximum(state.stiffness * jnp.where(shift > 0, shift, 1), softest)
+        stiffness = jnp.where(restarts, 1, stiffness)
         # Some steps shrink too slowly for the leap to see. They lead along the last one.
         bend = lanes.dot(dx, problem.curved(dx) + 2 * problem.force(dy)) - lanes.dot(dy, give * dy)
         more = (lanes.dot(dx, force) + lanes.dot(dy, gap)) / bend
