@@ -207,12 +207,18 @@ def is_ray(problem: Problem, ray: Array) -> Array:
     return flat & falls_along(problem, problem.q, ray)[0]
 
 
-def hides_a_ray(problem: Problem, point: Point, found: Residuals) -> Array:
-    """Whether x is so far down a flat slope that only the rounding of Px balances the costs."""
-    x, force = point.x, problem.force(point.multipliers)
-    doubt = default_tol(x.dtype) * (found.gradient.terms + problem.force_terms(point.multipliers))
-    fall = jnp.minimum(lanes.dot(x, problem.q), 0) / 2 - 2 * lanes.dot(jnp.abs(x), doubt)
-    return is_straight(problem, x) & (lanes.dot(x, problem.q + force) < fall)
+def hides_a_ray(problem: Problem, point: Point) -> Array:
+    """Whether x is so far down a flat slope that only the rounding of Px balances the costs.
+
+    At a true answer the rows do as much work as the costs. A held row's is taken from its end,
+    since so far out its height and its multiplier are both mostly rounding.
+    """
+    x, y, costs = point.x, point.multipliers, point.x * problem.q
+    heights = jnp.where(point.held, problem.ends(point.sides), problem.times(x))
+    work = lanes.concatenate([costs, jnp.where(y != 0, y * heights, 0)])
+    doubt = 2 * default_tol(x.dtype) * lanes.total(jnp.abs(work))
+    fall = jnp.minimum(lanes.total(costs), 0) / 2 - doubt
+    return is_straight(problem, x / lanes.largest(x)) & (lanes.total(work) < fall)
 
 
 def has_negative_diagonal(problem: Problem) -> Array | bool:

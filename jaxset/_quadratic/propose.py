@@ -73,7 +73,7 @@ def _judged(job: Job, done: Presolved, new: Candidate) -> tuple[Point, dict[Stat
         found = found._replace(excess=excess.widened(jnp.where(new.needs_floor, floor, 0)))
     optimal = check.is_optimal(point, found) & done.keeps_masks(problem, point)
     if new.ray is not None and problem.has_a_matrix:
-        optimal &= ~check.hides_a_ray(problem, point, found)
+        optimal &= ~check.hides_a_ray(problem, point)
     if done.has_ray is not None and new.ray is not None:
 
         def is_feasible() -> Array:
