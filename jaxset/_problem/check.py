@@ -158,6 +158,11 @@ def floor(problem: Problem, x: Array, tol: Array, unit: Any, conflicts: Any) -> 
     return jnp.where(conflicts, gap_tol(problem, size, tol, length), own)
 
 
+def is_far(x: Array) -> Array:
+    """Whether the rows' tolerances at x, in balanced units, would cover a plain conflict."""
+    return default_tol(x.dtype) * lanes.largest(x) > 2.0**-8
+
+
 def cancels(problem: Problem, weights: Array) -> Array:
     """Whether the rows' normals sum to zero under these weights."""
     allowed = default_tol(weights.dtype) * problem.force_terms(weights)

@@ -1,9 +1,10 @@
 """Give every problem of a tile a status by the interior order.
 
 The order sees the tile in balanced units, with its masks capped. The scalings are powers of two, so
-the check says the same there as in the caller's units. Three findings call for another round: a cap
-that was too low; a ray, after which the only question is whether any point is feasible; and a first
-failure, whose x shows the unit of length and the masks better than the data did.
+the check says the same there as in the caller's units. Four findings call for another round: a cap
+that was too low; a ray, after which the only question is whether any point is feasible; an answer
+so far out that it raises the same question; and a first failure, whose x shows the unit of length
+and the masks better than the data did.
 """
 
 from typing import NamedTuple
@@ -106,13 +107,15 @@ class _State(NamedTuple):
     found: Outcome
     ordinary: Array  # costs up to this are not capped
     failed: Array  # the x of a first failure
+    length: Array  # the first round's unit
+    is_far: Array  # whether an answer is found, and stands unless the region proves to be empty
     rounds: Array
 
 
 def _round(job: Job, done: Presolved, state: _State) -> _State:
     last, live = state.found, state.found.status == OPEN
-    has_ray = ~lanes.every(last.ray == 0)
-    tile, matrices = posed(job, state.ordinary, has_ray, state.failed), job.factors
+    has_ray, failed = ~lanes.every(last.ray == 0) | state.is_far, state.failed * ~state.is_far
+    tile, matrices = posed(job, state.ordinary, has_ray, failed), job.factors
     blank = blank_tile(INTERIOR, job.problem, len(live))._replace(stats=last.stats)
     found = on_tile(INTERIOR, tile.job, done._replace(status=last.status, has_ray=has_ray), blank)
     (point, loose), status = _in_callers_terms(tile, found.point), found.status
@@ -133,10 +136,17 @@ def _round(job: Job, done: Presolved, state: _State) -> _State:
     retries &= lanes.every(state.failed == 0) & ~lanes.every(point.x == 0)
     again = jnp.where(state.rounds < _MOST_ROUNDS, OPEN, Status.INACCURATE).astype(status.dtype)
     status = jnp.where(too_low | falls | retries, again, status)
+    length = jnp.where(state.rounds == 0, tile.length, state.length)
+    is_far = (status == Status.OPTIMAL) & (job.problem.P is not None)
+    is_far &= check.is_far(point.x / matrices.units / length)
     by_row = jnp.where(job.problem.norm > 0, matrices.by_row, tile.length)
+    status = jnp.where(is_far, OPEN, status)
     new = Outcome(point, status, found.stats, found.certificate * by_row, ray)
+    stands = last._replace(status=jnp.full_like(status, Status.OPTIMAL))
+    new = lanes.choose(state.is_far & (status != Status.INFEASIBLE), stands, new)
     failed = jnp.where(retries, point.x / matrices.units, state.failed)
-    return _State(lanes.choose(live, new, last), ordinary, failed, state.rounds + 1)
+    new = lanes.choose(live, new, last)
+    return _State(new, ordinary, failed, length, is_far & live, state.rounds + 1)
 
 
 def finish(_: None, job: Job, done: Presolved, last: Outcome | None) -> Outcome:
@@ -150,7 +160,7 @@ def finish(_: None, job: Job, done: Presolved, last: Outcome | None) -> Outcome:
     status = jnp.where(concave, Status.NONCONVEX, done.status)
     point = blank.point._replace(sides=blank.point.multipliers)
     found = Outcome(point, status, stats, blank.certificate, point.x)
-    state = _State(found, point.x[0], point.x, jnp.zeros(1, jnp.int32))
+    state = _State(found, point.x[0], point.x, point.x[0], concave & False, jnp.zeros(1, jnp.int32))
     return lax.while_loop(
         lambda state: lanes.some(state.found.status == OPEN),
         lambda state: _round(job, done, state),

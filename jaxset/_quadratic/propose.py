@@ -56,7 +56,11 @@ def _judged(job: Job, done: Presolved, new: Candidate) -> tuple[Point, dict[Stat
 
     A ray proves a problem unbounded only if it has a feasible point, which `finish` then seeks.
     """
-    problem, point = job.problem, lanes.unfused(check.in_range(job.problem, new.point))
+    problem, point = job.problem, new.point
+    if done.has_ray is not None:  # feasibility is settled near the origin, where rows are strict
+        is_far = done.has_ray & check.is_far(point.x)
+        point = point._replace(x=point.x / jnp.where(is_far, lanes.largest(point.x), 1))
+    point = lanes.unfused(check.in_range(problem, point))
     # Even a capped cost is large. An order that can refine is asked to take its rounding out.
     masked = False if done.extra is None else ~lanes.every(done.extra == 0)
     found = check.residuals(problem, point, jnp.where(masked & new.hopeful, job.tol / 4, job.tol))

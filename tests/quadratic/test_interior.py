@@ -131,6 +131,22 @@ def test_rows_that_conflict_by_next_to_nothing_hold(dtype):
 
 
 @slow
+def test_a_conflict_is_found_although_the_costs_lead_far_away(rng):
+    """At 1e5 the rows' tolerances in float32 cover it. The costs fall along flat directions."""
+
+    def draw():
+        P, basis = planted.curvature(rng, 12, 1e3, rng.integers(1, 6))
+        problem = planted.make_unbounded(rng, planted.plant(rng, 12, 14, 2, P), basis[:, -1])
+        return planted.make_infeasible(rng, problem | dict(penalty=np.full(14, np.inf)))
+
+    for _ in range(10):
+        problem = planted.stack([draw() for _ in range(300)], "float32")
+        solution = in_one_tile(planted.cast(planted.with_lower_sides(rng, problem), "float32"))
+        assert (solution.status == Status.INFEASIBLE).sum() >= 298
+        assert ((solution.status == Status.INFEASIBLE) | planted.undecided(solution)).all()
+
+
+@slow
 def test_a_zero_row_that_cannot_hold_keeps_its_weight_far_from_the_origin(rng):
     problem = degenerate(rng)
     problem["h"] += problem["G"] @ np.full(20, 1e6)
