@@ -158,9 +158,11 @@ def floor(problem: Problem, x: Array, tol: Array, unit: Any, conflicts: Any) -> 
     return jnp.where(conflicts, gap_tol(problem, size, tol, length), own)
 
 
-def is_far(x: Array) -> Array:
-    """Whether the rows' tolerances at x, in balanced units, would cover a plain conflict."""
-    return default_tol(x.dtype) * lanes.largest(x) > 2.0**-8
+def is_far(problem: Problem, x: Array, length: Array | float = 1.0) -> Array:
+    """Whether only the size of x, in balanced units, keeps a plain conflict from showing."""
+    size, breach = lanes.largest(x), jnp.maximum(problem.beyond(problem.times(x)), 0)
+    breach = lanes.largest(jnp.where(problem.is_hard, breach, 0)) + eps(x.dtype) * size
+    return jnp.minimum(breach, default_tol(x.dtype) * size) > 2.0**-8 * length
 
 
 def cancels(problem: Problem, weights: Array) -> Array:

@@ -114,8 +114,8 @@ class _State(NamedTuple):
 
 def _round(job: Job, done: Presolved, state: _State) -> _State:
     last, live = state.found, state.found.status == OPEN
-    has_ray, failed = ~lanes.every(last.ray == 0) | state.is_far, state.failed * ~state.is_far
-    tile, matrices = posed(job, state.ordinary, has_ray, failed), job.factors
+    has_ray = ~lanes.every(last.ray == 0) | state.is_far
+    tile, matrices = posed(job, state.ordinary, has_ray, state.failed), job.factors
     blank = blank_tile(INTERIOR, job.problem, len(live))._replace(stats=last.stats)
     found = on_tile(INTERIOR, tile.job, done._replace(status=last.status, has_ray=has_ray), blank)
     (point, loose), status = _in_callers_terms(tile, found.point), found.status
@@ -132,21 +132,23 @@ def _round(job: Job, done: Presolved, state: _State) -> _State:
     overflows = ~(lanes.largest(lanes.concatenate([point.x, point.multipliers])) < jnp.inf)
     status = jnp.where(found.ok & has_ray, Status.UNBOUNDED, status)
     status = jnp.where(found.ok & overflows, Status.INACCURATE, status)
-    retries = (found.status == Status.INACCURATE) & ~overflows
+    length = jnp.where(state.rounds == 0, tile.length, state.length)
+    is_far = check.is_far(tile.job.problem, found.x, length / tile.length)
+    is_far &= job.problem.P is not None
+    retries = (found.status == Status.INACCURATE) & ~overflows & ~(has_ray & is_far)
     retries &= lanes.every(state.failed == 0) & ~lanes.every(point.x == 0)
     again = jnp.where(state.rounds < _MOST_ROUNDS, OPEN, Status.INACCURATE).astype(status.dtype)
     status = jnp.where(too_low | falls | retries, again, status)
-    length = jnp.where(state.rounds == 0, tile.length, state.length)
-    is_far = (status == Status.OPTIMAL) & (job.problem.P is not None)
-    is_far &= check.is_far(point.x / matrices.units / length)
+    is_far &= live & (status == Status.OPTIMAL)
+    failed = jnp.where(retries, point.x / matrices.units, state.failed)
+    failed = jnp.where(is_far | (falls & ~too_low), 0, failed)  # feasibility starts at the origin
+
     by_row = jnp.where(job.problem.norm > 0, matrices.by_row, tile.length)
     status = jnp.where(is_far, OPEN, status)
     new = Outcome(point, status, found.stats, found.certificate * by_row, ray)
     stands = last._replace(status=jnp.full_like(status, Status.OPTIMAL))
     new = lanes.choose(state.is_far & (status != Status.INFEASIBLE), stands, new)
-    failed = jnp.where(retries, point.x / matrices.units, state.failed)
-    new = lanes.choose(live, new, last)
-    return _State(new, ordinary, failed, length, is_far & live, state.rounds + 1)
+    return _State(lanes.choose(live, new, last), ordinary, failed, length, is_far, state.rounds + 1)
 
 
 def finish(_: None, job: Job, done: Presolved, last: Outcome | None) -> Outcome:

@@ -58,7 +58,8 @@ def _judged(job: Job, done: Presolved, new: Candidate) -> tuple[Point, dict[Stat
     """
     problem, point = job.problem, new.point
     if done.has_ray is not None:  # feasibility is settled near the origin, where rows are strict
-        is_far = done.has_ray & check.is_far(point.x)
+        doubt = functools.partial(check.is_far, problem, point.x)
+        is_far = done.has_ray & lanes.if_any(done.has_ray, doubt, done.has_ray)
         point = point._replace(x=point.x / jnp.where(is_far, lanes.largest(point.x), 1))
     point = lanes.unfused(check.in_range(problem, point))
     # Even a capped cost is large. An order that can refine is asked to take its rounding out.

@@ -11,6 +11,9 @@ from scipy.optimize import linprog
 
 import jaxset
 from jaxset import Polyhedron, Status
+from jaxset._batch import lanes
+from jaxset._problem import check
+from jaxset._problem.form import Layout, Point, Problem
 from problems import planted, workloads
 
 slow = pytest.mark.slow
@@ -144,6 +147,17 @@ def test_a_conflict_is_found_although_the_costs_lead_far_away(rng):
         solution = in_one_tile(planted.cast(planted.with_lower_sides(rng, problem), "float32"))
         assert (solution.status == Status.INFEASIBLE).sum() >= 298
         assert ((solution.status == Status.INFEASIBLE) | planted.undecided(solution)).all()
+
+
+@pytest.mark.parametrize(("end", "hides"), [(0, True), (1e12, False)])
+def test_multipliers_that_are_only_rounding_hide_no_ray(end, hides):
+    """x is flat and the costs fall along it. Only a row with its end out there can stop them."""
+    x, ones = np.float32([1e12, -1e12]), np.ones(2, "float32")
+    row, y = (ones, 3e5) if hides else (np.float32([1, 0]), 1)
+    ends, layout = np.float32([[-np.inf], [end]]), Layout(0, 1, 0, frozenset({"h"}))
+    problem = Problem(np.float32([-1, 0]), np.outer(ones, ones), (row[None],), *ends, None, layout)
+    with jax.numpy_rank_promotion("allow"):
+        assert lanes.alone(check.hides_a_ray, problem, Point(x, y * ones[:1], ones[:1])) == hides
 
 
 @slow
