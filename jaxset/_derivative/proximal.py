@@ -112,17 +112,21 @@ def solve(
 
             scale = lanes.concatenate([units[0], units[1] * state.stiffness])
             found, last = lanes.counted(_SOLVES, step, (state.found, state.found))
-            return found, *map(apart, _leap(shrink, lanes.concatenate(list(last)) / scale))
+            sums, steps = left(state.right, found), lanes.concatenate(list(last)) / scale
+            holds = [*map(vanishes, sums, terms(state.right, floored(found)))]
+            is_needed = ~(state.passed | (holds[0] & holds[1]))
+            moves = lanes.if_any(is_needed, lambda: _leap(shrink, steps), (steps, steps))
+            return found, sums, holds, *map(apart, moves)
 
-        found, (dx, dy), leap = by_weights(problem, matrices, held, D, refined, state.stiffness)
-        (force, gap), (top, bottom) = left(state.right, found), state.right
-        balances, meets = map(vanishes, (force, gap), terms(state.right, floored(found)))
+        outcome = by_weights(problem, matrices, held, D, refined, state.stiffness)
+        found, (force, gap), (balances, meets), (dx, dy), leap = outcome
 
         x, y = floored((dx, 0 * dy))[0], floored((0 * dx, dy))[1]
         is_flat = ~balances & vanishes(problem.curved(dx), problem.curved_terms(x))
         is_flat &= vanishes(held * problem.times(dx), problem.terms(x)) & ~lanes.every(dx == 0)
         conflicts = ~meets & vanishes(problem.force(dy), problem.force_terms(y))
         conflicts &= ~lanes.every(dy == 0)
+        top, bottom = state.right
         right = top - jnp.where(is_flat, force, 0), bottom - jnp.where(conflicts, gap, 0)
         in_x, in_y = sizes((dx, dy))
         shift = jnp.clip(jnp.sqrt(in_y / (in_x * state.stiffness)), 1 / 16, 16)
