@@ -19,7 +19,7 @@ class Presolved(NamedTuple):
     impossible: Array  # the side of a row that nothing can meet
     extra: Any  # what the multipliers gain under the true costs, from masks
     offsets: Any  # what the equalities' multipliers lose
-    has_ray: Array | None = None  # if so, the only question is whether any point is feasible
+    has_ray: Array | None = None  # or a far answer. Then the only question is feasibility
 
     def keeps_masks(self, problem: Problem, point: Point) -> Array:
         """Whether the masked variables are on their bounds, where true costs leave them."""

@@ -150,7 +150,7 @@ def test_a_conflict_is_found_although_the_costs_lead_far_away(rng):
 
 
 @pytest.mark.parametrize(("end", "hides"), [(0, True), (1e12, False)])
-def test_multipliers_that_are_only_rounding_hide_no_ray(end, hides):
+def test_a_hidden_ray_is_seen_through_multipliers_that_are_only_rounding(end, hides):
     """x is flat and the costs fall along it. Only a row with its end out there can stop them."""
     x, ones = np.float32([1e12, -1e12]), np.ones(2, "float32")
     row, y = (ones, 3e5) if hides else (np.float32([1, 0]), 1)
