@@ -56,7 +56,7 @@ def solver(
     # So far above the rest that it fixes its variable or leaves out its row, and yet finite.
     most = float(jnp.finfo(extra.dtype).max) ** 0.75
     added = jnp.clip(lanes.concatenate([own, -D]), -most, most)
-    signed = jnp.where(lanes.positions(added) < n, least[0], -least[1])
+    signed = lanes.concatenate([least[0] * jnp.ones_like(own), -least[1] * jnp.ones_like(D)])
     found = factor.factored(schedule, system, added, signed)
 
     def solve(top: Array, bottom: Array) -> tuple[Array, Array]:

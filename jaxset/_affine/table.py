@@ -122,9 +122,17 @@ def release(table: Table, at: Pivot) -> Table:
     return Table(slots, jnp.where(at.here, -1, table.rows), table.sizes)
 
 
-def load(table: Table, metric: Metric | None, unit_rows: Array, wanted: Array, most: int) -> Table:
-    """Add the `wanted` rows, last first, passing over any that depend on those already held.
+def load(
+    table: Table,
+    metric: Metric | None,
+    unit_rows: Array,
+    wanted: Array,
+    most: int,
+    turn: Array | None = None,
+) -> Table:
+    """Add the `wanted` rows, passing over any that depend on those already held.
 
+    They go by rising `turn`, and last first among equals.
     Past `most` rows, some may be left out. Each row takes the slot on which it is largest, as
     Powell and Reid (1969) advise. The errors in a small column then stay small, so rows may be told
     apart by entries far below the others' rounding.
@@ -135,6 +143,11 @@ def load(table: Table, metric: Metric | None, unit_rows: Array, wanted: Array, m
     columns = columns if metric is None else lanes.matvec(jnp.abs(metric.W), columns)
     columns *= 16 / lanes.largest(columns)
 
+    def earliest(among: Array) -> Array:
+        if turn is not None:
+            among &= turn == lanes.least(jnp.where(among, turn, jnp.inf))
+        return lanes.last_true(among, dtype)
+
     def add_next(state: tuple[Table, Array]) -> tuple[Table, Array]:
         table, row = state
         entering = probe(table, metric, lanes.take(unit_rows, row))
@@ -143,10 +156,13 @@ def load(table: Table, metric: Metric | None, unit_rows: Array, wanted: Array, m
         add = (row >= 0) & (entering.remainder2 > rounding**2)
         slot = lanes.best(jnp.where(table.free, jnp.abs(entering.coordinates), 0))
         at = pivot(table, jnp.where(add, slot, -1))
-        following = lanes.last_true(wanted & (lanes.positions(wanted).astype(dtype) < row), dtype)
-        return exchange(table, at, entering, row, add), following
+        is_later = lanes.positions(wanted).astype(dtype) < row
+        if turn is not None:
+            now = lanes.take(turn, row)
+            is_later = (row >= 0) & jnp.where(turn == now, is_later, turn > now)
+        return exchange(table, at, entering, row, add), earliest(wanted & is_later)
 
-    first = lanes.last_true(wanted, dtype)
+    first = earliest(wanted)
     state = lanes.widen((table, first), max(first.shape[-1], table.rows.shape[-1]))
     return lanes.repeat(lambda state: state[1] >= 0, add_next, state, min(most, len(wanted)))[0]
 

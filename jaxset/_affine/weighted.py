@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxset._affine import gram, sparse, triangular
+from jaxset._affine.damping import Damping, Fit
 from jaxset._batch import lanes
 from jaxset._batch.lanes import in_front
 from jaxset._problem.form import Diagonal, Problem
@@ -46,27 +47,6 @@ class Matrices(NamedTuple):
     diagonal: Diagonal | None  # P's, if it has other entries
     is_single: Array  # the rows that have one entry
     sides: Any  # `gram.Rows` for the rows and the variables, or else the `sparse.placed` system
-
-
-class Damping(NamedTuple):
-    stiffness: Array  # the size of the steps in y over that of the steps in x
-    lift: Array  # what is factored has its diagonal raised by this many roundings
-
-    @staticmethod
-    def first(stiffness: Array) -> "Damping":
-        return Damping(stiffness, jnp.full_like(stiffness, 4))
-
-    def after_failure(self) -> "Damping":
-        return self._replace(lift=8 * self.lift)
-
-    def adapted(self, factor: Array) -> "Damping":
-        factor = jnp.where(factor > 0, jnp.clip(factor, 1 / 16, 16), 1)
-        return self._replace(stiffness=self.stiffness * factor)
-
-
-def softness(dtype: Any) -> float:
-    """rho over the stiffness, and delta times it. Their product must outweigh rounding."""
-    return eps(dtype) ** 0.5
 
 
 def _is_convex(P: Array, is_diagonal: Array) -> Array:
@@ -196,14 +176,17 @@ def factored(
     weights: Array,
     damping: Damping,
     use: Callable[[Problem, Solve], Result],
+    fit: Fit | None = None,
 ) -> Result:
     """Factor a `balanced` tile for these weights, which are 1 / D for each row, and use the factor.
 
     A bound's weight only adds to the diagonal. If P proves to be diagonal, as a linear program's
     is, the smaller side is factored, and `use` gets the problem with a `Diagonal`.
     """
-    n, m, dtype = len(problem.q), problem.layout.general, weights.dtype
-    rho, delta = softness(dtype) * damping.stiffness, softness(dtype) / damping.stiffness
+    n, m, (rho, delta) = len(problem.q), problem.layout.general, damping.terms()
+    if fit is not None and problem.layout.count:
+        singles = jnp.where(matrices.is_single & (weights < jnp.inf), weights, 0)
+        rho, delta = fit(problem, singles, (rho, delta))
     own = weights[m:] if problem.layout.bounds else jnp.zeros_like(problem.q)
 
     def by(side: Callable[..., Solve], problem: Problem) -> Result:

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset._affine.weighted import Matrices, Solve, softness
+from jaxset._affine.damping import softness
+from jaxset._affine.weighted import Matrices, Solve
 from jaxset._batch import lanes
 from jaxset._derivative.solvers import by_weights
 from jaxset._problem.form import Problem

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxset._affine import damping, weighted
 from jaxset._affine import table as tables
-from jaxset._affine import weighted
 from jaxset._affine.metric import eliminate
 from jaxset._affine.space import space_of
 from jaxset._affine.weighted import Matrices, Result, Solve
@@ -34,7 +34,8 @@ def _table(problem: Problem, held: Array, D: Array | None) -> Solve:
         D = D * weight * weight
         least = jnp.minimum(lanes.least(jnp.where(~held & (D > 0), D, jnp.inf)), 1)
         held &= D <= least * jnp.finfo(D.dtype).max ** 0.75
-    table = tables.load(tables.empty(problem.q, None), None, rows, held, n + problem.layout.eq)
+    # The stiffest go first. A row that depended on softer ones would drown them in its rounding.
+    table = tables.load(tables.empty(problem.q, None), None, rows, held, n + problem.layout.eq, D)
     scale, stiffness, W = table.free.astype(rows.dtype), None, None
     if D is not None:
         scale += jnp.sqrt(tables.gather(table, D))
@@ -118,7 +119,7 @@ def by_weights(
         logs = lanes.total(jnp.log(jnp.where(diagonal > 0, diagonal, 1)))
         stiffness = jnp.exp(logs / jnp.maximum(lanes.total(jnp.sign(diagonal)), 1))
     weights = lanes.widen(weights, given.q.shape[-1])
-    damping = weighted.Damping.first(lanes.widen(stiffness * stiffer, given.q.shape[-1]))
+    first = damping.Damping.first(lanes.widen(stiffness * stiffer, given.q.shape[-1]))
     rows = problem.rows(0, m)
 
     def balanced(problem: Problem, solve: Solve, top: Array, bottom: Array) -> tuple[Array, Array]:
@@ -140,7 +141,8 @@ def by_weights(
 
         return use(as_given)
 
-    return weighted.factored(problem, matrices, weights, damping, with_factor)
+    fit = None if D is None else damping.by_entry
+    return weighted.factored(problem, matrices, weights, first, with_factor, fit)
 
 
 def by_products(

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset._affine.weighted import Damping, Matrices
+from jaxset._affine.damping import Damping, by_row
+from jaxset._affine.weighted import Matrices
 from jaxset._batch import lanes
 from jaxset._problem import masks
 from jaxset._problem.form import Point, Problem
@@ -79,7 +80,7 @@ def centred(
     def step(state: _Newton) -> _Newton:
         now, products = state.now, state.now.slacks * state.now.duals
         growth = jnp.where(products > 0, weight / products - 1, 0)
-        d = path.linearised(model(now.x), matrices, now, lambda direction: direction(growth))
+        d = path.linearised(model(now.x), matrices, now, lambda newton: newton(growth), by_row)
         new = path.moved(now, d, *(jnp.minimum(0.99 * a, 1) for a in d.longest()))
         size = jnp.clip(lanes.largest(new.x), length * eps(x.dtype) ** 0.5, length)
         kept = jnp.clip(new.damping.stiffness, least, margin * stiffness(size))

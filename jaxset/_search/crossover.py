@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxset._affine import weighted
-from jaxset._affine.weighted import Damping, Matrices
+from jaxset._affine.damping import Damping
+from jaxset._affine.weighted import Matrices
 from jaxset._batch import lanes
 from jaxset._problem.form import Point, Problem
 from jaxset._problem.tolerances import eps, near_underflow

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxset._affine import weighted
-from jaxset._affine.weighted import Damping, Matrices, Result, Solve
+from jaxset._affine.damping import Damping, Fit
+from jaxset._affine.weighted import Matrices, Result, Solve
 from jaxset._batch import lanes
 from jaxset._batch.staging import shaped
 from jaxset._problem.form import Layout, Point, Problem
@@ -129,7 +130,11 @@ Newton = Callable[[Array], Direction]  # from the share by which each pair's pro
 
 
 def linearised(
-    problem: Problem, matrices: Matrices, now: Iterate, use: Callable[[Newton], Result]
+    problem: Problem,
+    matrices: Matrices,
+    now: Iterate,
+    use: Callable[[Newton], Result],
+    fit: Fit | None = None,
 ) -> Result:
     layout, m, present = problem.layout, problem.layout.general, now.duals > 0
     slack, over = halves(problem, now.slacks * present)
@@ -159,7 +164,7 @@ def linearised(
     def with_factor(_: Problem, solve: Solve) -> Result:
         return use(functools.partial(direction, solve))
 
-    return weighted.factored(problem, matrices, weights, now.damping, with_factor)
+    return weighted.factored(problem, matrices, weights, now.damping, with_factor, fit)
 
 
 def moved(now: Iterate, d: Direction, primal: Array, dual: Array) -> Iterate:
