@@ -60,14 +60,14 @@ def _give(problem: Problem, stiffness: Array) -> Array:
 
 
 def by_row(problem: Problem, singles: Array, terms: Terms) -> Terms:
-    """For Newton's steps, where rho must still keep rounding from moving x along a flat face."""
+    """rho stays, and with it a small delta for the rows that meet at a degenerate vertex."""
     rho, delta = terms
     give = _give(problem, _squared(problem).force(singles) + problem.curvature + rho)
     return rho, _lowered(delta, softness(rho.dtype) * give)
 
 
 def by_entry(problem: Problem, singles: Array, terms: Terms) -> Terms:
-    """For a solve that is refined and checked. Each term still outweighs its pivot's rounding."""
+    """rho is lowered too, so delta may have to rise to outweigh the rounding of its pivot."""
     (rho, delta), own = terms, _squared(problem).force(singles)
     rounding = 4 * eps(rho.dtype)
     rho = jnp.where(own > 0, _lowered(rho, own / 100 + rounding * problem.curvature), rho)

@@ -24,7 +24,6 @@ from jaxset._search import centre, path
 class Barrier(NamedTuple):
     weight: Array  # zero for a failed problem
     ends: Array  # those with a term in log(dual), stacked on those with one in log(penalty - dual)
-    is_tight: Array  # the rows that the exact answer holds
 
     def _gaps(self, problem: Problem, duals: Array) -> Array:
         """How far the duals are from the two ends of their range; 1 where there is no end."""
@@ -47,7 +46,6 @@ class Barrier(NamedTuple):
         # Under `shard_map`, jax 0.12 cannot lower a linear solve that holds a constant array.
         shares = jnp.where(has_ends[None], jnp.stack([merged, -merged]) / D, 0)
         system = system._replace(
-            held=system.held | (self.is_tight & has_ends),
             D=jnp.where(has_ends, merged, 0),
             bottom=jnp.where(has_ends, (shares * bottoms).sum(0), system.bottom),
         )
@@ -118,4 +116,4 @@ def central_point(
     if problem.cap is not None:
         duals = jnp.minimum(duals, problem.cap[None] * (1 - 2 * eps(dtype)))
     y = jnp.concatenate([y, jnp.where(ends[0], duals, 0).ravel()])
-    return x, y, Barrier(weight, ends, point.held)
+    return x, y, Barrier(weight, ends)

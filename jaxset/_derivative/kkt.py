@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset._affine import cholesky, shared, weighted
+from jaxset._affine import cholesky, damping, shared, weighted
 from jaxset._affine.setup import shared_factors
 from jaxset._affine.weighted import Solve
 from jaxset._batch import lanes, tiles
@@ -44,7 +44,7 @@ _FLOOR = 1 / 16  # an entry of x counts as at least this share of the largest
 
 class System(NamedTuple):
     problem: Problem
-    held: Array  # the rows that are tight or nearly so. Without D, no others are used
+    held: Array  # the rows that are equalities. Without D, no others are used
     D: Array | None
     top: Array
     bottom: Array
@@ -122,7 +122,7 @@ def _solved(black_box: str, system: System) -> tuple[Array, Array, Array]:
         return proximal.solve(problem, factors, held, system.D, (system.top, system.bottom))
     if black_box == "weighted":
         refined = functools.partial(_refined, system, anywhere, _MOST_PROXIMAL_SOLVES)
-        return solvers.by_weights(problem, factors, held, system.D, refined)
+        return solvers.by_weights(problem, factors, held, system.D, refined, damping.by_entry)
 
     def solve(top: Array, gap: Array) -> tuple[Array, Array]:
         if black_box == "cholesky":

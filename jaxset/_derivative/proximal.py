@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset._affine.damping import softness
+from jaxset._affine.damping import by_row, softness
 from jaxset._affine.weighted import Matrices, Solve
 from jaxset._batch import lanes
 from jaxset._derivative.solvers import by_weights
@@ -119,12 +119,12 @@ def solve(
             moves = lanes.if_any(is_needed, lambda: _leap(shrink, steps), (steps, steps))
             return found, sums, holds, *map(apart, moves)
 
-        outcome = by_weights(problem, matrices, held, D, refined, state.stiffness)
+        outcome = by_weights(problem, matrices, held, D, refined, by_row, state.stiffness)
         found, (force, gap), (balances, meets), (dx, dy), leap = outcome
 
         x, y = floored((dx, 0 * dy))[0], floored((0 * dx, dy))[1]
         is_flat = ~balances & vanishes(problem.curved(dx), problem.curved_terms(x))
-        is_flat &= vanishes(held * problem.times(dx), problem.terms(x)) & ~lanes.every(dx == 0)
+        is_flat &= vanishes(used * problem.times(dx), problem.terms(x)) & ~lanes.every(dx == 0)
         conflicts = ~meets & vanishes(problem.force(dy), problem.force_terms(y))
         conflicts &= ~lanes.every(dy == 0)
         top, bottom = state.right

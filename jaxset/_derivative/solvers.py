@@ -30,12 +30,15 @@ def _table(problem: Problem, held: Array, D: Array | None) -> Solve:
     Their D, which may be zero or tiny, then only scales that basis and is never divided by.
     """
     rows, weight, P, n = problem.unit_rows(), problem.weight, problem.P, len(problem.q)
-    if D is not None:  # a held row that has gone slack would overflow beside the stiffest other
-        D = D * weight * weight
-        least = jnp.minimum(lanes.least(jnp.where(~held & (D > 0), D, jnp.inf)), 1)
-        held &= D <= least * jnp.finfo(D.dtype).max ** 0.75
+    most = n + problem.layout.eq
+    if D is not None:  # hold the rows that are stiffer than P is across them, short of overflow
+        D, most = D * weight * weight, len(rows)
+        across = 1.0 if P is None else lanes.matvec(rows * rows, diagonal_of(P))
+        least = jnp.minimum(lanes.least(jnp.where(D > 0, D, jnp.inf)), 1)
+        is_in_range = D <= least * jnp.finfo(D.dtype).max ** 0.75
+        held = jnp.where(D > 0, (D * across <= 1) & is_in_range, held)
     # The stiffest go first. A row that depended on softer ones would drown them in its rounding.
-    table = tables.load(tables.empty(problem.q, None), None, rows, held, n + problem.layout.eq, D)
+    table = tables.load(tables.empty(problem.q, None), None, rows, held, most, D)
     scale, stiffness, W = table.free.astype(rows.dtype), None, None
     if D is not None:
         scale += jnp.sqrt(tables.gather(table, D))
@@ -106,9 +109,10 @@ def by_weights(
     held: Array,
     D: Array | None,
     use: Callable[[Solve], Result],
+    fit: damping.Fit,
     stiffer: Array | float = 1.0,
 ) -> Result:
-    """For a tile. Each solve is a proximal step, so it needs refinement."""
+    """For a tile. Each solve is a proximal step, so it needs refinement. `fit` is for smoothing."""
     force, m = jnp.where(matrices.size > 0, matrices.size, 1), given.layout.general
     problem = weighted.balanced(given, matrices, jnp.ones_like(force), force)
     weights, stiffness = jnp.where(held, jnp.inf, 0).astype(force.dtype), jnp.ones_like(force)
@@ -141,8 +145,9 @@ def by_weights(
 
         return use(as_given)
 
-    fit = None if D is None else damping.by_entry
-    return weighted.factored(problem, matrices, weights, first, with_factor, fit)
+    return weighted.factored(
+        problem, matrices, weights, first, with_factor, None if D is None else fit
+    )
 
 
 def by_products(

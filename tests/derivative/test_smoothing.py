@@ -6,10 +6,11 @@ import pytest
 import scipy.linalg
 from numpy.testing import assert_allclose
 from scipy.optimize import brentq
+from scipy.special import softmax
 
 import jaxset
 from jaxset import Polyhedron
-from problems import planted, workloads
+from problems import barrier, planted, workloads
 
 pytestmark = pytest.mark.slow
 
@@ -90,3 +91,41 @@ def test_rows_with_no_interior_between_them_act_as_an_equality(rng, dtype, tol):
 
     wanted = slope(A=normal, b=0.25)
     assert_allclose(slope(G=np.stack([normal, -normal]), h=[0.25, -0.25]), wanted, atol=tol)
+
+
+def assert_slopes_match_the_barriers(problem, weights, mus, form, atol):
+    """In float32, for a batch with shared matrices."""
+    given = planted.cast(problem, "float32")
+    given |= {name: form(given[name]) for name in "PGA" if name in given}
+
+    @jax.jit
+    @jax.grad
+    def slope(q, mu):
+        return (planted.solve(given | dict(q=q), smoothing=mu).x * weights).sum()
+
+    for mu in mus:
+        for i, found in enumerate(slope(given["q"], np.float32(mu))):
+            own = {k: a[i] if a.ndim == 2 and k not in "PGA" else a for k, a in problem.items()}
+            wanted = barrier.slope(own, mu, weights[i])
+            assert_allclose(found, wanted, atol=atol * np.abs(wanted).max())
+
+
+@pytest.mark.parametrize(
+    ("form", "floors"),
+    [(np.asarray, dict(lb=np.zeros(150))), (jaxset.Sparse, dict(G=-np.eye(150), h=np.zeros(150)))],
+    ids=["dense bounds", "sparse rows"],
+)
+def test_transport_with_equal_marginals_and_with_very_unequal_ones(rng, form, floors):
+    """The first have degenerate vertices. In the second, the barrier's weights span 1e12."""
+    A = np.vstack([np.kron(np.eye(10), np.ones(15)), np.kron(np.ones(10), np.eye(15))])
+    spreads = np.repeat([0, 3], 4)[:, None]
+    b = np.hstack([softmax(spreads * rng.normal(size=(8, k)), 1) for k in (10, 15)])
+    problem = dict(P=np.zeros((150, 150)), q=rng.uniform(size=(8, 150)), A=A, b=b) | floors
+    weights = rng.normal(size=(8, 150))
+    assert_slopes_match_the_barriers(problem, weights, (1, 1e-2, 1e-6), form, 2e-3)
+
+
+def test_rows_that_are_tight_at_the_answer_and_the_softest_on_the_path(rng):
+    problem = workloads.turnover(rng, 3)
+    weights = rng.normal(size=problem["q"].shape)
+    assert_slopes_match_the_barriers(problem, weights, (1, 1e-4), np.asarray, 1e-3)
