@@ -3,23 +3,24 @@
 import numpy as np
 import scipy.linalg
 
+from problems import planted
+
 
 def _rows(problem):
     """All the inequalities as Gx <= h, and independent equalities."""
-    n = len(problem["q"])
-    G = np.vstack([problem.get("G", np.zeros((0, n))), -np.eye(n), np.eye(n)])
-    ends = -problem.get("lb", np.full(n, -np.inf)), problem.get("ub", np.full(n, np.inf))
-    h = np.concatenate([problem.get("h", []), *ends])
-    A, b = problem.get("A", np.zeros((0, n))), problem.get("b", np.zeros(0))
+    C, sides, least, _ = planted.as_rows(problem, ())
+    is_equality = least < 0
+    is_inequality = ~is_equality & (sides < np.inf)
+    A, b = C[is_equality], sides[is_equality]
     if len(A):  # of dependent rows, those with the least sides are the most exact
         size = np.abs(b) + 1e-10
         kept = scipy.linalg.qr(A.T / size, pivoting=True)[2][: np.linalg.matrix_rank(A)]
         A, b = A[kept], b[kept]
-    return G[h < np.inf], h[h < np.inf], A, b
+    return C[is_inequality], sides[is_inequality], A, b
 
 
 def slope(problem, mu, weights):
-    """The gradient in q of `weights @ x`, for one problem with an interior."""
+    """The gradient in q of `weights @ x`, for one problem of hard, one-sided rows."""
     (G, h, A, b), P, q = _rows(problem), problem["P"], problem["q"]
     n, r, C = len(q), len(G), np.vstack([G, A])
 
