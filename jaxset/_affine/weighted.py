@@ -7,7 +7,7 @@ A row's compliance D is 0 if it is held, infinite if it is absent, and between t
 path. The small rho and delta let the system be solved whatever the ranks of P and C, and make each
 solve a proximal step, so that refinement takes them out again.
 
-This file alone reads the matrices' entries for the interior order. The rest needs only products.
+This file and `damping` read the matrices' entries. The rest of the order needs only products.
 """
 
 from collections.abc import Callable

@@ -116,7 +116,7 @@ def assert_slopes_match_the_barriers(problem, weights, mus, form, atol):
     ids=["dense bounds", "sparse rows"],
 )
 def test_transport_with_equal_marginals_and_with_very_unequal_ones(rng, form, floors):
-    """The first have degenerate vertices. In the second, the barrier's weights span 1e12."""
+    """The first have degenerate vertices. In the second, the barrier's weights span many orders."""
     A = np.vstack([np.kron(np.eye(10), np.ones(15)), np.kron(np.ones(10), np.eye(15))])
     spreads = np.repeat([0, 3], 4)[:, None]
     b = np.hstack([softmax(spreads * rng.normal(size=(8, k)), 1) for k in (10, 15)])
