@@ -18,8 +18,15 @@ from problems.planted import enable_x64
 from tests.stored import write
 
 pytestmark = pytest.mark.every_jax
-FORMAT_1, FORMAT_2 = (Path(__file__).parent / f"format_{number}" for number in (1, 2))
-every_format = pytest.mark.parametrize("folder", [FORMAT_1, FORMAT_2], ids=["1", "2"])
+FORMATS = {str(number): Path(__file__).parent / f"format_{number}" for number in (1, 2, 3)}
+
+
+def since(first):
+    numbers = list(FORMATS)[first - 1 :]
+    return pytest.mark.parametrize("folder", [FORMATS[k] for k in numbers], ids=numbers)
+
+
+every_format = since(1)
 
 
 @pytest.fixture(autouse=True)
@@ -107,21 +114,66 @@ def test_training_resumes_from_the_state_of_keep_feasible(folder):
 @every_format
 def test_the_commands_files(folder, tmp_path):
     assert main([str(folder / "input.npz"), "-o", str(tmp_path / "output.npz")]) == 1
-    old, new = np.load(folder / "output.npz"), np.load(tmp_path / "output.npz")
+    assert_same_output(np.load(folder / "output.npz"), np.load(tmp_path / "output.npz"))
+
+
+@since(3)
+def test_the_commands_sparse_files(folder, tmp_path):
+    assert main([str(folder / "sparse_input.npz"), "-o", str(tmp_path / "output.npz")]) == 0
+    assert_same_output(np.load(folder / "sparse_output.npz"), np.load(tmp_path / "output.npz"))
+
+
+def assert_same_output(old, new):
     for key in old:
         assert (new[key].shape, new[key].dtype) == (old[key].shape, old[key].dtype), key
         if not key.startswith(("stats", "certificate")):  # these depend on the path taken
             assert_allclose(new[key], old[key], atol=1e-12, err_msg=key)
 
 
-def test_two_sided_rows():
-    for region in in_every_way(FORMAT_2, "slab", write.slab()):
+@since(2)
+def test_two_sided_rows(folder):
+    for region in in_every_way(folder, "slab", write.slab()):
         assert repr(region) == repr(write.slab())
-    stored = unpickled(FORMAT_2, "slab_solution")
+    stored = unpickled(folder, "slab_solution")
     warm = jaxset.project(write.SLAB_POINTS, region, warm_start=stored)
     assert warm.ok.all() and not warm.stats.steps.any()
     for solution in (stored, warm):
         assert_allclose(solution.duals.ineq, [[1, -2], [-1, 0]], atol=1e-6)
+
+
+@since(3)
+def test_sparse_matrices(folder):
+    for matrix in in_every_way(folder, "sparse", write.steps()):
+        assert jax.tree.structure(matrix) == jax.tree.structure(write.steps())
+        assert_array_equal(matrix.todense(), [[1, -1, 0], [0, 1, -1]])
+    for region in in_every_way(folder, "rising", write.rising()):
+        assert_array_equal(region.violation([[3.0, 1, 2], [1, 2, 3]]), [2, 0])
+
+
+def assert_trades(layer, array):
+    """The budget binds with a price of 1, where 2.25 - 0.5 - x[0] = 1.25 - x[1]."""
+    (x, price), solution = layer.solve(array([2.25, 1.25]), array([[1.0, 1], [-1, 1]]), array(0.5))
+    assert_allclose([*x, price, solution.value], [0.75, 0.25, 1, 4.3125], atol=1e-5)
+
+
+@pytest.mark.bridge
+@since(3)
+def test_cvxpy_layers(folder):
+    pytest.importorskip("cvxpy")
+    assert_trades(unpickled(folder, "cvxpy_layer"), np.float32)
+
+
+@pytest.mark.bridge
+@since(3)
+def test_the_classes_for_pytorch(folder):
+    torch, _ = pytest.importorskip("torch"), pytest.importorskip("cvxpy")
+    import jaxset.torch
+
+    assert_trades(unpickled(folder, "torch_layer"), torch.tensor)
+    simplex, stored = (unpickled(folder, f"torch_{name}") for name in ("polyhedron", "solution"))
+    warm = jaxset.torch.project(torch.tensor([2.0, 0.5]), simplex, warm_start=stored)
+    assert warm.stats.steps == 0
+    assert_allclose(torch.stack([stored.x_or(0), warm.x]), [[1, 0]] * 2, atol=1e-6)
 
 
 @pytest.fixture
@@ -134,11 +186,14 @@ def exports_of_any_age():
     update(name, False)
 
 
-def test_an_export(exports_of_any_age):
-    stored = gzip.decompress((FORMAT_2 / "export.gz").read_bytes())
+@since(2)
+def test_an_export(folder, exports_of_any_age):
+    stored = gzip.decompress((folder / "export.gz").read_bytes())
     export = jax.export.deserialize(bytearray(stored))
-    polygon, union, state = (unpickled(FORMAT_2, name) for name in ("polygon", "union", "state"))
+    polygon, union, state = (unpickled(folder, name) for name in ("polygon", "union", "state"))
     others = polygon, union, state[-1]
+    if folder != FORMATS["2"]:
+        others += (write.rising(),)
     solution, returned = export.call(write.SLAB_POINTS, write.slab(), others)
     assert solution.ok.all() and jax.tree.structure(returned) == jax.tree.structure(others)
     assert_allclose(solution.x, [[1, 0, -1], [0, 0, 0]], atol=1e-6)
