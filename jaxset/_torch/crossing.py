@@ -6,7 +6,9 @@ on the function that JAX derives, so they nest to any order.
 
 import functools
 import os
+import types
 import uuid
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,18 +19,38 @@ from jax import Array
 from torch import Tensor
 
 from jaxset._batch.settings import Precision, compiled, unchecked
+from jaxset._torch.devices import through_jax
 
 Flat = Callable[..., Sequence[Array]]
 Places = tuple[int, ...]
+Shapes = tuple[tuple[int, ...], ...]
 
-_PROGRAMS: dict[str, Any] = {}  # an operator can be given a string, but not a function
-_STRUCTURES: dict[str, Any] = {}  # of their results
+_MOST_PROGRAMS = 128  # a solve has two for each set of arguments, sparse pattern or CVXPY model
 
 
-def _register(function: Flat) -> str:
-    key = uuid.uuid4().hex  # PyTorch keeps compiled graphs on disk, by their arguments
-    _PROGRAMS[key] = compiled(function)
-    return key
+class _Program:
+    """A JAX function of a list of arrays. What is compiled for it is freed with it."""
+
+    def __init__(self, function: Flat) -> None:
+        inner = self.function = compiled(function)
+
+        def from_flat(shapes: Shapes, *flat: Array) -> Sequence[Array]:
+            return inner(*(a.reshape(shape) for a, shape in zip(flat, shapes, strict=True)))
+
+        self.from_flat = jax.jit(from_flat, static_argnums=0)
+        self._derived: dict[Any, _Program] = {}
+        self.key = uuid.uuid4().hex  # PyTorch keeps compiled graphs on disk, by their arguments
+        _BY_KEY[self.key] = self
+
+    def derived(self, transform: Callable[..., Flat], *settings: Any) -> "_Program":
+        """The program of `transform(function, *settings)`, which is made once."""
+        if (transform, settings) not in self._derived:
+            self._derived[transform, settings] = _Program(transform(self.function, *settings))
+        return self._derived[transform, settings]
+
+
+_BY_KEY = weakref.WeakValueDictionary[str, _Program]()  # an operator takes strings, not functions
+_IN_GRAPHS: set[_Program] = set()  # `torch.compile` keeps its graphs, which hold only the keys
 
 
 @functools.cache
@@ -45,13 +67,12 @@ def _precision(tensors: Sequence[Tensor]) -> Any:
     return Precision(any(a.dtype == torch.float64 for a in tensors)).in_use()
 
 
-@torch.library.custom_op("jaxset::run", mutates_args=())
+# A CUDA graph records PyTorch's stream alone, so it would replay the call without JAX's work.
+@torch.library.custom_op("jaxset::run", mutates_args=(), tags=(torch.Tag.cudagraph_unsafe,))
 def _run(key: str, tensors: list[Tensor]) -> list[Tensor]:
+    shapes = tuple(tuple(a.shape) for a in tensors)
     with _precision(tensors), unchecked():
-        arrays = [jax.dlpack.from_dlpack(a.detach().contiguous()) for a in tensors]
-        results = jax.block_until_ready(_PROGRAMS[key](*arrays))
-    # JAX's results may share memory with each other, or with the arguments.
-    return [torch.from_dlpack(a).clone(memory_format=torch.contiguous_format) for a in results]
+        return through_jax(functools.partial(_BY_KEY[key].from_flat, shapes), tensors)
 
 
 @_run.register_fake
@@ -59,45 +80,39 @@ def _shapes(key: str, tensors: list[Tensor]) -> list[Tensor]:
     def like(a: Tensor) -> Any:  # reading a size makes PyTorch compile for that size
         return jax.ShapeDtypeStruct(tuple(map(int, a.shape)), np.dtype(str(a.dtype)[6:]))
 
+    _IN_GRAPHS.add(_BY_KEY[key])
     with _precision(tensors):
-        results = _PROGRAMS[key].eval_shape(*map(like, tensors))
+        results = jax.eval_shape(_BY_KEY[key].function, *map(like, tensors))
     return [tensors[0].new_empty(a.shape, dtype=getattr(torch, a.dtype.name)) for a in results]
 
 
-def _between(key: str, arrays: Sequence[Array], inputs: Places, outputs: Places) -> Flat:
-    """A program as a function of some inputs, to some outputs."""
+def _between(function: Flat, arrays: Sequence[Array], inputs: Places, outputs: Places) -> Flat:
+    """The function from some of its inputs to some of its outputs."""
 
-    def function(*moving: Array) -> list[Array]:
+    def restricted(*moving: Array) -> list[Array]:
         moved = dict(zip(inputs, moving, strict=True))
-        results = _PROGRAMS[key](*(moved.get(i, a) for i, a in enumerate(arrays)))
+        results = function(*(moved.get(i, a) for i, a in enumerate(arrays)))
         return [results[i] for i in outputs]
 
-    return function
+    return restricted
 
 
-@functools.cache
-def _backward(key: str, inputs: Places, outputs: Places) -> str:
-    def function(*arrays: Array) -> Sequence[Array]:
+def _backward(function: Flat, inputs: Places, outputs: Places) -> Flat:
+    def pulled_back(*arrays: Array) -> Sequence[Array]:
         given, cotangents = arrays[: -len(outputs)], list(arrays[-len(outputs) :])
         moving = [given[i] for i in inputs]
-        return jax.vjp(_between(key, given, inputs, outputs), *moving)[1](cotangents)
+        return jax.vjp(_between(function, given, inputs, outputs), *moving)[1](cotangents)
 
-    return _register(function)
+    return pulled_back
 
 
-@functools.cache
-def _forward(key: str, inputs: Places, outputs: Places) -> str:
-    def function(*arrays: Array) -> Sequence[Array]:
+def _forward(function: Flat, inputs: Places, outputs: Places) -> Flat:
+    def pushed_forward(*arrays: Array) -> Sequence[Array]:
         given, tangents = arrays[: -len(inputs)], list(arrays[-len(inputs) :])
         moving = [given[i] for i in inputs]
-        return jax.jvp(_between(key, given, inputs, outputs), moving, tangents)[1]
+        return jax.jvp(_between(function, given, inputs, outputs), moving, tangents)[1]
 
-    return _register(function)
-
-
-@functools.cache
-def _batched(key: str, axes: tuple[int | None, ...]) -> str:
-    return _register(jax.vmap(_PROGRAMS[key], axes))
+    return pushed_forward
 
 
 def _present(items: Sequence[Any]) -> tuple[Places, list[Any]]:
@@ -111,12 +126,12 @@ def _spread(places: Places, items: Sequence[Tensor], count: int) -> tuple[Tensor
 
 class _Run(torch.autograd.Function):
     @staticmethod
-    def forward(key: str, *tensors: Tensor) -> tuple[Tensor, ...]:
-        return tuple(_run(key, list(tensors)))
+    def forward(program: _Program, *tensors: Tensor) -> tuple[Tensor, ...]:
+        return tuple(_run(program.key, list(tensors)))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Sequence[Tensor]) -> None:
-        ctx.key, ctx.count = inputs[0], len(output)
+        ctx.program, ctx.count = inputs[0], len(output)
         ctx.real = tuple(i for i, a in enumerate(output) if a.is_floating_point())
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*inputs[1:])
@@ -128,28 +143,32 @@ class _Run(torch.autograd.Function):
         given = [a for i, a in zip(outputs, given, strict=True) if i in ctx.real]
         outputs = tuple(i for i in outputs if i in ctx.real)
         inputs = tuple(i for i, needs in enumerate(ctx.needs_input_grad[1:]) if needs and outputs)
-        found = _Run.apply(_backward(ctx.key, inputs, outputs), *saved, *given) if inputs else ()
+        program = ctx.program.derived(_backward, inputs, outputs)
+        found = _Run.apply(program, *saved, *given) if inputs else ()
         return None, *_spread(inputs, found, len(saved))
 
     @staticmethod
     def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
         inputs, given = _present(tangents)
-        found = _Run.apply(_forward(ctx.key, inputs, ctx.real), *ctx.saved_tensors, *given)
+        program = ctx.program.derived(_forward, inputs, ctx.real)
+        found = _Run.apply(program, *ctx.saved_tensors, *given)
         return _spread(ctx.real, found, ctx.count)
 
     @staticmethod
-    def vmap(_: Any, axes: Any, key: str, *tensors: Tensor) -> tuple[Any, int]:
-        return _Run.apply(_batched(key, tuple(axes[1:])), *tensors), 0
+    def vmap(_: Any, axes: Any, program: _Program, *tensors: Tensor) -> tuple[Any, int]:
+        return _Run.apply(program.derived(jax.vmap, tuple(axes[1:])), *tensors), 0
 
 
-@functools.cache
-def _flattened(function: Callable[..., Any], structure: Any) -> str:
+@functools.lru_cache(_MOST_PROGRAMS)
+def _flattened(function: Callable[..., Any], structure: Any) -> tuple[_Program, Any]:
+    """A function of pytrees as a program, and where tracing it leaves its result's structure."""
+    traced = types.SimpleNamespace()
+
     def flat(*arrays: Array) -> list[Array]:
-        leaves, _STRUCTURES[key] = jax.tree.flatten(function(*structure.unflatten(arrays)))
+        leaves, traced.structure = jax.tree.flatten(function(*structure.unflatten(arrays)))
         return leaves
 
-    key = _register(flat)
-    return key
+    return _Program(flat), traced
 
 
 def one_step(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -164,6 +183,6 @@ def one_step(function: Callable[..., Any]) -> Callable[..., Any]:
 def call(function: Callable[..., Any], *arguments: Any) -> Any:
     """The arguments and the result are JAX's pytrees, with tensors of one device for leaves."""
     tensors, structure = jax.tree.flatten(arguments)
-    key = _flattened(function, structure)
-    results = _Run.apply(key, *tensors)
-    return _STRUCTURES[key].unflatten(results)
+    program, traced = _flattened(function, structure)
+    results = _Run.apply(program, *tensors)
+    return traced.structure.unflatten(results)

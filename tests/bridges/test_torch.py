@@ -1,5 +1,6 @@
 """The verbs on tensors, against closed forms, finite differences and qpth."""
 
+import contextlib
 import multiprocessing
 
 import jax
@@ -11,6 +12,7 @@ torch = pytest.importorskip("torch")
 
 import jaxset  # noqa: E402
 from jaxset._quadratic import pipeline  # noqa: E402
+from jaxset._torch import devices  # noqa: E402
 from jaxset.torch import Polyhedron, QPFunction, project, solve_lp, solve_qp  # noqa: E402
 from problems import planted  # noqa: E402
 
@@ -182,6 +184,53 @@ def test_qpths_call_has_a_batch_axis_and_warns_of_a_failure():
     close(QPFunction()(Q, p, Q, -p / 2, none, none), -p[None] / 2)
     with pytest.warns(RuntimeWarning, match="NONCONVEX"):
         assert QPFunction()(-Q, p, Q, -p / 2, none, none).isnan().all()
+
+
+def test_a_batch_of_one_with_its_own_matrices():
+    Q, ones = torch.eye(2)[None], torch.ones(1, 2)
+    close(QPFunction()(Q, ones, Q, ones, None, None), -ones)
+
+
+def test_what_crosses_is_flat_and_aligned_and_on_the_current_device(monkeypatch):
+    """A GPU refuses anything else. The cotangents from `stack` are views into one buffer."""
+    crossed, current, cross = set(), [], jax.dlpack.from_dlpack
+
+    @contextlib.contextmanager
+    def device_of(tensor):
+        current.append(tensor.device)
+        yield
+        current.pop()
+
+    def watched(a):
+        crossed.add((a.data_ptr() % 16, a.stride(), current == [a.device]))
+        return cross(a)
+
+    monkeypatch.setattr(torch.cuda, "device_of", device_of)
+    monkeypatch.setattr(jax.dlpack, "from_dlpack", watched)
+    y = tensor(POINTS, torch.float32)
+    (torch.stack([project(y + k, SIMPLEX).x for k in (0, 1)]) * 1)[..., 0].sum().backward()
+    close(y.grad, 2 * tensor(SLOPES, torch.float32))
+    assert crossed == {(0, (1,), True)}
+
+
+def test_the_operator_stays_out_of_cuda_graphs():
+    assert torch.Tag.cudagraph_unsafe in torch.ops.jaxset.run.default.tags
+
+
+def test_a_device_that_jax_lacks_is_solved_on_the_cpu_with_one_warning():
+    pytest.importorskip("torch._lazy.ts_backend").init()  # a second device, with no hardware
+    y = tensor(POINTS, torch.float32)
+    with pytest.warns(RuntimeWarning, match="solving on the CPU") as said:
+        solution = project(y.to("lazy"), SIMPLEX)
+        solution.x.cpu()[:, 0].sum().backward()
+    assert len(said) == 1 and solution.x.device.type == solution.status.device.type == "lazy"
+    close((solution.x.cpu(), y.grad), (torch.tensor(NEAREST), torch.tensor(SLOPES)))
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="it needs a JAX without CUDA")
+def test_a_jax_without_cuda_says_what_to_install():
+    with pytest.warns(RuntimeWarning, match=r"pip install .jax\[cuda"):
+        assert not devices._is_shared.__wrapped__("cuda")
 
 
 def test_a_model_learns_a_constraint():
