@@ -22,7 +22,7 @@ from jaxset._affine.damping import Damping, Fit
 from jaxset._batch import lanes
 from jaxset._batch.lanes import in_front
 from jaxset._problem.form import Diagonal, Problem
-from jaxset._problem.plan import MOST_VARIABLES, is_sparse
+from jaxset._problem.plan import has_few_full_rows, is_sparse
 from jaxset._problem.tolerances import eps
 from jaxset._problem.units import in_units, variable_units
 from jaxset._sparse import entries
@@ -68,7 +68,7 @@ def _plainest(problem: Problem) -> Problem:
     if problem.has_a_matrix or not is_sparse(problem):
         return problem
     (C,) = problem.C
-    if min(m, n) > MOST_VARIABLES or m * n > 4 * len(C.pattern):
+    if not has_few_full_rows(m, n, len(C.pattern)):
         return problem
     return problem._replace(C=(lanes.behind(entries.dense(C.values.T, C.pattern)),))
 

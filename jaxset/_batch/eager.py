@@ -1,4 +1,4 @@
-"""Outside `jit`: run a kernel on chunks of one fixed size, so that no batch size compiles it again.
+"""Outside `jit`: run a kernel on chunks of fixed sizes, so that few batch sizes compile it again.
 
 Here the host knows which problems need a kernel, and one that none needs is never compiled. On a
 CPU the chunks are cut and joined in NumPy, which compiles nothing.
@@ -44,7 +44,8 @@ def run(
     """
     rank, target = len(batch), platform()._replace(eager=False)
     own = [a for a in jax.tree.leaves(inputs) if math.prod(a.shape[:rank]) > 1]
-    size = target.chunk(sum(math.prod(a.shape[rank:]) for a in own), width) if own else 1
+    entries = sum(math.prod(a.shape[rank:]) for a in own)
+    size = target.chunk(entries, width, len(places)) if own else 1
 
     def cut(at: np.ndarray, leaf: Array) -> Array:
         flat = leaf.reshape(math.prod(leaf.shape[:rank]), *leaf.shape[rank:])

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend import core
-from jax.interpreters import batching, mlir
+from jax.interpreters import batching, mlir, partial_eval
 
 from jaxset._batch import tuning
 from jaxset._batch.settings import Precision, standard_promotion, unchecked
@@ -131,6 +131,19 @@ def _add_axis(_: Any, operands: Any, axes: Any, call: _Call, rank: int) -> tuple
         return _bind(call, rank + 1, leaves), [0] * len(call.outputs)
 
 
+def _never_repeated(_: Any, unknown: Sequence[bool], available: Sequence[bool], eqn: Any) -> Any:
+    """Make `jax.checkpoint` keep the results, whatever its policy.
+
+    Sums on a GPU vary in their last bits, so where answers tie a second search could end on another
+    set, and the backward pass would belong to an x that was never returned.
+    """
+    count = len(eqn.outvars)
+    if not any(unknown):
+        return eqn, None, [False] * count, [False] * count, []
+    residuals = [v for v, has in zip(eqn.invars, available, strict=True) if not has]
+    return None, eqn, [True] * count, [True] * count, residuals  # it is part of the backward pass
+
+
 @_search_p.def_impl
 def _eagerly(marker: Array, *leaves: Any, call: _Call, rank: int) -> Any:
     placed = [a.sharding for a in leaves if isinstance(a, Array) and a.committed]
@@ -148,3 +161,4 @@ def _eagerly(marker: Array, *leaves: Any, call: _Call, rank: int) -> Any:
 mlir.register_lowering(_search_p, functools.partial(_lower, "ACCELERATOR"))
 mlir.register_lowering(_search_p, functools.partial(_lower, "CPU"), platform="cpu")
 batching.fancy_primitive_batchers[_search_p] = _add_axis
+partial_eval.partial_eval_jaxpr_custom_rules[_search_p] = _never_repeated

@@ -14,6 +14,7 @@ LARGEST_IN_LANES = 40  # LAPACK spends most of so small a factorisation on the c
 _CPU_ENTRIES = 2**20  # in the largest array of a tile
 _ACCELERATOR_ENTRIES = 2**26
 LAUNCH_ENTRIES = 2**17  # a kernel on arrays of this size takes about as long as its launch
+_CHUNK_RATIO = 16  # four sizes, and so four programs, then serve every batch
 
 
 class Platform(NamedTuple):
@@ -35,11 +36,18 @@ class Platform(NamedTuple):
         """The module for arrays over a whole batch."""
         return np if self.eager and self.is_cpu else jnp
 
-    def chunk(self, entries: int, width: int) -> int:
-        """How many problems to a compiled call outside jit: enough to repay its dispatch."""
+    def chunk(self, entries: int, width: int, count: int) -> int:
+        """How many of `count` problems to a compiled call outside jit, to repay its dispatch.
+
+        A CPU skips the tiles that only pad a chunk. An accelerator's chunk is one tile, which it
+        solves whole, so it has a few sizes.
+        """
         if self.is_cpu:
             return -(-min(2**18 // entries + 1, 4096) // width) * width
-        return min(max(32 * LAUNCH_ENTRIES // entries, 1), width)
+        size = _CHUNK_RATIO
+        while size < count:
+            size *= _CHUNK_RATIO
+        return min(size, max(32 * LAUNCH_ENTRIES // entries, 1), width)
 
     def width(self, entries: int) -> int:
         """How many problems to a tile, if the largest array has this many entries for each."""

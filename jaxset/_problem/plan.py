@@ -12,6 +12,8 @@ from jaxset._batch.tuning import LANES, LARGEST_IN_LANES, LAUNCH_ENTRIES, platfo
 from jaxset._problem.form import Diagonal, Problem
 from jaxset._problem.outcome import Method
 from jaxset._sparse.entries import Entries
+from jaxset._sparse.pattern import bordered, stacked
+from jaxset._sparse.schedule import schedule_of
 
 MOST_VARIABLES = 1024
 MOST_ENTRIES = 2**24
@@ -123,6 +125,22 @@ def _is_shared(problem: Problem, rank: int) -> bool:
     return all(math.prod(a.shape[:rank]) == 1 for a in jax.tree.leaves((problem.P, problem.C)))
 
 
+def has_few_full_rows(rows: int, n: int, stored: int) -> bool:
+    """Whether sparse rows beside a diagonal P are quicker to factor as a dense Gram matrix."""
+    return min(rows, n) <= MOST_VARIABLES and rows * n <= 4 * stored
+
+
+def _factor_entries(problem: Problem) -> int:
+    """The size of one sparse problem's factor, with its fill, and of its largest update."""
+    n, P = problem.q.shape[-1], problem.P
+    rows = stacked(*(block.pattern for block in problem.C)) if problem.C else None
+    curvature = P.pattern if isinstance(P, Entries) and len(P.pattern) > n else None
+    if curvature is None and (rows is None or has_few_full_rows(*rows.shape, len(rows))):
+        return n * problem.layout.general
+    schedule = schedule_of(bordered(curvature, rows, n)[0], platform().is_cpu)
+    return len(schedule.sources) + max(a.shape.border**2 * a.shape.width for a in schedule.stages)
+
+
 def interior_width(problem: Problem, rank: int) -> int:
     n, rows = problem.q.shape[-1], problem.layout.general
     entries = n * max(n, rows)
@@ -131,9 +149,9 @@ def interior_width(problem: Problem, rank: int) -> int:
         entries = 4 * (n + rows + sum(len(a.pattern) for a in matrices))
         if platform().is_cpu:  # one vector of 256 bits, unless a wider tile stays in the cache
             return 32 if entries <= _SMALL_SPARSE else 32 // problem.q.dtype.itemsize
+        return platform().width(max(4 * entries, _factor_entries(problem)))
     if not platform().is_cpu:
-        width = platform().width(4 * entries)
-        return min(width, _ANY_BATCH // 64) if platform().eager else width  # few may fill it
+        return platform().width(4 * entries)
     if not _is_shared(problem, rank):
         return 1
     # On a CPU, lanes spare a small problem the overhead of its many short kernels.

@@ -1,5 +1,9 @@
 """The code for GPUs and TPUs lowers at full precision, and is right when a CPU runs it."""
 
+import itertools
+import math
+import re
+
 import jax
 import jax.export
 import jax.numpy as jnp
@@ -10,7 +14,7 @@ from numpy.testing import assert_allclose
 import jaxset
 from bench import trip_counts
 from jaxset import Polyhedron
-from jaxset._batch import lanes
+from jaxset._batch import eager, lanes, staging
 from problems import calls, planted, workloads
 
 slow = pytest.mark.slow
@@ -113,3 +117,49 @@ def test_shared_matrices_with_a_problem_that_is_left(rng):
     problem["status"] = np.where(np.arange(64) == 3, jaxset.Status.INFEASIBLE, 0)
     solution = planted.solve(problem)
     assert not (planted.false_statuses(problem, solution) | planted.undecided(solution)).any()
+
+
+@pytest.mark.usefixtures("as_accelerator")
+def test_a_sparse_tile_keeps_to_its_bound_whatever_the_fill(rng):
+    """3 MB of input, whose factor has a dense block of 1,400 rows for each problem."""
+    n, shape = 3000, jax.ShapeDtypeStruct((256, 3000), "float32")
+    places = np.repeat(np.arange(n), 4), rng.integers(n, size=4 * n)
+    G = jaxset.Sparse.from_entries(np.ones(4 * n, "float32"), *places, (n, n))
+    text = jax.jit(lambda y: jaxset.project(y, Polyhedron(G=G, h=1))).lower(shape).as_text()
+    shapes = set(re.findall(r"tensor<([\dx]+)x[a-z]", text))
+    assert 2**24 < max(math.prod(map(int, a.split("x"))) for a in shapes) <= 2**26
+
+
+@pytest.mark.usefixtures("as_accelerator")
+def test_outside_jit_a_small_batch_gets_a_small_chunk(rng, monkeypatch):
+    sizes, program = [], eager._program
+
+    def watched(is_cpu):
+        def call(*arguments):
+            sizes.append(max(len(a) for a in jax.tree.leaves(arguments[4])))
+            return program(is_cpu)(*arguments)
+
+        return call
+
+    monkeypatch.setattr(eager, "_program", watched)
+    for count in (2, 16, 17):
+        y = rng.normal(size=(count, 2))
+        assert_allclose(jaxset.project(y, Polyhedron(ub=0)).x, np.minimum(y, 0), atol=1e-15)
+    assert [size for size in sizes if size > 1] == [16, 16, 256]  # the rest are shared factors
+
+
+@pytest.mark.every_jax
+def test_a_checkpoint_keeps_the_search_that_gave_its_x():
+    """Here each search ends elsewhere, as one on a GPU can where answers tie."""
+    answers = itertools.count(2.0)
+
+    def search(y, rank):
+        return jax.pure_callback(lambda _: np.full(y.shape, next(answers)), y, y)
+
+    @jax.checkpoint
+    def scaled(y):
+        found = jax.jit(lambda y: staging.staged(search, y, 0, y))(y)
+        return jnp.exp(found * y)
+
+    value, slope = jax.jit(jax.value_and_grad(scaled))(1.0)
+    assert_allclose([value, slope], [np.e**2, 2 * np.e**2])
