@@ -8,11 +8,10 @@ import argparse
 import sys
 from collections.abc import Callable
 
-import jax
 import numpy as np
 
 from bench import compilers, kernels, race, trip_counts
-from bench.timing import best_times, compile_timed, header, row
+from bench.timing import header, row
 from jaxset._problem.options import METHODS
 from problems import planted, sparse_workloads, workloads
 
@@ -55,26 +54,11 @@ def estimate(name: str, methods: list[str]) -> bool:
     return right
 
 
-def time_on_the_device(name: str, methods: list[str]) -> None:
-    problem = draw(name)
-    calls = {
-        method: compile_timed(planted.solver_for(problem, method=method), problem)[0]
-        for method in methods
-    }
-    row(name, *(1e3 * seconds for seconds in best_times(calls, 5).values()))
-
-
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m bench.estimate", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=NAMES, default=NAMES)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=["auto"])
-    parser.add_argument("--time", action="store_true", help="time the attached device instead")
     options = parser.parse_args()
-    if options.time:
-        header(jax.devices()[0].device_kind, *(f"{k}, ms" for k in options.methods))
-        for name in options.only:
-            time_on_the_device(name, options.methods)
-        return 0
     if not compilers.in_child():
         return compilers.run_child("bench.estimate", sys.argv[1:]).returncode
     counts = "launches", "waits", "MB moved", "GFLOP", "estimated ms"

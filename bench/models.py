@@ -9,6 +9,7 @@ import numpy as np
 
 import jaxset
 from bench import peers
+from bench.forms import is_own, one_sided
 from bench.timing import best_times, compile_timed, megabytes
 from problems import planted, workloads
 
@@ -36,13 +37,9 @@ def _reference(name: str) -> np.ndarray:
     return peers.reference(_draw(name))
 
 
-def _is_own(key: str, a: np.ndarray) -> bool:
-    return a.ndim > (2 if key in "PGA" else 1)
-
-
 def _sample(problem: dict) -> dict:
     count = max(_SAMPLE // problem["q"].shape[-1] ** 2, 8)
-    return {key: a[:count] if _is_own(key, a) else a for key, a in problem.items()}
+    return {key: a[:count] if is_own(key, a) else a for key, a in problem.items()}
 
 
 def _best_moreau(problem: dict, wanted: np.ndarray) -> dict:
@@ -53,7 +50,7 @@ def _best_moreau(problem: dict, wanted: np.ndarray) -> dict:
 
 
 def _qpax_first_call(name: str) -> float:
-    return compile_timed(peers.qpax_with_equalities, *peers.one_sided(_draw(name)))[1]
+    return compile_timed(peers.qpax_with_equalities, *one_sided(_draw(name)))[1]
 
 
 def race(name: str) -> dict:
@@ -100,7 +97,7 @@ def first_call(name: str) -> dict:
 
     problem = _draw(name)
     count = len(problem["q"]) * 3 // 4 - 1
-    fewer = {key: a[:count] if _is_own(key, a) else a for key, a in problem.items()}
+    fewer = {key: a[:count] if is_own(key, a) else a for key, a in problem.items()}
     theirs, first, shorter = map(min, once(), once())
     calls = dict(outside=lambda: seconds(problem), inside=_forward(name)[0])
     outside, inside = best_times(calls, 5).values()
@@ -126,7 +123,7 @@ def gradients(name: str) -> dict:
 def closed_over(name: str) -> dict:
     """With the shared arrays as constants of the program, and not as its arguments."""
     problem = _draw(name)
-    own = {key: a for key, a in problem.items() if _is_own(key, a)}
+    own = {key: a for key, a in problem.items() if is_own(key, a)}
     constant, usual = compile_timed(lambda own: solve(problem | own), own)[0], _forward(name)[0]
     is_right = constant().ok.all() and np.abs(constant().x - usual().x).max() <= 1e-9
     mine, theirs = best_times(dict(constant=constant, usual=usual), 9).values()
@@ -149,7 +146,7 @@ def _spoilt(problem: dict) -> dict[str, dict]:
     """The batch with one problem that is not valid, and with one that has no point, if it can."""
     found = {"NaN": problem | dict(q=problem["q"].copy())}
     found["NaN"]["q"][1, 0] = np.nan
-    if "h" in problem and _is_own("h", problem["h"]):
+    if "h" in problem and is_own("h", problem["h"]):
         found["empty"] = problem | dict(h=problem["h"].copy())
         found["empty"]["h"][1] = -1e3
     return found
@@ -194,7 +191,7 @@ def in_a_scan(name: str) -> dict:
     problem = _draw(name, batch=512)
 
     def run(problem: dict) -> jaxset.Solution:
-        own = {key: a for key, a in problem.items() if _is_own(key, a)}
+        own = {key: a for key, a in problem.items() if is_own(key, a)}
         return jax.lax.map(lambda one: solve(problem | one), own)
 
     ours = compile_timed(run, problem)[0]

@@ -16,26 +16,10 @@ import piqp
 import qpax
 import scipy.sparse
 
+from bench.forms import curvature_of, is_own, one_sided, sides_of, stacked
 from bench.timing import best_times
 
 _EQUALITY = 5  # DAQP's flag
-
-
-def _curvature(problem: dict) -> np.ndarray:
-    return problem.get("P", np.eye(problem["q"].shape[-1]))
-
-
-def _stacked(matrices: list[np.ndarray]) -> np.ndarray:
-    batch = np.broadcast_shapes(*(M.shape[:-2] for M in matrices))
-    return np.concatenate([np.broadcast_to(M, batch + M.shape[-2:]) for M in matrices], -2)
-
-
-def _sides(problem: dict, *blocks: tuple[str, int, float]) -> np.ndarray:
-    """Each block is a key, its length, and its value if it is absent."""
-    parts = [
-        np.broadcast_to(problem.get(k, absent), (len(problem["q"]), n)) for k, n, absent in blocks
-    ]
-    return np.ascontiguousarray(np.concatenate(parts, -1))
 
 
 def _for_daqp(problem: dict) -> tuple:
@@ -43,10 +27,10 @@ def _for_daqp(problem: dict) -> tuple:
     n = problem["q"].shape[-1]
     G, A = (problem.get(key, np.zeros((0, n))) for key in "GA")
     counts = n * ("lb" in problem or "ub" in problem), G.shape[-2], A.shape[-2]
-    upper = _sides(problem, *zip(("ub", "h", "b"), counts, [1e30] * 3, strict=True))
-    lower = _sides(problem, *zip(("lb", "h_lower", "b"), counts, [-1e30] * 3, strict=True))
+    upper = sides_of(problem, *zip(("ub", "h", "b"), counts, [1e30] * 3, strict=True))
+    lower = sides_of(problem, *zip(("lb", "h_lower", "b"), counts, [-1e30] * 3, strict=True))
     sense = np.repeat([0, 0, _EQUALITY], counts).astype(np.intc)
-    P, C, q = map(np.ascontiguousarray, (_curvature(problem), _stacked([G, A]), problem["q"]))
+    P, C, q = map(np.ascontiguousarray, (curvature_of(problem), stacked([G, A]), problem["q"]))
     return P, q, C, upper, lower, sense
 
 
@@ -108,7 +92,7 @@ def _each(problem: dict) -> tuple[list[dict], list[str]]:
         return problem, [
             key for key, a in problem[0].items() if a is not problem[-1][key] or key == "q"
         ]
-    own = [key for key, a in problem.items() if a.ndim > (2 if key in "PGA" else 1)]
+    own = [key for key, a in problem.items() if is_own(key, a)]
     return [problem | {key: problem[key][i] for key in own} for i in range(len(problem["q"]))], own
 
 
@@ -233,24 +217,9 @@ def with_sparse_moreau(each: list[dict]) -> Callable:
     return solve
 
 
-def one_sided(problem: dict) -> tuple[np.ndarray, ...]:
-    """P, q, A, b, G and h, with every side and bound as a row of G."""
-    n = problem["q"].shape[-1]
-    A, G, eye = problem.get("A", np.zeros((0, n))), problem.get("G"), np.eye(n)
-    blocks = [(G, "h", 1), (G, "h_lower", -1), (eye, "ub", 1), (eye, "lb", -1)]
-    blocks = [
-        (sign * M, sign * _sides(problem, (k, M.shape[-2], 0)))
-        for M, k, sign in blocks
-        if k in problem
-    ]
-    rows, sides = zip(*blocks, strict=True)
-    b = _sides(problem, ("b", A.shape[-2], 0.0))
-    return _curvature(problem), problem["q"], A, b, _stacked(list(rows)), np.concatenate(sides, -1)
-
-
 def with_moreau(problem: dict, solver: str = "active_set") -> Callable:
     P, q, A, b, G, h = one_sided(problem)
-    matrices, sides = (P, _stacked([A, G])), np.concatenate([b, h], -1)
+    matrices, sides = (P, stacked([A, G])), np.concatenate([b, h], -1)
     patterns = [(M != 0).reshape(-1, *M.shape[-2:]).any(0) for M in matrices]
     indices = [
         a

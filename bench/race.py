@@ -9,7 +9,7 @@ import numpy as np
 import jaxset
 from bench import peers
 from bench.timing import best_times, compile_timed, megabytes
-from problems import planted
+from problems.workloads import polyhedra
 
 WORKLOADS = (
     ("shared", 2, 10, 16384),
@@ -31,9 +31,7 @@ GRADIENT_SIZES = ((3, 20), (6, 50), (16, 32))
 
 
 def projections(kind: str, n: int, r: int, batch: int) -> dict:
-    rng = np.random.default_rng(0)
-    G = planted.sphere(rng, batch, r, n) if kind == "each" else planted.sphere(rng, r, n)
-    return dict(P=np.eye(n), q=-10 * planted.sphere(rng, batch, n), G=G, h=np.ones(r))
+    return dict(P=np.eye(n)) | polyhedra(np.random.default_rng(0), batch, n, r, kind == "each")
 
 
 def workloads(data: Path | None) -> Iterator[tuple[str, dict]]:

@@ -41,17 +41,14 @@ def best_times(calls: dict[str, Callable], repeats: int = 15) -> dict[str, float
     return best
 
 
-def _line(cells) -> str:
-    def show(cell: object) -> str:
-        return (
-            str(cell)
-            if not isinstance(cell, float)
-            else f"{cell:.3g}"
-            if cell < 999
-            else f"{cell:.0f}"
-        )
+def shown(cell: object) -> str:
+    if not isinstance(cell, float):
+        return str(cell)
+    return f"{cell:.3g}" if cell < 999 else f"{cell:.0f}"
 
-    return f"| {' | '.join(map(show, cells))} |"
+
+def _line(cells) -> str:
+    return f"| {' | '.join(map(shown, cells))} |"
 
 
 def table(rows: list[dict]) -> str:

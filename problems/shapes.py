@@ -20,7 +20,7 @@ def mesh_of(cubes):
     return np.concatenate(simplices), np.arange(len(simplices) * n).reshape(-1, n)
 
 
-def _distance(cubes, y):
+def distance(cubes, y):
     return np.linalg.norm(y[:, None] - np.clip(y[:, None], cubes, cubes + 1), axis=-1).min(1)
 
 
@@ -34,8 +34,8 @@ def hollows(cubes):
 
 
 def signed_distance(cubes, y):
-    outside = _distance(cubes, y)
-    return np.where(outside > 0, outside, -_distance(hollows(cubes), y))
+    outside = distance(cubes, y)
+    return np.where(outside > 0, outside, -distance(hollows(cubes), y))
 
 
 def local_minima(cubes, free):

@@ -5,7 +5,14 @@ the problem is the projection of -q. An array with no batch axis is shared.
 """
 
 import numpy as np
-import scipy.linalg
+
+from problems.planted import sphere
+
+
+def polyhedra(rng, batch, n=3, r=20, each=True):
+    """The paper's: unit rows with h = 1, for each problem or shared, and points at distance 10."""
+    G = sphere(rng, batch, r, n) if each else sphere(rng, r, n)
+    return dict(q=-10 * sphere(rng, batch, n), G=G, h=np.ones(r))
 
 
 def learned_solver(rng, batch=1024, n=100):
@@ -69,6 +76,8 @@ def portfolio_each(rng, batch=512, n=50):
 
 def control(rng, batch=1024, n=30):
     """Model predictive control of six masses on springs, in its three forces at each step."""
+    import scipy.linalg  # the other workloads need NumPy alone
+
     horizon, stiffness = n // 3, scipy.linalg.toeplitz([-2.0, 1, 0, 0, 0, 0])
     rates = np.zeros((15, 15))  # of positions, velocities and forces
     rates[:6, 6:12], rates[6:12, :6] = np.eye(6), stiffness

@@ -42,5 +42,5 @@ def test_few_files_lie_loose_and_each_folder_says_what_it_holds():
 
 
 def test_the_benchmarks_stand_without_the_tests():
-    for path in (*ROOT.glob("bench/*.py"), *ROOT.glob("problems/*.py")):
+    for path in (*ROOT.glob("bench/**/*.py"), *ROOT.glob("problems/*.py")):
         assert not [name for name in imports(path) if name.split(".")[0] == "tests"], path
