@@ -107,7 +107,7 @@ def maros_meszaros(folder: Path) -> Iterator[Line]:
 
 def _sparse(path: Path) -> tuple[bool, bool, float, str]:
     """Whether a .mat file's problem is solved, and whether it is undecided; its value; a line."""
-    arrays = read_mat(path)
+    arrays = read_mat(path, ["buses"])
     offset, arrays["q"] = arrays.pop("offset").item(), arrays["q"][None]
     problem = {key: jaxset.Sparse(a) if key in "PG" else a for key, a in arrays.items()}
     solution = jax.device_get(planted.solve(problem))

@@ -113,7 +113,7 @@ def public_files(folder: Path | None) -> list[Path]:
 
 def public(path: Path) -> dict:
     """One problem alone. A peer has no time if it misses jaxset's objective."""
-    arrays = {key: a for key, a in read_mat(path).items() if key != "offset"}
+    arrays = {key: a for key, a in read_mat(path, ["buses"]).items() if key != "offset"}
     problem = {key: jaxset.Sparse(a) if key in "PG" else a for key, a in arrays.items()}
     problem["q"] = problem["q"][None]
     ours = compile_timed(planted.solve, problem)[0]

@@ -4,6 +4,7 @@ import contextlib
 import os
 import pickletools
 import shutil
+import tokenize
 import uuid
 import zipfile
 import zlib
@@ -17,6 +18,17 @@ from jaxset._cli import matrices
 
 # How NumPy's pickle of `np.array(None)` ends: the array's items are a list that holds None.
 _LONE_NONE = ["EMPTY_LIST", "NONE", "APPEND", "TUPLE", "BUILD", "STOP"]
+# What zipfile, zlib and NumPy's parser of headers raise.
+_DAMAGED = (
+    ValueError,
+    EOFError,
+    RuntimeError,
+    SyntaxError,
+    OverflowError,
+    tokenize.TokenError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
 
 
 class Header(NamedTuple):
@@ -33,7 +45,7 @@ def _opened(path: Path) -> Iterator[zipfile.ZipFile]:
     try:
         with zipfile.ZipFile(path) as archive:
             yield archive
-    except (ValueError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+    except _DAMAGED as error:
         raise ValueError(f"{path} is damaged. Write arrays of numbers with numpy.savez.") from error
 
 

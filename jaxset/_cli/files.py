@@ -1,7 +1,8 @@
 """Solve the problems in a file, and write their solutions to an .npz."""
 
 import functools
-import sys
+import zipfile
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -45,12 +46,12 @@ def _sparse_arrays(path: Path, headers: dict[str, archive.Header]) -> dict[str, 
     return found
 
 
-def _read_npz(path: Path, method: str) -> dict[str, Any]:
+def _read_npz(path: Path, method: str, ignored: Collection[str]) -> dict[str, Any]:
     """The dense arrays are read once their headers have passed every check of shapes and sizes."""
-    headers = archive.headers(path)
+    headers = {key: a for key, a in archive.headers(path).items() if key not in ignored}
     found = _sparse_arrays(path, headers)
     names, shapes = keys.used([*(headers | found)], path), dict[str, Any]()
-    arrays = {names[key]: Sparse(1.0 * a) for key, a in found.items() if key in names}
+    arrays = {names[key]: 1.0 * a for key, a in found.items() if key in names}
     for key in (dense := [key for key in names if key not in found]):
         shape, dtype = headers[key]
         if dtype.hasobject:
@@ -61,35 +62,32 @@ def _read_npz(path: Path, method: str) -> dict[str, Any]:
         if dtype.kind not in "biuf":
             raise TypeError(f"{key} must hold real numbers, but got dtype {dtype}.")
         shapes[names[key]] = jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(float))
-    batch = jax.eval_shape(functools.partial(_solve, method), shapes | arrays)[1].value.shape
+    wrapped = {key: Sparse(a) for key, a in arrays.items()}
+    batch = jax.eval_shape(functools.partial(_solve, method), shapes | wrapped)[1].value.shape
     if "offset" in shapes and shapes["offset"].shape != batch and shapes["offset"].size != 1:
         raise ValueError(f"offset has shape {shapes['offset'].shape}, but needs () or {batch}.")
-    return arrays | {
-        names[k]: a.astype(float, copy=False) for k, a in archive.read(path, dense).items()
-    }
+    arrays |= {names[k]: a.astype(float, copy=False) for k, a in archive.read(path, dense).items()}
+    if "P" in arrays:
+        arrays["P"] = matrices.whole(arrays["P"], keys.are_osqps(names))
+    return arrays
 
 
-def _read(path: Path, method: str) -> dict[str, Any]:
+def _read(path: Path, method: str, ignored: Collection[str]) -> dict[str, Any]:
     if not path.is_file():
         raise ValueError(f"{path} is not a file." if path.exists() else f"{path} does not exist.")
-    suffix = Path(path.name.removesuffix(".gz")).suffix.lower()
-    if suffix not in (".mat", ".mps", ".qps"):
-        return _read_npz(path, method)
-    arrays = (models.read_mat if suffix == ".mat" else models.read_mps)(path)
-    return {key: Sparse(a) if key in ("P", "G") else a for key, a in arrays.items()}
-
-
-def _note_a_triangle(P: Any) -> None:
-    if isinstance(P, Sparse):
-        rows, columns = (a[np.asarray(P.values != 0)] for a in (P.rows, P.columns))
+    suffix, unpacked = path.suffix.lower(), Path(path.name.lower().removesuffix(".gz")).suffix
+    if unpacked in (".mps", ".qps", ".lp"):
+        arrays = models.read_text(path, unpacked)
+    elif suffix == ".mat":
+        arrays = models.read_mat(path, ignored)
+    elif suffix == ".npz" or zipfile.is_zipfile(path):
+        arrays = _read_npz(path, method, ignored)
     else:
-        rows, columns = np.nonzero((P != 0).reshape(-1, *P.shape[-2:]).any(0))
-    if (rows < columns).any() != (rows > columns).any():
-        print(
-            "jaxset: P has entries in one triangle only. It is read as (P + P') / 2, which halves "
-            "them. If it stands for a symmetric matrix, as in OSQP, save both triangles.",
-            file=sys.stderr,
+        raise ValueError(
+            f"{path} has a suffix that is not known. The formats are .npz, .mat, and .mps, .qps "
+            "and .lp with or without .gz."
         )
+    return {key: Sparse(a) if hasattr(a, "tocoo") else a for key, a in arrays.items()}
 
 
 def _fields(solution: Solution) -> dict[str, Any]:
@@ -99,16 +97,14 @@ def _fields(solution: Solution) -> dict[str, Any]:
     return arrays
 
 
-def solve(path: Path, output: Path | None, method: str) -> Solution:
+def solve(path: Path, output: Path | None, method: str, ignored: Collection[str]) -> Solution:
     if output is not None:
         archive.check_writable(output)
         if output.exists() and path.exists() and output.samefile(path):
             raise ValueError(f"Writing {output} would overwrite the problems. Choose another name.")
-    arrays = _read(path, method)
+    arrays = _read(path, method, ignored)
     offset = arrays.get("offset", np.zeros(()))
     problem, solution = jax.block_until_ready(_solve(method, arrays))
-    if "P" in arrays:
-        _note_a_triangle(arrays["P"])
     value = np.asarray(solution.value) * arrays.get("sign", 1)
     value = value + (offset.item() if offset.size == 1 else offset.astype(value.dtype))
     if output is not None:  # before the report, whose failure must not lose the work

@@ -1,44 +1,25 @@
-"""Which keys a problem file may have. Ignoring a constraint would solve another problem."""
+"""Which keys a problem file may have. Any other is refused, since it may change the problem."""
 
-import difflib
-import re
-import sys
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 
 from jaxset._problem.arguments import FIELDS
 
 KEYS = ("P", "q", "c", "y", *FIELDS, "offset")
 ANSWERS = ("objective", "x")  # a file may carry these for comparison
-_SPELLINGS = {key.lower(): key for key in KEYS if key != "c"}  # a C is more likely to hold rows
-_SPELLINGS |= dict(lower="lb", upper="ub", hlower="h_lower")
 _SIDES = "A row's sides are h_lower and h, with its entries in G. A variable's are lb and ub. "
 _HINTS = dict.fromkeys(["l", "u", "lbA", "ubA"], _SIDES)
 _HINTS |= dict.fromkeys("HQ", "The objective's matrix is 'P'. ")
 _HINTS |= dict(f="The costs are 'q'. Inequalities go in G and h, since A and b are equalities. ")
-_ENDS = "lb|ub|lo|hi|low|high|min|max|minimum|maximum"
-_CONSTRAINT = re.compile(
-    r"bound|constr|limit|lower|upper|ineq|equalit|nonneg|penalt|integer|integral|binary"
-    rf"|\b([a-z]?({_ENDS}|bnd|lim|eq|rhs|lhs)[a-z]?|(vars?|rows?|cols?)({_ENDS}))\b"
-    r"|\b(box|budget|caps?|capacity|ceiling|cones?|cons|fixed|floor|range|sense)\b"
-)
-_SETTING = re.compile(r"\b(iters?|iterations?|steps|time|error|residual)\b")  # as in max_iter
 
 
-def check_unknown(key: str, path: Path) -> None:
-    stem = key.lower().strip().split("_")[0].rstrip("0123456789")
-    words = " ".join(re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", key).lower()))
-    close = difflib.get_close_matches(stem, _SPELLINGS, 1, 0.65)
-    constrains = _CONSTRAINT.search(words) and not _SETTING.search(words)
-    if not (close or constrains or len(stem) <= 2 or stem[1:] in ("in", "mat", "vec")):
-        return print(f"jaxset: ignoring the key {key!r}", file=sys.stderr)
-    hint = "It looks like a constraint, so it is not ignored. " if constrains else ""
-    hint = f"Did you mean {_SPELLINGS[close[0]]!r}? " if close else hint
-    hint = _HINTS.get(key, hint)
-    raise ValueError(
-        f"{path} has the unknown key {key!r}. {hint}Rename or remove it: the keys are "
-        f"{', '.join(KEYS)}."
-    )
+def require_known(given: Iterable[str], known: Collection[str], path: Path) -> None:
+    if unknown := [key for key in given if key not in known and key not in ANSWERS]:
+        hints = "".join(dict.fromkeys(_HINTS.get(key, "") for key in unknown))
+        raise ValueError(
+            f"{path} has the unknown key {' and '.join(map(repr, unknown))}. {hints}The keys are "
+            f"{', '.join(known)}. If a key is no part of the problem, name it with --ignore."
+        )
 
 
 def _translated(keys: set[str]) -> dict[str, str]:
@@ -51,13 +32,16 @@ def _translated(keys: set[str]) -> dict[str, str]:
     return names
 
 
-def used(given: Iterable[str], path: Path) -> dict[str, str]:
+def are_osqps(names: dict[str, str]) -> bool:
+    """Of the keys that are `used`."""
+    return "P" in names and names.get("A") == "G" and not names.keys().isdisjoint("lu")
+
+
+def used(given: Collection[str], path: Path) -> dict[str, str]:
     """The keys that state the problem, and which of `KEYS` each is."""
     translated = _translated(set(given))
     keys = {key: translated.get(key, key) for key in given}
-    for key in keys.values():
-        if key not in KEYS + ANSWERS:
-            check_unknown(key, path)
+    require_known(keys.values(), KEYS, path)
     objective = {"P", "q", "c", "y"} & set(keys.values())
     if objective not in ({"P", "q"}, {"q"}, {"c"}, {"y"}):
         raise ValueError(

@@ -33,10 +33,17 @@ def _parser() -> argparse.ArgumentParser:
         type=Path,
         metavar="FILE",
         help="an .npz with P and q, or c, or y, and any of G, h, h_lower, A, b, lb, ub, "
-        "penalty and offset; or a .mat, .mps or .qps file",
+        "penalty and offset; or a .mat, .mps, .qps or .lp file",
     )
     parser.add_argument("-o", "--output", type=Path, help="write FILE's solutions to this .npz")
     parser.add_argument("--method", choices=METHODS, default="auto")
+    parser.add_argument(
+        "--ignore",
+        action="append",
+        default=[],
+        metavar="KEY",
+        help="a key of FILE that is no part of the problem; it may be repeated",
+    )
     sizes = parser.add_argument_group("without FILE")
     for name, default, meaning in (
         ("n", 3, "dimensions"),
@@ -59,7 +66,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     jax.config.update("jax_enable_x64", jax.default_backend() in ("cpu", "gpu"))
     try:
         if options.file:
-            solution = files.solve(options.file, options.output, options.method)
+            solution = files.solve(options.file, options.output, options.method, options.ignore)
         else:
             solution = experiment.run(options.n, options.r, options.batch, options.method)
     except (ValueError, TypeError, OSError) as error:

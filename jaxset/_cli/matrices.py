@@ -1,4 +1,4 @@
-"""Sparse matrices in an .npz: from their parts, or from the pickle that `numpy.savez` makes of one.
+"""Matrices in files: a triangular P, and sparse ones from their parts or from `savez`'s pickle.
 
 Such a pickle is not run. Each name in it stands only for a record of its arguments.
 """
@@ -9,7 +9,8 @@ from typing import IO, Any
 
 import numpy as np
 
-PARTS = ("data", "indices", "indptr", "row", "col", "offsets", "shape", "format")  # `save_npz`'s
+# What `scipy.sparse.save_npz` writes.
+PARTS = ("data", "indices", "indptr", "row", "col", "offsets", "shape", "format", "_is_array")
 _NUMPY = re.compile(r"numpy(\._?core\.multiarray)?\.(ndarray|dtype|scalar|_reconstruct)")
 _SCIPY = re.compile(r"scipy\.sparse[\w.]*\.(csr|csc|bsr|coo|dia)_(matrix|array)")
 _MALFORMED = ArithmeticError, AttributeError, EOFError, LookupError, TypeError, ValueError
@@ -78,3 +79,30 @@ def joined(name: str, parts: dict[str, Any]) -> Any:
             f"The keys {name}_* make no sparse matrix ({error!r}). They are {name}_data and "
             f"{name}_shape, with {name}_row and {name}_col, or {name}_indices and {name}_indptr."
         ) from None
+
+
+def whole(P: Any, is_osqps: bool) -> Any:
+    """A batch of dense P, or a SciPy array, with each lone triangle mirrored as OSQP means it.
+
+    Other solvers would take the symmetric part, which halves the entries, so there it is refused.
+    """
+    from scipy import sparse
+
+    if P.shape[-2] != P.shape[-1]:
+        raise ValueError(f"P has shape {P.shape}, but must be square.")
+    if sparse.issparse(P):
+        above, below = sparse.triu(P, 1), sparse.tril(P, -1)
+        is_triangular = np.array(bool(above.count_nonzero()) != bool(below.count_nonzero()))
+    else:
+        above, below = np.triu(P, 1), np.tril(P, -1)
+        is_triangular = above.any((-2, -1), keepdims=True) != below.any((-2, -1), keepdims=True)
+    if not is_triangular.any():
+        return P
+    if not is_osqps:
+        raise ValueError(
+            "P has entries in one triangle only, which could stand for a symmetric matrix or for "
+            "(P + P') / 2. Save both triangles, or use OSQP's keys: P, q, A, l and u."
+        )
+    if sparse.issparse(P):
+        return P + (above + below).T
+    return P + np.where(is_triangular, (above + below).mT, 0)

@@ -41,10 +41,10 @@ def test_a_failed_problem_is_reported_after_the_rest_are_written(tmp_path, capsy
 
 
 def test_a_projection_with_a_key_to_ignore(tmp_path, capsys):
-    np.savez(tmp_path / "in.npz", y=[3, 0], ub=1, description="a corner")
-    assert main([str(tmp_path / "in.npz")]) == 0
-    printed = capsys.readouterr()
-    assert re.search(r"objective: +2\n", printed.out) and "description" in printed.err
+    np.savez(tmp_path / "in.npz", y=[3, 0], ub=1, description="a corner", seed=1)
+    (tmp_path / "in.npz").rename(tmp_path / "in.saved")
+    assert main([str(tmp_path / "in.saved"), "--ignore", "description", "--ignore", "seed"]) == 0
+    assert re.search(r"objective: +2\n", capsys.readouterr().out)
 
 
 @pytest.mark.slow
@@ -61,6 +61,13 @@ def archive(**changes):
     return file.getvalue()
 
 
+def with_a_member(content):
+    file = io.BytesIO()
+    with zipfile.ZipFile(file, "w") as zipped:
+        zipped.writestr("q.npy", content)
+    return file.getvalue()
+
+
 BAD_FILES = {
     "does not exist": None,
     "truncated": archive()[:300],
@@ -70,12 +77,13 @@ BAD_FILES = {
     "'G' of": archive(G=np.array({"sparse": None})),
     "offset has shape": archive(offset=[1, 2]),
     "damaged": archive().replace(b"\x00\x00\x80?", b"\x00\x01\x80?"),
+    "is damaged": with_a_member(b"\x93NUMPY\x01\x00\x04\x00{((("),
     "h has shape": archive(h=[1, 2, 3]),
     "q has shape": archive(q=[1, 2, 3]),
     "real numbers": archive(lb="none"),
-    "Did you mean 'G'": archive(g=[1]),
-    "Did you mean 'ub'": archive(upper=1),
-    "Did you mean 'penalty'": archive(penality=1),
+    "unknown key 'g'": archive(g=[1]),
+    "unknown key 'upper'": archive(upper=1),
+    "unknown key 'penality'": archive(penality=1),
     "unknown key 'Aeq'": archive(Aeq=1),
     "needs both P and q": archive(q=None),
     "or y alone": archive(y=[1, 1]),
@@ -99,17 +107,18 @@ def test_a_bad_output_is_refused(tmp_path, output):
 
 
 @pytest.mark.parametrize(
-    "key", ["bounds", "xmax", "var_lb", "x_min", "varUpper", "row_lo", "max_weight", "integrality"]
+    "key",
+    ["bounds", "xmax", "var_lb", "x_min", "varUpper", "row_lo", "max_weight", "integrality"]
+    + ["maximize", "name", "seed", "max_iter"],
 )
-def test_a_key_that_looks_like_a_constraint_is_refused_by_name(tmp_path, capsys, key):
+def test_every_unknown_key_is_refused_by_name(tmp_path, capsys, key):
     (tmp_path / "in.npz").write_bytes(archive(**{key: 1}))
     assert main([str(tmp_path / "in.npz")]) == 2
     assert repr(key) in capsys.readouterr().err
 
 
-def test_absent_blocks_as_qpsolvers_saves_them_and_harmless_keys(tmp_path, monkeypatch):
-    notes = dict.fromkeys(["name", "seed", "labels", "max_iter", "timestamp", "solution"], 1)
-    np.savez(tmp_path / "in.npz", **PROBLEM, **notes, A=None, b=None, lb=None, ub=None)
+def test_absent_blocks_as_qpsolvers_saves_them(tmp_path, monkeypatch):
+    np.savez(tmp_path / "in.npz", **PROBLEM, A=None, b=None, lb=None, ub=None)
     monkeypatch.delattr(pickle, "load")
     monkeypatch.delattr(pickle, "loads")
     assert main([str(tmp_path / "in.npz"), "-o", str(tmp_path / "out.npz")]) == 1
