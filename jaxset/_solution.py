@@ -37,7 +37,8 @@ _ADVICE = {
     Status.NONCONVEX: "the objective has negative curvature beyond rounding. Check its signs, or "
     "add a multiple of the identity to P.",
     Status.INVALID_INPUT: "the data hold a NaN, a negative penalty, or an infinity that is not a "
-    "bound or a penalty. Check what produced them.",
+    "bound or a penalty. Check what produced them. On a mesh's complement, the best face may "
+    "instead be buried in another body; join the bodies into one.",
     Status.MAX_STEPS: "the search ran out of steps. Raise `max_steps`, or go on from this solution "
     "with `warm_start=`.",
     Status.INACCURATE: "rounding kept the optimality conditions from holding to `tol`. Use "

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxset._mesh import hierarchy, repair, topology
+from jaxset._mesh.orientation import orient
 from jaxset._problem.arrays import as_array, is_typed, plain
 
 MOST_DIMENSIONS = 8
@@ -23,7 +24,7 @@ class Mesh:
 
     vertices: Array
     facets: Array  # ascending vertex indices, in the hierarchy's order
-    signs: Array  # that turn the normals outward; 0 on a surface
+    signs: Array  # that turn the normals outward; 2 where two bodies share a facet, 0 on a surface
     labels: Array  # each facet's place among the caller's faces
     twins: Array  # as in `topology.Ridges`
     lattice: Any  # a `topology.Lattice` of JAX arrays
@@ -118,27 +119,41 @@ def _merge_distances(points: np.ndarray, merge_tol: Any) -> list[float]:
     return [1e-9 * size, min(last_bits, 1e-4 * size)] if single else [1e-9 * size]
 
 
+def _repaired(
+    points: np.ndarray, given: np.ndarray, surface: bool, merge_tol: Any
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The faces with their vertices merged, which of them to keep, and those faces' signs."""
+    distances, counts = _merge_distances(points[np.unique(given)], merge_tol), []
+    given = np.sort(given, 1)
+    is_closed = not surface and given.shape[1] > 1 and (topology.ridges(given).counts == 2).all()
+    for within in distances:
+        merged = repair.merge(points, given, within)
+        facets = np.sort(merged, 1)
+        if surface:
+            kept = topology.classes(facets)[1]
+            return facets, kept, np.zeros(len(kept))
+        if is_closed:  # the caller's indices tell bodies apart, even where they share an edge
+            kept, signs = repair.joined(merged, orient(points, given)[0])
+            if len(kept):
+                return facets, kept, signs
+        kept, open_ridges = repair.close(points, facets, within)
+        if len(kept):
+            return facets, kept, orient(points, facets[kept])[0]
+        counts.append(open_ridges)
+    fault = f"has {min(counts)} open edges" if min(counts) else "has no face with any area"
+    raise ValueError(
+        f"The mesh {fault}, so it encloses nothing. Pass surface=True to use its faces alone, "
+        "or raise merge_tol if its vertices nearly meet."
+    )
+
+
 def build(vertices: Any, faces: Any, surface: bool, merge_tol: Any) -> Mesh:
     points = read_points("vertices", vertices)
-    given, counts = _read_faces(faces, points, surface), []
-    for within in _merge_distances(points[np.unique(given)], merge_tol):
-        merged = np.sort(repair.merge(points, given, within), 1)
-        kept, open_ridges = (
-            (topology.classes(merged)[1], 0) if surface else repair.close(points, merged, within)
-        )
-        counts.append(open_ridges)
-        if len(kept):
-            break
-    else:
-        fault = f"has {min(counts)} open edges" if min(counts) else "has no face with any area"
-        raise ValueError(
-            f"The mesh {fault}, so it encloses nothing. Pass surface=True to use its faces alone, "
-            "or raise merge_tol if its vertices nearly meet."
-        )
-    kept = kept[hierarchy.arrange(points[merged[kept]].mean(1))]
+    merged, kept, signs = _repaired(points, _read_faces(faces, points, surface), surface, merge_tol)
+    order = hierarchy.arrange(points[merged[kept]].mean(1))
+    kept, signs = kept[order], signs[order]
     facets = merged[kept]
     ridges = topology.ridges(facets)
-    signs = np.zeros(len(facets)) if surface else repair.orient(points, facets)
     indices: dict[str, Any] = dict(facets=facets, signs=signs, labels=kept, twins=ridges.twins)
     indices |= dict(lattice=topology.lattice(facets))
     return Mesh(

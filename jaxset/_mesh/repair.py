@@ -1,16 +1,8 @@
-"""Make a mesh as it comes into a closed boundary with outward normals, in NumPy."""
+"""Make a mesh as it comes into a closed boundary, in NumPy."""
 
 import numpy as np
 
 from jaxset._mesh.topology import classes, components, ridges
-
-_SAMPLES = 16
-
-
-def _generic(n: int) -> np.ndarray:
-    """A direction in line with nothing that people draw."""
-    direction = np.random.default_rng(n).uniform(0.3, 1, n)
-    return direction / np.linalg.norm(direction)
 
 
 def merge(vertices: np.ndarray, faces: np.ndarray, within: float) -> np.ndarray:
@@ -52,57 +44,13 @@ def close(vertices: np.ndarray, faces: np.ndarray, within: float) -> tuple[np.nd
     return kept[:0], open_ridges or 0
 
 
-def _crossings(corners: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """The facets that a ray from `start` along the last axis passes through."""
-    low, high = corners.min(1), corners.max(1)
-    (near,) = np.nonzero(((low <= start)[:, :-1]).all(1) & (start <= high).all(1))
-    systems = (corners[near] - start).mT
-    solvable = np.linalg.det(systems) != 0
-    weights = np.linalg.solve(systems[solvable], np.eye(len(start))[-1])
-    return near[solvable][(weights > 0).all(1)]
+def joined(faces: np.ndarray, signs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Add up oriented faces whose vertices have been merged. A wall between two bodies cancels.
 
-
-def orient(vertices: np.ndarray, facets: np.ndarray) -> np.ndarray:
-    """The sign that turns each facet's normal outward. A body wholly inside another is a cavity.
-
-    The normal of corners c is the vector v for which v.u = det(c[1:] - c[0], u).
+    Gives the faces to keep, and how often each counts once its indices are ascending.
     """
-    count, n = facets.shape
-    twins = ridges(facets).twins
-    one, j = np.nonzero(twins >= 0)
-    other, i = np.divmod(twins[one, j], n)
-    # Node 2f is facet f as written, and 2f + 1 is its reverse. Neighbours must cross a ridge in
-    # opposite directions.
-    flip = (i + j + 1) % 2
-    sides = components(
-        2 * count, np.r_[2 * one, 2 * one + 1], np.r_[2 * other + flip, 2 * other + 1 - flip]
-    )
-    if (sides[::2] == sides[1::2]).any():
-        raise ValueError(
-            "faces form a one-sided surface, which has no inside. Pass surface=True to use the "
-            "faces alone."
-        )
-    patches, signs = sides[::2] // 2, 1 - 2 * (sides[::2] % 2)
-    sheared = vertices - vertices[facets[0, 0]]
-    sheared[:, :-1] -= sheared[:, -1:] * _generic(n)[:-1]
-    corners = sheared[facets]
-    edges = corners[:, 1:] - corners[:, :1]
-    rising = np.linalg.det(edges[:, :, :-1])  # the last entry of the normal
-    order = np.argsort(patches, kind="stable")
-    for patch in np.split(order, np.flatnonzero(np.diff(patches[order])) + 1):
-        spread = patch[np.linspace(0, len(patch) - 1, min(len(patch), _SAMPLES)).astype(int)]
-        blend = _generic(n) / _generic(n).sum()
-        if n > 1 and (twins[patch] >= 0).all():
-            heights = corners[patch, :, -1].mean(1)
-            volume = (signs[patch] * rising[patch] * (heights - heights[0])).sum()
-            nested = len(patch) < count and all(
-                (patches[_crossings(corners, blend @ corners[f])] != patches[f]).sum() % 2
-                for f in spread
-            )
-            inward = (volume < 0) != nested
-        else:
-            f = patch[np.argmax(np.abs(rising[patch]))]
-            buried = (_crossings(corners, blend @ corners[f]) != f).sum() % 2 == 1
-            inward = (signs[f] * rising[f] < 0) != buried
-        signs[patch] *= -1 if inward else 1
-    return signs
+    first, second = np.triu_indices(faces.shape[1], 1)
+    turns = np.sign(faces[:, second] - faces[:, first]).prod(1)  # zero for a repeated vertex
+    numbers, kept = classes(np.sort(faces, 1))
+    totals = np.bincount(numbers, signs * turns)
+    return kept[totals != 0], totals[totals != 0]

@@ -68,12 +68,20 @@ def _count(
     return hierarchy.in_packets(packet, points, needed)
 
 
-def encloses(mesh: Mesh, points: Array) -> Array:
+def _is_oriented(mesh: Mesh) -> Array:
+    """Whether each ridge is crossed as often in one direction as in the other."""
+    k = mesh.facets.shape[1]
+    ridges = mesh.lattice.faces_of[:, 1 : k + 1]
+    turns = mesh.signs[:, None] * (-1) ** np.arange(ridges.shape[1], dtype=np.int32)
+    return (jnp.zeros_like(turns, shape=len(mesh.lattice.owners)).at[ridges].add(turns) == 0).all()
+
+
+def encloses(mesh: Mesh, points: Array, needed: Array | bool = True) -> Array:
     """For points of shape (count, n). One within rounding of the boundary may go either way."""
     (low, high), n = mesh.extent(), points.shape[1]
     slopes = np.random.default_rng(0).uniform(0.03, 0.2, (_DIRECTIONS, n)) * (np.arange(n) < n - 1)
     shears = jnp.asarray(slopes * (-2.0) ** np.arange(_DIRECTIONS)[:, None], points.dtype)
-    within = ((low <= points) & (points <= high)).all(1)
+    within = ((low <= points) & (points <= high)).all(1) & needed
     points, corners = jnp.where(within[:, None], points, low) - low, mesh.corners - low
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -89,4 +97,4 @@ def encloses(mesh: Mesh, points: Array) -> Array:
         lambda state: (state[0] < _DIRECTIONS) & state[2].any(), attempt, (zero[0], zero, within)
     )
     # Where more than two facets meet, their orientations need not agree, but parity still holds.
-    return winding != 0 if mesh.manifold else winding % 2 == 1
+    return jnp.where(mesh.manifold or _is_oriented(mesh), winding != 0, winding % 2 == 1)

@@ -19,13 +19,13 @@ from jaxset._nonconvex.goals import Answer, Goal, answers_like
 from jaxset._problem.form import Point, problem_of
 from jaxset._problem.outcome import Method, Outcome, then
 from jaxset._problem.tolerances import eps
-from jaxset._solution import Stats, Status
+from jaxset._solution import Stats, Status, has_point
 
 
 def _by_hierarchy(goal: Goal, mesh: Mesh) -> tuple[Answer, Array]:
     """The projection, and its weights in its facet."""
     y = goal.start
-    at = locate.locate(mesh, y)
+    at = locate.locate(mesh, y, mesh.negated)
     inside = (at.enclosed != mesh.negated) & mesh.closed
     x = jnp.where(inside, y, nearest.point_at(locate.corners_of(mesh, at.facet), at.weights))
     value, total = goal(x)[0], 1 + len(mesh.lattice.owners)
@@ -114,6 +114,14 @@ def _projected(known: Any, data: tuple[Goal, Array], facts: Any, ddata: Any) -> 
     return along(moved, data, ddata)
 
 
+def _unless_buried(goal: Goal, mesh: Mesh, answer: Answer) -> Answer:
+    """The best point of all the facets answers for a complement only if it is on the boundary."""
+    weights = nearest.weights_on(locate.corners_of(mesh, answer.face), answer.x)
+    needed = has_point(answer.status) & (answer.face != SPACE)
+    is_buried = locate.is_buried(mesh, answer.face, weights, goal(answer.x)[1], needed)
+    return answer._replace(status=jnp.where(is_buried, Status.INVALID_INPUT, answer.status))
+
+
 def _search(count: int | None, inputs: tuple[Goal, Mesh]) -> Answer:
     (goal, mesh), by_layers = inputs, inputs[0].options.method == "layers"
     goal = goal._replace(options=goal.options._replace(method=Method("greedy")))
@@ -141,6 +149,8 @@ def solve(goal: Goal, mesh: Mesh, smoothing: Any, count: int | None) -> Answer:
     else:
         like = answers_like(goal.start, count or 1)
         answer = each_problem(functools.partial(_search, count), data, like, entries)
+        if mesh.negated:
+            answer = jax.vmap(functools.partial(_unless_buried, *data))(answer)
     if by_faces or not goal.is_distance or smoothing is not None:
         status = jnp.where(jnp.isfinite(data[1].size()), answer.status, Status.INVALID_INPUT)
         answer = answer._replace(status=status)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxset._mesh.mesh import Mesh, Outside, build, read_points
+from jaxset._mesh.orientation import orient
 from jaxset._nonconvex import route
 from jaxset._nonconvex.queries import Shape, Union
 from jaxset._problem.arguments import read_point
@@ -76,6 +77,7 @@ class Solid:
         """The plane region within the ring `shell` and outside the rings `holes`.
 
         A ring has shape `(count, 2)`, runs either way, and may repeat its first point at the end.
+        Each hole lies inside the shell, and overlaps no other.
         The solid's vertices are the rings' points in order, and face i is the edge from vertex i.
 
         >>> square = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
@@ -97,9 +99,13 @@ class Solid:
             edges.append(before + np.stack([starts, np.roll(starts, -1)], 1))
             before += len(ring)
         typed = [plain("a ring", ring).dtype for ring in rings.values() if is_typed(ring)]
-        vertices = np.concatenate(points)
+        vertices, faces = np.concatenate(points), np.concatenate(edges)
+        in_cavity = orient(vertices, np.sort(faces, 1))[1]
+        for name, ring_edges in list(zip(rings, edges, strict=True))[1:]:
+            if not in_cavity[ring_edges[0, 0]]:
+                raise ValueError(f"{name} must lie inside the shell, and overlap no other hole.")
         vertices = vertices.astype(np.result_type(*typed)) if typed else vertices.tolist()
-        return cls.from_mesh(vertices, np.concatenate(edges))
+        return cls.from_mesh(vertices, faces)
 
     @classmethod
     def union(cls, pieces: Iterable[Polyhedron]) -> "Solid":
@@ -175,7 +181,8 @@ class Solid:
     def signed_distance(self, y: Any) -> Array:
         """Each point's distance from the boundary, negative inside. It is differentiable.
 
-        A surface has no inside. A union's pieces must be bounded and not touch.
+        A surface has no inside. A union's pieces must be bounded and not touch. Where a mesh's
+        bodies overlap, it is NaN at a point whose nearest face is buried.
 
         >>> wedge = jaxset.Solid.from_polygon([[0, 0], [4, 0], [0, 4]])
         >>> print(wedge.signed_distance([[1.0, 0.5], [-3.0, -4.0]]))

@@ -107,16 +107,6 @@ def test_careless_meshes(rng, fault):
 
 
 @pytest.mark.slow
-def test_bodies_that_share_a_wall_or_overlap(rng):
-    vertices, faces = cube()
-    for shift in ([1, 0, 0], [0.5, 0.3, 0.2]):
-        solid = Solid.from_mesh(np.r_[vertices, vertices + shift], np.r_[faces, faces + 8])
-        y = rng.uniform(-0.5, 2.5, (900, 3))
-        wanted = np.minimum(*(shapes.signed_distance(np.array([c]), y) for c in ([0, 0, 0], shift)))
-        assert_allclose(solid.signed_distance(y).clip(0), wanted.clip(0), atol=1e-13)
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize("accelerator", [False, True])
 def test_the_hierarchy_loses_nothing_on_a_rough_sphere(rng, request, accelerator):
     if accelerator:
