@@ -46,6 +46,18 @@ def as_accelerator(monkeypatch):
     jax.clear_caches()
 
 
+_COMPILED = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda name, *_, **__: name.endswith("backend_compile_duration") and _COMPILED.append(name)
+)
+
+
+@pytest.fixture
+def compilations():
+    """A call that says how many programs XLA has compiled so far."""
+    return _COMPILED.__len__
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)

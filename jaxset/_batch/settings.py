@@ -14,6 +14,10 @@ from jaxset._solution import Solution, has_point
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
+# How many kinds of problem a bridge keeps compiled. On a CPU each takes up to 3,000 memory
+# mappings, and Linux ends a process that asks for more than 65,530.
+MOST_KEPT = 16
+
 
 def standard_promotion(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Trace a function under JAX's default rules for ranks and dtypes.

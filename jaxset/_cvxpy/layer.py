@@ -1,91 +1,68 @@
 """A CVXPY problem as a JAX function from its parameters to its variables."""
 
 import dataclasses
+import functools
 import math
-import uuid
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import cvxpy
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxset._batch.algebra import join
 from jaxset._batch.settings import compiled, unchecked
-from jaxset._cvxpy import reduction
-from jaxset._cvxpy.structure import Structure, job_of, row_duals, structure_of
+from jaxset._cvxpy import evaluation, reduction
+from jaxset._cvxpy.evaluation import Call, Form, selection
+from jaxset._cvxpy.structure import Structure, structure_of
 from jaxset._problem.arguments import broadcast_batches, working_dtype
 from jaxset._problem.arrays import as_array, check_trailing, is_typed
-from jaxset._problem.options import Options, read_options
-from jaxset._problem.outcome import Job
+from jaxset._problem.options import layer_start, read_options
 from jaxset._quadratic import pipeline
-from jaxset._regions.sparse import Sparse
-from jaxset._solution import Solution, has_point, per_problem
-from jaxset._sparse.entries import table
+from jaxset._solution import Solution
 
 
-def _times(part: Any, values: Array) -> Array:
-    """A SciPy matrix times each of a batch of vectors."""
-    part = part.tocoo()
-    terms = values[..., table(part.col)] * table(part.data.astype(values.dtype))
-    if np.array_equal(part.row, np.arange(part.shape[0])):
-        return terms
-    zeros = jnp.zeros_like(terms, shape=(*terms.shape[:-1], part.shape[0]))
-    return zeros.at[..., table(part.row)].add(terms, indices_are_sorted=True)
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Model:
-    """All that a layer keeps of its problem. Copies are equal, and share their compiled code."""
+    """All that a layer keeps of its problem. Its fields are a stored format."""
 
-    key: str
-    names: list[str] = dataclasses.field(compare=False)  # of the parameters
-    shapes: list[tuple[int, ...]] = dataclasses.field(compare=False)
-    structure: Structure = dataclasses.field(compare=False)
-    places: list[np.ndarray] = dataclasses.field(compare=False)  # of the variables' entries
-    sign: int = dataclasses.field(compare=False)  # of the objective: -1 for a maximum
+    names: list[str]  # of the parameters
+    shapes: list[tuple[int, ...]]
+    structure: Structure
+    places: list[np.ndarray]  # of the variables' entries
+    sign: int  # of the objective: -1 for a maximum
+    ranges: Sequence[tuple[float, float]] = ()  # that the parameters' signs allow; not in format 3
 
-    def require_one_each(self, values: Sequence[Any]) -> None:
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    @functools.cached_property
+    def parts(self) -> tuple[Form, np.ndarray]:
+        """Its form and its coefficients."""
+        sums, coefficients = evaluation.sums_of(self.structure, self.shapes)
+        form = Form(
+            shapes=tuple(self.shapes),
+            ranges=tuple(self.ranges or [(-math.inf, math.inf)] * len(self.shapes)),
+            sums=sums,
+            patterns=tuple(self.structure.patterns.items()),
+            duals=selection(self.structure.places),
+            variables=tuple((selection(a), a.shape) for a in self.places),
+            sign=self.sign,
+        )
+        return form, coefficients
+
+    def named(self, values: Sequence[Any]) -> list[tuple[str, Any]]:
         if len(values) != len(self.names):
             raise ValueError(
                 f"The layer needs one value for each of {self.names}, but got {len(values)}."
             )
+        return list(zip(self.names, values, strict=True))
 
-    def _evaluate(self, values: Sequence[Array]) -> dict[str, Any]:
-        """Each array has the batch axes of the parameters that touch it, and q has them all."""
-        flat, dtype = [], working_dtype(values)
-        for name, shape, value in zip(self.names, self.shapes, values, strict=True):
-            check_trailing(name, value, shape, "as in the CVXPY problem")
-            flat.append(value.reshape(*value.shape[: value.ndim - len(shape)], math.prod(shape)))
-        batches = {f"{i}: {self.names[i]}": a.shape[:-1] for i, a in enumerate(flat)}
-        batch, data = broadcast_batches(batches), {}
-        ends = np.cumsum([0, *(a.shape[-1] for a in flat)])
-        for name, whole in self.structure.maps.items():
-            with np.errstate(over="ignore"):
-                total = table(whole[:, [-1]].toarray()[:, 0].astype(dtype))
-            for start, end, value in zip(ends, ends[1:], flat, strict=False):
-                if (part := whole[:, start:end]).nnz:
-                    total = total + _times(part, value.astype(dtype))
-            data[name] = total
-        if not any(a.shape[:-1] == batch for name, a in data.items() if name != "offset"):
-            data["q"] = jnp.broadcast_to(data["q"], batch + data["q"].shape[-1:])
-        matrices = self.structure.patterns.items()
-        return data | {k: Sparse.tree_unflatten(pattern, [data[k]]) for k, pattern in matrices}
-
-    def job(self, values: Sequence[Array], options: Options) -> Job:
-        return job_of(self._evaluate(values), options)
-
-    def answer(self, values: Sequence[Array], solution: Solution) -> tuple[Any, Solution]:
-        duals = row_duals(solution.duals)[..., table(self.structure.places)]
-        entries = join([jnp.zeros_like(solution.x[..., :1]), solution.x, duals])
-        entries = jnp.where(per_problem(solution.ok, entries), entries, jnp.nan)
-        offset = jnp.where(has_point(solution.status), self._evaluate(values)["offset"][..., 0], 0)
-        offset = jnp.where(solution.ok, offset, jax.lax.stop_gradient(offset))
-        solution = dataclasses.replace(solution, value=self.sign * (solution.value + offset))
-        return tuple(entries[..., table(at)] for at in self.places), solution
+    def check_shapes(self, values: Sequence[Any]) -> None:
+        batches = {}
+        for i, (name, value) in enumerate(self.named(values)):
+            check_trailing(name, value, self.shapes[i], "as in the CVXPY problem")
+            batches[f"{i}: {name}"] = tuple(value.shape[: value.ndim - len(self.shapes[i])])
+        broadcast_batches(batches)
 
 
 def _require_a_qp(problem: Any, parameters: Sequence[Any]) -> None:
@@ -104,7 +81,16 @@ def _require_a_qp(problem: Any, parameters: Sequence[Any]) -> None:
         raise ValueError("The problem is not DCP: CVXPY cannot see that it is convex.")
 
 
-def model_for(problem: Any, parameters: Sequence[Any], variables: Sequence[Any]) -> Model:
+def _range_of(parameter: Any) -> tuple[float, float]:
+    return 0 if parameter.is_nonneg() else -math.inf, 0 if parameter.is_nonpos() else math.inf
+
+
+def model_for(problem: Any, parameters: Sequence[Any], variables: Sequence[Any], gp: bool) -> Model:
+    if gp:
+        raise ValueError(
+            "gp=True makes the problem a geometric program, and jaxset solves only QPs and LPs. "
+            "If it has only monomials, write it as an LP in the logarithms of its variables."
+        )
     parameters, variables = list(parameters), list(variables)
     _require_a_qp(problem, parameters)
     try:
@@ -112,7 +98,8 @@ def model_for(problem: Any, parameters: Sequence[Any], variables: Sequence[Any])
     except cvxpy.error.DPPError:
         raise ValueError(
             "The problem is not DPP: its data are not affine in its parameters. Make a product or "
-            "a function of parameters one new parameter, and compute it before the call."
+            "a function of parameters one new parameter, and compute it before the call. Write "
+            "a parameter in a variable's bounds= as a constraint instead."
         ) from None
     except cvxpy.SolverError:
         raise ValueError(
@@ -129,12 +116,11 @@ def model_for(problem: Any, parameters: Sequence[Any], variables: Sequence[Any])
     structure = structure._replace(maps={k: a @ inputs for k, a in structure.maps.items()})
     names, shapes = [p.name() for p in parameters], [p.shape for p in parameters]
     sign = -1 if isinstance(problem.objective, cvxpy.Maximize) else 1
-    return Model(
-        uuid.uuid4().hex, names, shapes, structure, [places[v.id] for v in variables], sign
-    )
+    ranges = list(map(_range_of, parameters))
+    return Model(names, shapes, structure, [places[v.id] for v in variables], sign, ranges)
 
 
-_job, _answer = compiled(Model.job), compiled(Model.answer)
+_job, _answer = compiled(evaluation.job), compiled(evaluation.answer)
 
 
 class CvxpyLayer:
@@ -144,6 +130,9 @@ class CvxpyLayer:
     It returns a tuple with an array for each of `variables`, which may include a constraint's
     `dual_variables[0]`. They are NaN for a problem that is not `OPTIMAL`, and `solve` says why.
 
+    The other arguments are those of cvxpylayers. `gp=True` is refused. The rest choose and tune its
+    solvers, and are ignored, as are `solver_args` and a boolean `warm_start` in a call.
+
     >>> x, y = cvxpy.Variable(2), cvxpy.Parameter(2)
     >>> problem = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(x - y) + cvxpy.norm1(x)))
     >>> shrink = jaxset.cvxpy.CvxpyLayer(problem, [y], [x])
@@ -151,8 +140,18 @@ class CvxpyLayer:
     [1.5 0. ]
     """
 
-    def __init__(self, problem: Any, parameters: Sequence[Any], variables: Sequence[Any]) -> None:
-        self._model = model_for(problem, parameters, variables)
+    def __init__(
+        self,
+        problem: Any,
+        parameters: Sequence[Any],
+        variables: Sequence[Any],
+        solver: Any = None,
+        gp: bool = False,
+        verbose: bool = False,
+        canon_backend: str | None = None,
+        solver_args: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._model = model_for(problem, parameters, variables, gp)
 
     @unchecked()
     def solve(
@@ -161,20 +160,22 @@ class CvxpyLayer:
         method: str = "auto",
         tol: float | Array | None = None,
         max_steps: int | Array | None = None,
-        warm_start: Solution | None = None,
+        warm_start: Solution | bool | None = None,
         smoothing: float | Array = 0,
+        **others: Any,
     ) -> tuple[tuple[Array, ...], Solution]:
         """The variables, and a `Solution` with each problem's status and objective value.
 
         Its other fields are those of the reduced QP. The options are those of `jaxset.project`.
         """
-        options = read_options(method, tol, max_steps, warm_start, smoothing)
-        self._model.require_one_each(values)
-        arrays = [as_array(*pair) for pair in zip(self._model.names, values, strict=True)]
+        options = read_options(method, tol, max_steps, layer_start(warm_start, others), smoothing)
+        arrays = [as_array(*pair) for pair in self._model.named(values)]
+        self._model.check_shapes(arrays)
         dtype = working_dtype(a for a, given in zip(arrays, values, strict=True) if is_typed(given))
-        arrays = [a.astype(dtype) for a in arrays]
-        solution = pipeline.solve(_job(self._model, arrays, options), options.smoothing)
-        return _answer(self._model, arrays, solution)
+        form, coefficients = self._model.parts
+        with np.errstate(over="ignore"):
+            call = Call(form, coefficients.astype(dtype), [a.astype(dtype) for a in arrays])
+        return _answer(call, pipeline.solve(_job(call, options), options.smoothing))
 
     def __call__(self, *values: Any, **options: Any) -> tuple[Array, ...]:
         return self.solve(*values, **options)[0]

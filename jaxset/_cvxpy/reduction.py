@@ -3,11 +3,13 @@
 A *map* is a SciPy matrix whose product with the parameters' entries, followed by 1, is some data.
 """
 
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import cvxpy
 import numpy as np
+from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.reductions.solvers.qp_solvers.qp_solver import QpSolver
 from scipy.sparse import coo_array, csr_array, hstack
 
@@ -31,8 +33,6 @@ class Reduced(NamedTuple):
     M: Matrix
     side: Map
     equalities: int
-    lb: Map
-    ub: Map
 
 
 def constant(values: Any, width: int) -> Map:
@@ -67,15 +67,8 @@ def reduced(program: Any) -> Reduced:
         M = hstack([coo_array(M), coo_array(side.reshape(rows, 1))])
         P, M = (coo_array(a).reshape((-1, 1), order="F") for a in (P, M))
         q = constant(np.append(linear, offset), 1)
-
-    def bound(name: str, values: Any, absent: float) -> Map:
-        tensor, values = getattr(program, name, None), absent if values is None else values
-        return constant(np.broadcast_to(values, n), width) if tensor is None else csr_array(tensor)
-
-    lb = bound("lb_tensor", program.lower_bounds, -np.inf)
-    ub = bound("ub_tensor", program.upper_bounds, np.inf)
     objective = _matrix(P, n, n, width)[0], q[:n], q[n:]
-    return Reduced(*objective, *_matrix(M, rows, n, width), program.cone_dims.zero, lb, ub)
+    return Reduced(*objective, *_matrix(M, rows, n, width), program.cone_dims.zero)
 
 
 def present_values(program: Any) -> np.ndarray:
@@ -97,7 +90,9 @@ def by_constraint(program: Any, duals: np.ndarray) -> dict[int, Any]:
 class Interface(QpSolver):
     """What CVXPY asks of a solver, short of solving."""
 
-    BOUNDED_VARIABLES = True
+    # Offered bounds, CVXPY 1.10 also infers them for its own variables, and those can be wrong.
+    # So it writes every bound as a row, and `structure` finds them again.
+    BOUNDED_VARIABLES = False
 
     def name(self) -> str:
         return "JAXSET"
@@ -143,13 +138,33 @@ def _inputs(program: Any, chain: Any, parameters: Sequence[Any]) -> Map:
     return halves[0] + halves[1]
 
 
+def _with_plain_quadratic_forms(node: Any, links: list[Any]) -> Any:
+    """Give a variable to each argument of `quad_form` that is an expression, as `x - goal` is.
+
+    CVXPY's reduction does the same, but its test of DPP comes first and refuses any parameter.
+    `links` gains the constraints that tie the new variables.
+    """
+    args = [_with_plain_quadratic_forms(a, links) for a in node.args]
+    if (
+        isinstance(node, QuadForm)
+        and args[0].is_affine()
+        and (args[0].args or args[0].parameters())
+    ):
+        plain = cvxpy.Variable(args[0].shape)
+        links.append(plain == args[0])
+        args[0] = plain
+    return node if all(map(operator.is_, args, node.args)) else node.copy(args)
+
+
 def traced(problem: Any, parameters: Sequence[Any]) -> tuple[Reduced, Map, dict[int, np.ndarray]]:
     """The QP; the map from these parameters to its own; and where each variable's entries are.
 
     Those are places in the list of a zero, x and the rows' duals. They are found by sending the
     places themselves through the reductions.
     """
-    problem = cvxpy.Problem(problem.objective, problem.constraints)  # the caller's has a cache
+    links: list[Any] = []
+    objective = _with_plain_quadratic_forms(problem.objective, links)
+    problem = cvxpy.Problem(objective, problem.constraints + links)  # the caller's has a cache
     data, chain, inverse = problem.get_problem_data(_Reader(), enforce_dpp=True)
     program = data[cvxpy.settings.PARAM_PROB]
     numbers = np.arange(1.0, 1 + program.x.size + program.constr_size)

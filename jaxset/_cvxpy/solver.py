@@ -1,5 +1,6 @@
 """jaxset as one of CVXPY's solvers."""
 
+import functools
 import time
 from typing import Any
 
@@ -10,7 +11,7 @@ from cvxpy import settings
 from cvxpy.reductions.solution import Solution as Result
 from cvxpy.reductions.solution import failure_solution
 
-from jaxset._batch.settings import Precision, compiled, unchecked
+from jaxset._batch.settings import MOST_KEPT, Precision, compiled, unchecked
 from jaxset._cvxpy import reduction
 from jaxset._cvxpy.structure import job_of, row_duals, structure_of
 from jaxset._problem.options import Options, read_options
@@ -19,6 +20,7 @@ from jaxset._regions.sparse import Sparse
 from jaxset._solution import Active, Duals, Solution, Stats, Status
 
 _OPTIONS: dict[str, Any] = dict(method="auto", tol=None, max_steps=None)
+_LOOSE = 1e-5  # what `optimal_inaccurate` promises, near the reduced tolerances of CVXPY's solvers
 _STATUSES = {
     Status.OPTIMAL: cvxpy.OPTIMAL,
     Status.INFEASIBLE: cvxpy.INFEASIBLE,
@@ -28,9 +30,15 @@ _STATUSES = {
 }
 
 
-@compiled
+@functools.lru_cache(MOST_KEPT)
+def _program(structure: Any, shapes: Any) -> Any:
+    """A function of its own for each kind of problem, whose compiled code is freed with it."""
+    return compiled(lambda data, options: pipeline.solve(job_of(data, options), None))
+
+
 def _solve(data: dict[str, Any], options: Options) -> Solution:
-    return pipeline.solve(job_of(data, options), None)
+    leaves, structure = jax.tree.flatten((data, options))
+    return _program(structure, tuple(map(np.shape, leaves)))(data, options)
 
 
 def _start(data: dict[str, Any], earlier: Solution | None) -> Solution:
@@ -41,6 +49,20 @@ def _start(data: dict[str, Any], earlier: Solution | None) -> Solution:
     blank = Solution(x, x.sum(), count, duals, active, duals, x, stats)
     shapes = [list(map(np.shape, jax.tree.leaves(a))) for a in (earlier, blank)]
     return earlier if earlier and shapes[0] == shapes[1] else blank
+
+
+@np.errstate(all="ignore")
+def _is_nearly_optimal(data: dict[str, Any], x: np.ndarray, duals: np.ndarray) -> bool:
+    """By CVXPY's own matrices. No allowance for a row or a gradient grows with x."""
+    P, q, A, F = (data[key] for key in (settings.P, settings.Q, settings.A, settings.F))
+    sides = np.r_[data[settings.B], data[settings.G]]
+    excess, is_equality = np.r_[A @ x, F @ x] - sides, np.arange(len(sides)) < A.shape[0]
+    violation = np.where(is_equality, np.abs(excess), excess)
+    is_feasible = (violation <= _LOOSE * (1 + np.abs(np.nan_to_num(sides, neginf=0)))).all()
+    gradient = P @ x + q + A.T @ duals[is_equality] + F.T @ duals[~is_equality]
+    is_stationary = np.abs(gradient).max() <= _LOOSE * (1 + np.abs(q).max())
+    gap = abs(gradient @ x) + np.abs(duals * excess)[duals != 0].sum()
+    return is_feasible and is_stationary and gap <= _LOOSE * (1 + abs(x @ (P @ x / 2 + q)))
 
 
 class Solver(reduction.Interface):
@@ -87,7 +109,9 @@ class Solver(reduction.Interface):
         status, steps = Status(int(solution.status)), int(solution.stats.steps)
         if verbose:
             print(f"jaxset: {status.name} after {steps} steps.")
-        if status not in _STATUSES:
+        duals = row_duals(solution.duals)[structure.places]
+        is_far = status == Status.INACCURATE and not _is_nearly_optimal(data, solution.x, duals)
+        if is_far or status not in _STATUSES:
             try:
                 solution.raise_on_failure()
             except RuntimeError as error:
@@ -103,6 +127,6 @@ class Solver(reduction.Interface):
             return failure_solution(
                 _STATUSES[status], stats, reduction.by_constraint(program, duals)
             )
-        duals = reduction.by_constraint(program, row_duals(solution.duals)[structure.places])
+        duals = reduction.by_constraint(program, duals)
         value = float(solution.value + arrays["offset"][0])
         return Result(_STATUSES[status], value, {program.x.id: solution.x}, duals, stats)

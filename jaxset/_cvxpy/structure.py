@@ -22,19 +22,15 @@ class Structure(NamedTuple):
     places: np.ndarray  # of CVXPY's rows, among the half-spaces of `row_duals`
 
 
-def _is_free(bound: Map) -> np.ndarray:
-    return np.isinf(bound[:, [-1]].toarray()[:, 0]) & (np.diff(bound.indptr) == 1)
-
-
-def _bounding(qp: Reduced, bound: Map, sign: int) -> np.ndarray:
+def _bounding(qp: Reduced, sign: int) -> np.ndarray:
     """For each variable, a row that can be its bound, or -1.
 
     Only a coefficient of 1 will do: dividing by another could make two bounds cross by rounding.
     """
-    (rows, columns, values), found = qp.M, np.full(bound.shape[0], -1)
+    (rows, columns, values), found = qp.M, np.full(qp.q.shape[0], -1)
     is_alone = (np.bincount(rows)[rows] == 1) & (rows >= qp.equalities)
     is_unit = (np.diff(values.indptr) == 1) & (values[:, [-1]].toarray()[:, 0] == sign)
-    at = np.flatnonzero(is_alone & is_unit & _is_free(bound)[columns])[::-1]
+    at = np.flatnonzero(is_alone & is_unit)[::-1]
     found[columns[at]] = rows[at]
     return found
 
@@ -56,14 +52,13 @@ def _pairs(qp: Reduced, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.array(list(opposite), int), np.array(list(opposite.values()), int)
 
 
-def _either(first: Map, rows: np.ndarray, second: Map) -> Map:
-    """These rows of the first map, and the second map's own where a row is -1."""
-    own = first.shape[0] + np.arange(len(rows))
-    return csr_array(vstack([first, second], "csr"))[np.where(rows < 0, own, rows)]
+def _sides(sides: Map, rows: np.ndarray, absent: float) -> Map:
+    """These rows of the map, and a constant where a row is -1."""
+    return csr_array(vstack([sides, constant(absent, sides.shape[1])], "csr"))[rows]
 
 
 def structure_of(qp: Reduced) -> Structure:
-    (n, width), count = qp.q.shape, qp.side.shape[0]
+    n, count = qp.q.shape[0], qp.side.shape[0]
     maps, patterns = {"q": qp.q, "offset": qp.offset}, {}
 
     def add(name: str, matrix: Matrix, rows: np.ndarray, sign: int) -> None:
@@ -71,11 +66,8 @@ def structure_of(qp: Reduced) -> Structure:
         places = np.searchsorted(rows, matrix.rows[at]), matrix.columns[at]
         maps[name], patterns[name] = sign * matrix.values[at], Pattern(*places, (len(rows), n))
 
-    equal, lower, upper = (
-        np.arange(qp.equalities),
-        _bounding(qp, qp.lb, 1),
-        _bounding(qp, qp.ub, -1),
-    )
+    equal = np.arange(qp.equalities)
+    lower, upper = _bounding(qp, 1), _bounding(qp, -1)
     high, low = _pairs(qp, np.setdiff1d(np.arange(qp.equalities, count), [lower, upper]))
     if len(qp.P.rows):
         add("P", qp.P, np.arange(n), 1)
@@ -85,10 +77,9 @@ def structure_of(qp: Reduced) -> Structure:
     if len(high):
         add("G", qp.M, high, -1)
         maps["h"] = qp.side[high]
-    if (low >= 0).any():
-        maps["h_lower"] = _either(-qp.side, low, constant(np.full(len(low), -np.inf), width))
-    bounds = {"lb": _either(-qp.side, lower, qp.lb), "ub": _either(qp.side, upper, qp.ub)}
-    maps |= {name: bound for name, bound in bounds.items() if not _is_free(bound).all()}
+    for name, rows, sign in ("h_lower", low, -1), ("lb", lower, -1), ("ub", upper, 1):
+        if (rows >= 0).any():
+            maps[name] = _sides(sign * qp.side, rows, sign * np.inf)
     rows = np.concatenate([equal, high, low, *[lower][: "lb" in maps], *[upper][: "ub" in maps]])
     return Structure(maps, patterns, np.argsort(rows)[len(rows) - count :])
 

@@ -63,6 +63,16 @@ def read_options(method: str, tol: Any, max_steps: Any, warm_start: Any, smoothi
     return Options(tol, max_steps, smoothing, warm_start, Method(method))
 
 
+def layer_start(warm_start: Any, others: dict[str, Any]) -> Any:
+    """A `CvxpyLayer`'s warm start. What only tunes a solver of cvxpylayers is ignored."""
+    if unknown := [name for name in others if name != "solver_args"]:
+        raise TypeError(
+            "A CvxpyLayer takes its parameters' values by position, and the keywords method, tol, "
+            f"max_steps, warm_start, smoothing and solver_args, but got {unknown}."
+        )
+    return None if isinstance(warm_start, bool) else warm_start
+
+
 def point_of(earlier: Solution, problem: Problem, role: str, is_tree: bool = False) -> Point:
     """An earlier solution in the terms of the rows, checked against this problem's shapes."""
     layout, rank, own = problem.layout, problem.q.ndim - 1, np.shape(earlier.status)

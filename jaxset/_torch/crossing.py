@@ -18,14 +18,12 @@ import torch
 from jax import Array
 from torch import Tensor
 
-from jaxset._batch.settings import Precision, compiled, unchecked
+from jaxset._batch.settings import MOST_KEPT, Precision, compiled, unchecked
 from jaxset._torch.devices import through_jax
 
 Flat = Callable[..., Sequence[Array]]
 Places = tuple[int, ...]
 Shapes = tuple[tuple[int, ...], ...]
-
-_MOST_PROGRAMS = 128  # a solve has two for each set of arguments, sparse pattern or CVXPY model
 
 
 class _Program:
@@ -159,7 +157,7 @@ class _Run(torch.autograd.Function):
         return _Run.apply(program.derived(jax.vmap, tuple(axes[1:])), *tensors), 0
 
 
-@functools.lru_cache(_MOST_PROGRAMS)
+@functools.lru_cache(2 * MOST_KEPT)  # a solve is two programs
 def _flattened(function: Callable[..., Any], structure: Any) -> tuple[_Program, Any]:
     """A function of pytrees as a program, and where tracing it leaves its result's structure."""
     traced = types.SimpleNamespace()

@@ -1,18 +1,22 @@
 """Layers that are called as qpth's and cvxpylayers' are."""
 
+import uuid
 import warnings
-from collections.abc import Callable, Sequence
+import weakref
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from jaxset._problem.options import layer_start
 from jaxset._torch import tensors
 from jaxset._torch.crossing import one_step
 from jaxset._torch.tensors import Kind, solution_of
 from jaxset._torch.verbs import Polyhedron, Solution, settings_of, solve_qp
 
-_MODELS: dict[str, Any] = {}  # a step of a compiled graph can be given a string, but not an object
+# A step of a compiled graph can be given a string, but not an object.
+_MODELS = weakref.WeakValueDictionary[str, Any]()
 
 
 def QPFunction(
@@ -49,36 +53,45 @@ def QPFunction(
     return layer
 
 
-def _job(data: Any, options: Any) -> Any:
-    return data[0].job(data[1], options)
-
-
-def _answer(data: Any, solution: Any) -> Any:
-    return data[0].answer(data[1], solution)[::-1]
-
-
 @one_step
 def _solve(key: str, values: list[Any], *settings: Any) -> list[Tensor]:
+    from jaxset._cvxpy import evaluation
+
     model, kind = _MODELS[key], Kind.of(values)
-    model.require_one_each(values)
-    values = [kind.dense(*pair) for pair in zip(model.names, values, strict=True)]
-    return tensors.solve(_job, _answer, (model, values), kind, *settings)
+    values = [kind.dense(*pair) for pair in model.named(values)]
+    model.check_shapes(values)
+    form, coefficients = model.parts
+    call = evaluation.Call(form, kind.dense("The problem", coefficients), values)
+    return tensors.solve(evaluation.job, evaluation.answer, call, kind, *settings)
 
 
 class CvxpyLayer(torch.nn.Module):
     """`jaxset.cvxpy.CvxpyLayer` as a module on tensors. It needs the `cvxpy` extra too."""
 
-    def __init__(self, problem: Any, parameters: Sequence[Any], variables: Sequence[Any]) -> None:
+    def __init__(
+        self,
+        problem: Any,
+        parameters: Sequence[Any],
+        variables: Sequence[Any],
+        solver: Any = None,
+        gp: bool = False,
+        verbose: bool = False,
+        canon_backend: str | None = None,
+        solver_args: Mapping[str, Any] | None = None,
+    ) -> None:
         from jaxset._cvxpy.layer import model_for
 
         super().__init__()
-        self._model = model_for(problem, parameters, variables)
-        self._key = self._model.key
-        _MODELS[self._key] = self._model
+        self._model = model_for(problem, parameters, variables, gp)
+        self._register()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        _MODELS.setdefault(self._key, self._model)
+        self._register()
+
+    def _register(self) -> None:
+        self._key = uuid.uuid4().hex
+        _MODELS[self._key] = self._model
 
     def solve(
         self,
@@ -86,13 +99,15 @@ class CvxpyLayer(torch.nn.Module):
         method: str = "auto",
         tol: float | Tensor | None = None,
         max_steps: int | Tensor | None = None,
-        warm_start: Solution | None = None,
+        warm_start: Solution | bool | None = None,
         smoothing: float | Tensor = 0,
+        **others: Any,
     ) -> tuple[tuple[Tensor, ...], Solution]:
         """The variables, and a `Solution` with each problem's status and objective value."""
-        settings = settings_of(method, tol, max_steps, warm_start, smoothing)
+        settings = settings_of(method, tol, max_steps, layer_start(warm_start, others), smoothing)
         results = _solve(self._key, list(values), *settings)
-        return tuple(results[tensors.FIELD_COUNT :]), solution_of(Solution, results)
+        count = len(results) - tensors.FIELD_COUNT
+        return tuple(results[:count]), solution_of(Solution, results[count:])
 
     def forward(self, *values: Any, **options: Any) -> tuple[Tensor, ...]:
         return self.solve(*values, **options)[0]

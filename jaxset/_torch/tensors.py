@@ -98,8 +98,10 @@ def _options(kind: Kind, method: str, limits: Sequence[Any], start: Any) -> Opti
         return {torch.SymFloat: float, torch.SymInt: int}.get(type(value), lambda a: a)(value)
 
     def tensor(given: Any, checked: Any, dtype: torch.dtype) -> Tensor | None:
-        value = given.detach() if isinstance(given, Tensor) else checked
-        return None if checked is None else torch.as_tensor(value).to(kind.device, dtype)
+        if not isinstance(given, Tensor):
+            return None if checked is None else torch.tensor(checked, dtype=dtype).to(kind.device)
+        given = given if dtype.is_floating_point else given.long().clamp(max=2**30)
+        return given.detach().to(kind.device, dtype, copy=True)  # the caller may anneal it in place
 
     tol, max_steps, smoothing = map(number, limits)
     options = read_options(method, tol, max_steps, None, smoothing)

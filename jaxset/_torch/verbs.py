@@ -10,7 +10,6 @@ from torch.utils import _pytree
 
 import jaxset
 from jaxset._problem.arguments import FIELDS, read_point
-from jaxset._problem.arrays import require_a_dense_form
 from jaxset._problem.options import Options
 from jaxset._problem.outcome import Job
 from jaxset._quadratic import route
@@ -18,6 +17,7 @@ from jaxset._regions.polyhedron import blocks_of
 from jaxset._regions.sparse import read_matrix
 from jaxset._torch import tensors
 from jaxset._torch.crossing import call, one_step
+from jaxset._torch.inner import matrix_of
 from jaxset._torch.tensors import Kind, fields_of, solution_of
 
 
@@ -81,7 +81,7 @@ _pytree.register_pytree_node(
 
 
 def _read(given: dict[str, Any]) -> tuple[dict[str, Any], Kind]:
-    kind = Kind.of(given.values())
+    kind = Kind.of(a for name, a in given.items() if name != "inner")
     data = {
         k: (kind.matrix if k in ("P", "G", "A") else kind.dense)(k, a) for k, a in given.items()
     }
@@ -133,16 +133,6 @@ def _solved(given: dict[str, Any], region: Polyhedron | None, *options: Any) -> 
     return solution_of(Solution, _solve({**given, **_given(region)}, *settings_of(*options)))
 
 
-def _matrix_of(inner: Callable[[Tensor, Tensor], Tensor], given: dict[str, Any]) -> Tensor:
-    if not callable(inner):
-        raise TypeError(f"inner must be a function of two points, but got {type(inner).__name__}.")
-    kind = Kind.of(given.values())
-    n = torch.atleast_1d(kind.dense("y", given["y"])).shape[-1]
-    require_a_dense_form("gram", (n, n))
-    units = torch.eye(n, dtype=kind.dtype, device=kind.device)
-    return torch.func.vmap(torch.func.grad(inner, 1))(units, torch.zeros_like(units))
-
-
 def project(
     y: Any,
     region: Polyhedron | None = None,
@@ -164,7 +154,7 @@ def project(
     """
     given = {"y": y}
     if inner is not None:
-        given["inner"] = _matrix_of(inner, {**given, **_given(region)})
+        given["inner"] = matrix_of(inner, y, Kind.of([y, *_given(region).values()]))
     return _solved(given, region, method, tol, max_steps, warm_start, smoothing)
 
 

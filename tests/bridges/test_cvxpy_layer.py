@@ -1,6 +1,8 @@
 """A CVXPY problem as a JAX layer, against Clarabel, closed forms and finite differences."""
 
+import gc
 import pickle
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,7 @@ import pytest
 cp = pytest.importorskip("cvxpy")
 
 from jaxset import Status  # noqa: E402
+from jaxset._cvxpy.evaluation import Call  # noqa: E402
 from jaxset._cvxpy.layer import _job  # noqa: E402
 from jaxset._problem.options import Options  # noqa: E402
 from jaxset._problem.plan import is_sparse  # noqa: E402
@@ -49,7 +52,7 @@ def test_values_and_gradients(model, rng):
 def read(model, rng):
     problem, parameters, variables, values = model(rng, 3)
     layer = CvxpyLayer(problem, parameters, variables)
-    return _job(layer._model, values, Options()).problem
+    return _job(Call(*layer._model.parts, values), Options()).problem
 
 
 def test_the_structure_is_recovered(rng):
@@ -134,3 +137,46 @@ def test_a_problem_outside_its_reach_is_refused_with_the_reason():
     ]:
         with pytest.raises(ValueError, match=reason):
             CvxpyLayer(cp.Problem(cp.Minimize(objective), rows), [a], [variable])
+
+
+def test_a_parameter_of_the_wrong_sign_is_invalid_and_has_no_gradient():
+    x, fee, rebate = cp.Variable(), cp.Parameter(nonneg=True), cp.Parameter(2, nonpos=True)
+    problem = cp.Problem(cp.Minimize(cp.square(x - 3) + (fee - cp.sum(rebate)) * cp.abs(x)))
+    layer, rebates = CvxpyLayer(problem, [fee, rebate], [x]), [[-1, 0], [-1, 0], [-3, 1.0]]
+
+    def loss(fees):
+        (found,), solution = layer.solve(fees, rebates)
+        return found.sum(), (found, solution.status)
+
+    slopes, (found, status) = jax.jit(jax.grad(loss, has_aux=True))(jnp.array([1, -0.5, 1]))
+    assert status.tolist() == [Status.OPTIMAL, Status.INVALID_INPUT, Status.INVALID_INPUT]
+    np.testing.assert_allclose([found, slopes], [[2, np.nan, np.nan], [-0.5, 0, 0]], atol=1e-12)
+
+
+def tracking(C, **keywords):
+    x, goal = cp.Variable(2, nonneg=True, bounds=[-1, 9]), cp.Parameter(2)
+    return CvxpyLayer(cp.Problem(cp.Minimize(cp.quad_form(x - goal, C))), [goal], [x], **keywords)
+
+
+def test_a_layer_with_other_constants_compiles_nothing_and_is_freed(compilations):
+    counts, kept = [], []
+    for coupling in (1.0, 1.0, 0.5):
+        layer = tracking(np.array([[2, coupling], [coupling, 2]]))
+        np.testing.assert_allclose(layer([2, -1.0])[0], [2 - coupling / 2, 0], atol=1e-12)
+        counts.append(compilations())
+        kept += [weakref.ref(layer._model), weakref.ref(layer._model.parts[1])]
+    del layer
+    gc.collect()
+    assert len(set(counts)) == 1 and all(reference() is None for reference in kept)
+
+
+def test_the_keywords_of_cvxpylayers():
+    C, tuning = np.array([[2.0, 1], [1, 2]]), dict(solver_args=dict(eps=0.1, max_iters=1))
+    layer = tracking(C, solver="SCS", gp=False, verbose=True, canon_backend="SCIPY", **tuning)
+    for warm_start in (False, True):
+        (x,) = layer([2, -1.0], warm_start=warm_start, **tuning)
+        np.testing.assert_allclose(x, [1.5, 0], atol=1e-12)
+    with pytest.raises(ValueError, match="gp=True"):
+        tracking(C, gp=True)
+    with pytest.raises(TypeError, match=r"A CvxpyLayer takes .* but got \['eps'\]"):
+        layer([2, -1.0], eps=0.1)

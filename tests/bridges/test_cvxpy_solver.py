@@ -1,5 +1,9 @@
 """jaxset as CVXPY's solver, against CVXPY's own cases and Clarabel."""
 
+import dataclasses
+import gc
+import weakref
+
 import numpy as np
 import pytest
 
@@ -7,6 +11,7 @@ cp = pytest.importorskip("cvxpy")
 
 from cvxpy.tests import solver_test_helpers as standard  # noqa: E402
 
+from jaxset import Status  # noqa: E402
 from jaxset._cvxpy import solver  # noqa: E402
 from jaxset.cvxpy import Solver  # noqa: E402
 from problems import cvxpy_models, planted  # noqa: E402
@@ -16,8 +21,8 @@ pytestmark = pytest.mark.bridge
 LPS, QPS = standard.StandardTestLPs, standard.StandardTestQPs
 EMPTY = standard.StandardTestInfeasibleProblems
 CASES = [
-    *(getattr(LPS, f"test_lp_{i}") for i in (*range(7), "bound_attr")),
-    *(getattr(QPS, name) for name in vars(QPS) if name.startswith("test_")),
+    *(getattr(LPS, f"test_lp_{i}") for i in range(7)),
+    *(getattr(QPS, name) for name in vars(QPS) if name.startswith("test_") and "_attr" not in name),
     EMPTY.test_lp_ineq_constraints,
     EMPTY.test_lp_eq_constraints,
 ]
@@ -26,6 +31,19 @@ CASES = [
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.__name__)
 def test_a_standard_case(case):
     case(solver=Solver())
+
+
+@pytest.mark.parametrize("make", [standard.lp_bound_attr, standard.qp_bound_attr])
+def test_a_standard_case_with_bounds_as_attributes(make):
+    """CVXPY's own form of these insists that it passes the bounds on, which `Solver` declines."""
+    case = make()
+    case.solve(Solver())
+    case.verify_objective(4)
+    case.verify_primal_values(4)
+    if make is standard.lp_bound_attr:
+        case.verify_dual_values(4)
+    duals = case.prob.solver_stats.extra_stats.duals
+    assert len(duals.lb) and len(duals.ub) and not len(duals.ineq)
 
 
 def ranged():
@@ -41,7 +59,7 @@ def ranged():
     return problem, x, set_to
 
 
-def test_new_parameters_give_clarabels_duals_and_compile_nothing():
+def test_new_parameters_give_clarabels_duals_and_compile_nothing(compilations):
     problem, x, set_to = ranged()
     counts = []
     for values in (
@@ -52,7 +70,7 @@ def test_new_parameters_give_clarabels_duals_and_compile_nothing():
         set_to(*values)
         with planted.enable_x64(False):
             value = problem.solve(solver=Solver())
-        counts.append(solver._solve._cache_size())
+        counts.append(compilations())
         found = [value, x.value, *(c.dual_value for c in problem.constraints)]
         np.testing.assert_allclose(problem.solution.opt_val, value, atol=1e-12)
         set_to(values[0], *np.clip(values[1:], -10, 10))
@@ -115,3 +133,56 @@ def test_what_cannot_be_solved_says_why():
         cp.Problem(cp.Minimize(saddle)).solve(solver=Solver())
     with pytest.raises(cp.SolverError, match="cannot solve"):
         cp.Problem(cp.Minimize(cp.norm(x - 1))).solve(solver=Solver())
+
+
+@pytest.mark.parametrize("was_solved", [False, True])
+def test_a_hinge_loss_is_not_given_inferred_bounds(was_solved):
+    """The least is at w = 1/2, where both hinges reach zero. CVXPY infers that each is 1."""
+    w = cp.Variable(2)
+    margins = cp.multiply([1, -1], np.array([[2.0, 0], [-2, 0]]) @ w)
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.pos(1 - margins)) + cp.norm1(w)))
+    if was_solved:
+        problem.solve(cp.CLARABEL)
+    assert problem.solve(solver=Solver()) == pytest.approx(0.5, abs=1e-12)
+    np.testing.assert_allclose(w.value, [0.5, 0], atol=1e-12)
+
+
+def test_infinite_bounds():
+    x = cp.Variable(2)
+    cost, rows = cp.Minimize(cp.sum_squares(x - [2, -1])), [x >= 0, x <= np.inf, cp.sum(x) == 1]
+    cp.Problem(cost, rows).solve(solver=Solver())
+    np.testing.assert_allclose(np.hstack([c.dual_value for c in rows]), [0, 4, 0, 0, 2], atol=1e-12)
+    assert cp.Problem(cost, [rows[0], x <= -np.inf, rows[2]]).solve(solver=Solver()) == np.inf
+
+
+@pytest.mark.parametrize(
+    ("x", "dual", "is_near"),
+    [
+        (1 + 1e-7, 2, True),
+        (1.001, 1.998, False),  # it breaks the row
+        (1, 1.9, False),  # it is not stationary
+        (0.5, 3, False),  # a slack row has a multiplier
+        (1e30, 0, False),
+        (np.nan, 2, False),
+    ],
+)
+def test_optimal_inaccurate_is_nearly_optimal(monkeypatch, x, dual, is_near):
+    def inaccurate(data, options):
+        duals = options.warm_start.duals._replace(ub=np.array([dual], float))
+        changes = dict(x=np.array([x], float), duals=duals, status=Status.INACCURATE)
+        return dataclasses.replace(options.warm_start, **changes)
+
+    monkeypatch.setattr(solver, "_solve", inaccurate)
+    v = cp.Variable()
+    problem = cp.Problem(cp.Minimize(cp.square(v) - 4 * v), [v <= 1])
+    with pytest.warns(match="inaccurate") if is_near else pytest.raises(cp.SolverError):
+        problem.solve(solver=Solver())
+    assert problem.status == (cp.OPTIMAL_INACCURATE if is_near else None)
+
+
+def test_only_the_latest_programs_are_kept():
+    first = weakref.ref(solver._program("a kind of problem", ()))
+    for size in range(solver.MOST_KEPT):
+        solver._program("another", (size,))
+    gc.collect()
+    assert first() is None

@@ -1,6 +1,7 @@
 """The verbs on tensors, against closed forms, finite differences and qpth."""
 
 import contextlib
+import gc
 import multiprocessing
 
 import jax
@@ -12,7 +13,7 @@ torch = pytest.importorskip("torch")
 
 import jaxset  # noqa: E402
 from jaxset._quadratic import pipeline  # noqa: E402
-from jaxset._torch import devices  # noqa: E402
+from jaxset._torch import crossing, devices  # noqa: E402
 from jaxset.torch import Polyhedron, QPFunction, project, solve_lp, solve_qp  # noqa: E402
 from problems import planted  # noqa: E402
 
@@ -184,6 +185,54 @@ def test_qpths_call_has_a_batch_axis_and_warns_of_a_failure():
     close(QPFunction()(Q, p, Q, -p / 2, none, none), -p[None] / 2)
     with pytest.warns(RuntimeWarning, match="NONCONVEX"):
         assert QPFunction()(-Q, p, Q, -p / 2, none, none).isnan().all()
+
+
+@pytest.mark.parametrize("rounding", ["autocast", "matmul", "compiled"])
+def test_an_inner_product_is_not_rounded(rounding, request):
+    M = tensor([[1.003, 0.501, 0], [0.501, 1.007, 0.3], [0, 0.3, 2.01]], torch.float32)
+    y, seen = torch.tensor([2.0, -1.0, 3.0]), []
+
+    def inner(u, v):
+        seen.append((u @ M).dtype)
+        return u @ M @ v
+
+    def nearest(y):
+        with torch.autocast("cpu", torch.bfloat16, enabled=rounding != "matmul"):
+            product = (lambda u, v: u @ M @ v) if rounding == "compiled" else inner
+            return project(y, Polyhedron(A=[1, 1, 1], b=1), inner=product).x
+
+    if rounding == "matmul":  # only some processors then round, and none rounds float64
+        torch.set_float32_matmul_precision("medium")
+        request.addfinalizer(lambda: torch.set_float32_matmul_precision("highest"))
+    if rounding == "compiled":
+        nearest = torch.compile(nearest, fullgraph=True, backend="aot_eager")
+    x, row = nearest(y), M.double().sum(0)
+    wanted = (y - (row @ y.double() - 1) / row.sum()).float()  # it moves along (1, 1, 1)
+    slopes = [torch.autograd.grad(a[0], M)[0] for a in (x, wanted)]
+    close((x, slopes[0] + slopes[0].T), (wanted, slopes[1] + slopes[1].T))
+    assert set(seen) <= {torch.float64}
+
+
+def test_an_option_is_copied_and_keeps_its_digits():
+    """x minimises (x - 1)^2 / 2 - mu log(-x), so its slope is 1 / (1 + mu / x^2)."""
+    wanted = 1 / (1 + 0.1 / (0.5 - 0.35**0.5) ** 2)
+    for smoothing in (0.1, torch.tensor(0.1, dtype=torch.float64)):
+        y = tensor([1.0])
+        x = project(y, Polyhedron(ub=0), smoothing=smoothing, max_steps=torch.tensor(2**40)).x
+        smoothing *= 0.5
+        close(torch.autograd.grad(x[0], y)[0], tensor([wanted]), atol=0, rtol=1e-11)
+
+
+def test_old_programs_are_freed_once_no_graph_needs_them():
+    x = tensor([3.0])
+    square = crossing.call(lambda x: x * x, x)
+    key = square.grad_fn.program.key
+    for _ in range(2 * crossing.MOST_KEPT):
+        crossing._flattened(lambda: None, None)
+    close(torch.autograd.grad(square.sum(), x)[0], 2 * x)
+    del square
+    gc.collect()
+    assert key not in crossing._BY_KEY
 
 
 def test_a_batch_of_one_with_its_own_matrices():

@@ -1,7 +1,9 @@
 """A CVXPY problem as a PyTorch module."""
 
 import copy
+import gc
 import pickle
+import weakref
 
 import numpy as np
 import pytest
@@ -38,3 +40,21 @@ def test_statuses():
     assert solution.status.tolist() == [Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED]
     assert found[0] == 2 and found[1:].isnan().all() and solution.value[0] == 3
     assert torch.autograd.grad(found.square().sum(), tops)[0].tolist() == [4, 0, 0]
+
+
+def test_a_layer_that_is_made_at_each_step_compiles_once_and_is_freed(compilations):
+    counts, kept = [], []
+    for scale in (2.0, 2.0, 4.0):
+        x, y = cp.Variable(2), cp.Parameter(2)
+        problem = cp.Problem(cp.Minimize(cp.sum_squares(x)), [scale * x >= y])
+        layer = copy.deepcopy(CvxpyLayer(problem, [y], [x], verbose=False))
+        floor = torch.tensor([1.0, -1.0], requires_grad=True)
+        (found,) = layer(floor, solver_args=dict(eps=1e-8), warm_start=False)
+        kept.append(weakref.ref(layer._model))
+        del layer
+        gc.collect()
+        found.sum().backward()
+        wanted = torch.tensor([1 / scale, 0])
+        torch.testing.assert_close((found, floor.grad), (wanted, wanted))
+        counts.append(compilations())
+    assert len(set(counts)) == 1 and all(reference() is None for reference in kept)
