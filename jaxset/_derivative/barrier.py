@@ -22,7 +22,7 @@ from jaxset._search import centre, path
 
 
 class Barrier(NamedTuple):
-    weight: Array  # zero for a failed problem
+    weight: Array  # zero for a failed problem, or for a traced smoothing of 0
     ends: Array  # those with a term in log(dual), stacked on those with one in log(penalty - dual)
 
     def _gaps(self, problem: Problem, duals: Array) -> Array:
@@ -113,6 +113,7 @@ def central_point(
     like = point.x, point.multipliers, shaped(dtype, 2, rows), shaped(bool, 2, 2, rows)
     x, y, duals, ends = staged(_stages, _Inputs(problem, f, point, weight), 0, like)
     ends &= weight > 0
+    y = jnp.where(weight > 0, y, point.multipliers)  # without a barrier, the held rows keep theirs
     if problem.cap is not None:
         duals = jnp.minimum(duals, problem.cap[None] * (1 - 2 * eps(dtype)))
     y = jnp.concatenate([y, jnp.where(ends[0], duals, 0).ravel()])

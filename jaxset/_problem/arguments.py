@@ -25,6 +25,7 @@ from jaxset._problem.plan import is_sparse, stays_sparse
 from jaxset._solution import Solution
 from jaxset._sparse import entries
 from jaxset._sparse.entries import Entries
+from jaxset._sparse.ordering import require_room_for_a_block
 
 FIELDS = ("G", "h", "A", "b", "lb", "ub", "penalty", "h_lower")
 ROWS_OF = {"h": "G", "h_lower": "G", "penalty": "G", "b": "A"}
@@ -198,7 +199,10 @@ def in_one_kind(problem: Problem, method: str | None, is_singular: bool = False)
     """With its matrices all sparse, if some are and that suits the method, or else all dense."""
 
     def sparse(matrix: Any) -> Any:
-        return entries.of_dense(matrix) if isinstance(matrix, Array) else matrix
+        if not isinstance(matrix, Array):
+            return matrix
+        require_room_for_a_block(min(matrix.shape[-2:]))  # before its pattern is listed
+        return entries.of_dense(matrix)
 
     if is_sparse(problem) and method and stays_sparse(problem, method, is_singular):
         return problem._replace(P=sparse(problem.P), C=tuple(map(sparse, problem.C)))

@@ -31,6 +31,12 @@ def too_full(need: float) -> ValueError:
     )
 
 
+def require_room_for_a_block(size: int) -> None:
+    """A full block fills the factor in any order, and each of its panels has a table of pairs."""
+    if (need := size**3 / (6 * MOST_PIVOTS)) > 2 * MOST_ENTRIES:  # nearer cases are analysed
+        raise too_full(need)
+
+
 def _as_a_band(graph: Any, sizes: np.ndarray) -> float:
     """The entries that the rest would need in Cuthill and McKee's order, which is quick to find."""
     from scipy.sparse.csgraph import reverse_cuthill_mckee

@@ -129,3 +129,31 @@ def test_rows_that_are_tight_at_the_answer_and_the_softest_on_the_path(rng):
     problem = workloads.turnover(rng, 3)
     weights = rng.normal(size=problem["q"].shape)
     assert_slopes_match_the_barriers(problem, weights, (1, 1e-4), np.asarray, 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("method", "is_linear", "dtype"),
+    [("greedy", False, "float32"), ("block", False, "float64"), ("interior", True, "float32")],
+)
+def test_a_traced_smoothing_of_zero_is_the_exact_derivative(rng, method, is_linear, dtype):
+    """At the planted x, the first rows are held and the costs and sides have closed-form slopes."""
+    problem = planted.well_conditioned(rng, 6, 5, is_linear)
+    weights, (P, G, x) = rng.normal(size=6), (problem[key] for key in "PGx")
+    held = np.abs(G @ x - problem["h"]) < 1e-9
+    rows = np.r_[G[held], np.eye(6)[x == 0]]
+    system = np.block([[P, rows.T], [rows, np.zeros((len(rows),) * 2)]])
+    change = np.linalg.solve(system, np.r_[weights, np.zeros(len(rows))])
+    prices = np.linalg.lstsq(rows.T, -P @ x - problem["q"])[0]
+    in_h = np.zeros(5)
+    in_h[held] = (change[6:] - prices)[: held.sum()]
+    data = planted.cast({key: problem[key] for key in ("P", "q", "G", "h", "lb")}, dtype)
+
+    def loss(q, h, mu):
+        found = planted.solve(
+            data | dict(q=q, h=h), is_linear=is_linear, method=method, smoothing=mu
+        )
+        return found.x @ weights + found.value
+
+    slopes = jax.jit(jax.grad(loss, (0, 1)))(data["q"], data["h"], 0.0)
+    assert held.any()
+    assert_allclose(np.concatenate(slopes), np.r_[x - change[:6], in_h], atol=1e-4)

@@ -126,3 +126,11 @@ def test_a_factor_that_is_too_full_is_refused_and_an_analysis_is_not_repeated(rn
         jaxset.project(np.ones(n), jaxset.Polyhedron(G=jaxset.Sparse(G), h=1))
     first = schedule_of(_symmetric(_grid(9)), True)
     assert schedule_of(_symmetric(_grid(9)), True) is first
+
+
+def test_a_dense_block_too_large_for_a_factor_is_refused_before_its_pattern_is_listed(monkeypatch):
+    monkeypatch.delattr("jaxset._sparse.pattern.full")
+    n = 12_000
+    row = jaxset.Polyhedron(G=jaxset.Sparse.from_entries([1.0], [0], [0], (1, n)), h=1)
+    with pytest.raises(ValueError, match="factor and the tables"):
+        jax.eval_shape(jaxset.solve_qp, jax.ShapeDtypeStruct((n, n), "f4"), np.ones(n), row)
