@@ -1,7 +1,8 @@
-"""Check jaxset on public problems: robotics, Maros-Meszaros and the awkward cases.
+"""Check jaxset on public problems: robotics, Maros-Meszaros, Netlib and the awkward cases.
 
 The folder holds robotics/*.npz, maros_meszaros/*.npz, maros_meszaros_sparse/*.mat,
-power_grids/*.mat and awkward_cases.json. The exit status is non-zero if a check fails.
+power_grids/*.mat, netlib*/*.mps.gz and awkward_cases.json. The exit status is non-zero if a check
+fails.
 """
 
 import argparse
@@ -12,10 +13,11 @@ from pathlib import Path
 import jax
 import numpy as np
 import scipy.io
+import scipy.optimize
 
 import jaxset
 from jaxset import Status
-from jaxset._cli.models import read_mat
+from jaxset._cli.models import read_mat, read_text
 from problems import planted, sparse_workloads
 
 Line = tuple[bool, str]
@@ -73,6 +75,8 @@ def warm_starts(folder: Path) -> Iterator[Line]:
 
 
 def gradients(folder: Path) -> Iterator[Line]:
+    """All must be finite, and those of x in q and h must match a solve in NumPy."""
+
     def loss(problem: dict) -> tuple[jax.Array, jaxset.Solution]:
         solution = planted.solve(problem)
         return solution.x.sum() + solution.value.sum() + solution.duals.ineq.sum(), solution
@@ -80,8 +84,14 @@ def gradients(folder: Path) -> Iterator[Line]:
     for name, problem in _files(folder / "robotics"):
         slopes, solution = jax.jit(jax.grad(loss, has_aux=True))(problem)
         finite = all(np.isfinite(slope).all() for slope in slopes.values())
+        weights = np.random.default_rng(0).normal(size=problem["q"].shape)
+        varied = dict(q=problem["q"], h=np.broadcast_to(problem["h"], solution.duals.ineq.shape))
+        found = jax.jit(jax.grad(planted.weighted_x, has_aux=True))(varied, problem, weights)
+        slopes, solution = jax.device_get(found)
+        wrong, judged = planted.wrong_gradients(problem, solution, weights, slopes)
         text = f"{name}: {_counts(solution)}; gradients are {'finite' if finite else 'not finite'}"
-        yield finite and solution.ok.all(), text
+        text += f", and {wrong.sum()} of the {judged.sum()} that can be judged are wrong"
+        yield finite and solution.ok.all() and not wrong.any(), text
 
 
 def maros_meszaros(folder: Path) -> Iterator[Line]:
@@ -123,7 +133,24 @@ def maros_meszaros_sparse(folder: Path) -> Iterator[Line]:
     for is_right, is_undecided, _, text in map(_sparse, paths):
         solved += is_right
         yield is_right or is_undecided, text
-    yield solved >= max(len(paths) - 7, 1), f"in all: {solved} of {len(paths)} OPTIMAL"
+    yield solved >= max(len(paths) - 1, 1), f"in all: {solved} of {len(paths)} OPTIMAL"
+
+
+def netlib(folder: Path) -> Iterator[Line]:
+    """Feasible and infeasible LPs, against HiGHS."""
+    paths, agreed = sorted(folder.glob("netlib*/*.mps.gz")), 0
+    for path in paths:
+        p = read_text(path, ".mps")
+        rows = scipy.optimize.LinearConstraint(p["G"], p["h_lower"], p["h"])
+        wanted = scipy.optimize.milp(p["q"], constraints=rows, bounds=(p["lb"], p["ub"]))
+        solution = planted.solve(p | dict(G=jaxset.Sparse(p["G"])), is_linear=True)
+        jax.clear_caches()
+        agrees = wanted.status == 2 and solution.status == Status.INFEASIBLE
+        if wanted.success:
+            agrees = solution.ok and abs(solution.value - wanted.fun) <= 1e-8 * abs(wanted.fun)
+        agreed += bool(agrees)
+        yield agrees or planted.undecided(solution), f"{path.name}: {_counts(solution)}"
+    yield agreed >= max(len(paths) - 2, 1), f"in all: {agreed} of {len(paths)} agree with HiGHS"
 
 
 def _grid(path: Path) -> Line:
@@ -159,7 +186,7 @@ def awkward_cases(folder: Path) -> Iterator[Line]:
 
 
 _DENSE = robotics, robotics_float32, warm_starts, gradients, maros_meszaros, awkward_cases
-_SPARSE = maros_meszaros_sparse, power_grids, sparse_sample
+_SPARSE = maros_meszaros_sparse, netlib, power_grids, sparse_sample
 CHECKS = {check.__name__: check for check in _DENSE + _SPARSE}
 
 

@@ -430,3 +430,16 @@ def false_statuses(problem, solution):
     """Which problems got a status that is unproven, or is not the planted one."""
     wrong = (np.asarray(solution.status) != problem["status"]) & ~undecided(solution)
     return wrong | unjustified(problem, solution)
+
+
+def false_once_soft(problem, solution):
+    """The same for planted problems whose rows have since been given penalties.
+
+    That may fill an empty region or free a ray, and changes no other status.
+    """
+    status, was = np.asarray(solution.status), problem["status"]
+    is_filled = (was == Status.INFEASIBLE) & (status == Status.OPTIMAL)
+    is_freed = np.isin(was, (Status.OPTIMAL, Status.INFEASIBLE)) & (status == Status.UNBOUNDED)
+    return false_statuses(
+        problem | dict(status=np.where(is_filled | is_freed, status, was)), solution
+    )

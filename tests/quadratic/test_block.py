@@ -70,7 +70,7 @@ def test_every_status_with_soft_and_two_sided_rows(rng, request, shared, dtype, 
         assert planted.undecided(solution).mean() <= 0.005
         soft = hard | dict(penalty=rng.choice([0, 0.1, 10, np.inf], hard["h"].shape).astype(dtype))
         solution = planted.solve(soft, method="block")
-        assert not planted.unjustified(soft, solution).any()
+        assert not planted.false_once_soft(soft, solution).any()
         assert planted.undecided(solution).mean() <= 0.005
 
 

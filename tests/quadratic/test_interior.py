@@ -22,7 +22,6 @@ _jitted = jax.jit(solve)
 
 
 def in_one_tile(problem):
-    """Outside jit, an accelerator's tile would have thousands of lanes."""
     return _jitted({key: a for key, a in problem.items() if key in ("P", "q", *planted.BLOCKS)})
 
 
@@ -48,7 +47,7 @@ def test_every_status_in_uneven_units_with_masks_and_soft_rows(rng, request, dty
     soft = planted.with_lower_sides(rng, drawn)
     soft = planted.cast(soft | dict(penalty=rng.choice([0, 0.1, 10, np.inf], (300, 14))), dtype)
     solution = in_one_tile(soft)
-    assert not planted.unjustified(soft, solution).any()
+    assert not planted.false_once_soft(soft, solution).any()
     assert planted.undecided(solution).sum() <= 2
 
 

@@ -1,6 +1,7 @@
 """Planted problems of every kind get their true status, with evidence that NumPy accepts."""
 
 import functools
+import itertools
 
 import jax
 import numpy as np
@@ -40,8 +41,10 @@ def close(dtype, single, double):
 
 
 @dtypes
-@methods
-@pytest.mark.parametrize("projection", [False, True])
+@pytest.mark.parametrize(
+    ("method", "projection"),
+    [*itertools.product(["greedy", "layers"], [False, True]), ("interior", False)],
+)
 def test_every_status_is_true(dtype, method, projection):
     problem = mixed(dtype, projection)
     solution = planted.solve(problem, projection, method=method)
@@ -251,7 +254,7 @@ def test_soft_rows(rng, dtype):
     )
     problem["penalty"] = np.where(np.isnan(penalty), 1, penalty).astype(dtype)
     solution = planted.solve(problem, method="greedy" if dtype == "float32" else "layers")
-    assert not planted.unjustified(problem, solution).any()
+    assert not planted.false_once_soft(problem, solution).any()
     assert planted.undecided(solution).mean() <= 0.005
     assert (solution.duals.ineq == problem["penalty"])[problem["penalty"] > 0].any()
 

@@ -1,0 +1,192 @@
+"""Judge jaxset by HiGHS and PIQP, on the families of `problems/families.py` in each disguise.
+
+The peers solve each problem undisguised and in float64. They solve it again a step to either side
+along a random direction, which gives a derivative, and shows how far rounding may move the answer.
+No tolerance depends on what jaxset returns.
+"""
+
+import argparse
+import collections
+import functools
+import itertools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import piqp
+import scipy.optimize
+
+from bench.timing import header, row
+from jaxset import Sparse, Status
+from problems import barrier, planted
+from problems.families import DISGUISES, FAMILIES, Disguised, disguised
+
+FAULTS = ("status", "value", "x", "gradient", "smoothed")
+_TOL = dict(float32=1e-3, float64=1e-6)  # far above rounding, and in float64 above PIQP's error
+_SLOPE_TOL = dict(float32=2e-2, float64=2e-3)  # the differences themselves are good to 2e-4
+_STEP = 1e-3
+_SMOOTHING = 0.01
+_SAME_BARRIER = ("plain", "shifted", "units")  # the other disguises change its terms
+
+
+def by_a_peer(p: dict) -> np.ndarray | Status | None:
+    """x, or `INFEASIBLE`, or None if the peer fails."""
+    is_linear, bounds = not p["P"].any(), np.c_[p["lb"], p["ub"]]
+    lp = scipy.optimize.linprog(p["q"] * is_linear, p["G"], p["h"], p["A"], p["b"], bounds)
+    if lp.status or is_linear:
+        return Status.INFEASIBLE if lp.status == 2 else lp.x
+    solver = piqp.DenseSolver()
+    solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-11
+    solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 1e-12
+    P, A, G = (np.asfortranarray(p[key]) for key in "PAG")
+    solver.setup(P=P, c=p["q"], A=A, b=p["b"], G=G, h_u=p["h"], x_l=p["lb"], x_u=p["ub"])
+    return solver.result.x.copy() if solver.solve() == piqp.PIQP_SOLVED else None
+
+
+def _direction(p: dict, costs: np.ndarray, move: np.ndarray) -> dict:
+    """The rows move together, so that dependent ones stay consistent."""
+    return dict(q=costs, b=p["A"] @ move, h=p["G"] @ move)
+
+
+class Known(NamedTuple):
+    """What the peers say of one problem. The loss is `weights @ x`."""
+
+    base: dict
+    x: np.ndarray | None  # None if the region is empty
+    weights: np.ndarray
+    costs: np.ndarray  # of the direction
+    move: np.ndarray
+    sensitivity: float = 0  # of the unique part of x, along the direction
+    slope: float | None = None  # None at a kink
+    smoothed: np.ndarray | None = None  # the gradient in q
+
+
+def known(rng: np.random.Generator, family: str) -> Known:
+    """A problem on which the peers succeed, and whose status a step does not change."""
+    while True:
+        base = FAMILIES[family](rng)
+        U, (costs, move) = base["unique"], rng.normal(size=(2, len(base["q"]))) / 10
+        # Costs outside the span of `unique` would decide between the minimisers.
+        costs, weights = costs[: len(U)] @ U, rng.normal(size=len(U)) @ U
+        step = _direction(base, costs, move)
+        moved = (base | {k: base[k] + t * a for k, a in step.items()} for t in (-_STEP, 0, _STEP))
+        points = list(map(by_a_peer, moved))
+        if all(x is Status.INFEASIBLE for x in points):
+            return Known(base, None, weights, costs, move)
+        if all(isinstance(x, np.ndarray) for x in points):
+            break
+    rates = np.diff(points, axis=0) / _STEP
+    sensitivity = np.abs(rates @ U.T).max()
+    is_smooth = np.abs((rates[0] - rates[1]) @ U.T).max() <= 2e-4 and sensitivity < 100
+    slope = rates.mean(0) @ weights if is_smooth else None
+    return Known(
+        base, points[1], weights, costs, move, sensitivity, slope, _smoothed(base, weights)
+    )
+
+
+@np.errstate(all="ignore")
+def _smoothed(base: dict, weights: np.ndarray) -> np.ndarray | None:
+    try:
+        return barrier.slope(base, _SMOOTHING, weights)
+    except (ArithmeticError, ValueError):  # the barrier has no minimiser
+        return None
+
+
+def _loss(varied: dict, problem: dict, weights: jax.Array, **options: object) -> tuple:
+    solution = planted.solve(problem | varied, **options)
+    return (solution.x_or(0) * weights).sum(), solution
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _with_gradients(problem: dict, weights: jax.Array, method: str) -> tuple:
+    gradient = functools.partial(jax.grad(_loss, has_aux=True), method=method)
+    slopes, solution = gradient({key: problem[key] for key in "qbh"}, problem, weights)
+    smoothed, _ = gradient(dict(q=problem["q"]), problem, weights, smoothing=_SMOOTHING)
+    return solution, slopes, smoothed["q"]
+
+
+def _objective(p: dict, x: np.ndarray) -> tuple[float, float]:
+    """Its value, and the size of its terms."""
+    return x @ (p["P"] @ x / 2 + p["q"]), 1 + abs(x) @ (abs(p["P"]) @ abs(x) / 2 + abs(p["q"]))
+
+
+def _violation(p: dict, x: np.ndarray) -> float:
+    return np.r_[abs(p["A"] @ x - p["b"]), p["G"] @ x - p["h"], p["lb"] - x, x - p["ub"]].max()
+
+
+def verdict(truth: Known, name: str, form: Disguised, dtype: str, found: tuple) -> str:
+    """The first fault of one answer, or "undecided", or "right"."""
+    (solution, slopes, smoothed), base, tol = found, truth.base, _TOL[dtype]
+    if planted.undecided(solution):
+        return "undecided"
+    if solution.status != (Status.INFEASIBLE if truth.x is None else Status.OPTIMAL):
+        return "status"
+    if truth.x is None:
+        return "right"
+    inverse, U = np.linalg.pinv(form.M), base["unique"]
+    x, size = form.M @ np.float64(solution.x) - form.shift, 1 + np.abs(truth.x).max()
+    least, terms = _objective(base, truth.x)
+    stated_terms = _objective(form.problem, inverse @ (truth.x + form.shift))[1]
+    if not abs(solution.value - form.offset - least) <= tol * max(terms, stated_terms):
+        return "value"
+    if not (
+        abs(_objective(base, x)[0] - least) <= tol * terms and _violation(base, x) <= tol * size
+    ):
+        return "value"
+    if not np.abs(U @ (x - truth.x)).max() <= tol * (size + truth.sensitivity):
+        return "x"
+    step = _direction(form.problem, truth.costs @ form.M, inverse @ truth.move)
+    slope, tol = sum(slopes[key] @ a for key, a in step.items()), _SLOPE_TOL[dtype]
+    allowed = tol * np.linalg.norm(truth.weights) * (0.1 + truth.sensitivity)
+    if not np.isfinite(slope) or (truth.slope is not None and abs(slope - truth.slope) > allowed):
+        return "gradient"
+    if truth.smoothed is not None and name in _SAME_BARRIER:
+        error = np.abs(form.M @ smoothed - truth.smoothed).max()
+        return "right" if error <= tol * np.abs(truth.smoothed).max() else "smoothed"
+    return "right" if np.isfinite(smoothed).all() else "smoothed"
+
+
+def verdicts(
+    rng: np.random.Generator, truths: list[Known], dtype: str, is_sparse: bool, disguises=DISGUISES
+) -> collections.Counter:
+    """How often each disguise got each verdict. They are all solved in one batch."""
+    cases = [
+        (truth, name, disguised(rng, truth.base, name, dtype == "float32"))
+        for truth, name in itertools.product(truths, disguises)
+    ]
+    problem = planted.stack([form.problem for _, _, form in cases], dtype)
+    problem |= {key: Sparse(problem[key]) for key in "PAG" if is_sparse}
+    weights = np.array([truth.weights @ form.M for truth, _, form in cases], dtype)
+    found = jax.device_get(_with_gradients(problem, weights, "interior" if is_sparse else "auto"))
+    return collections.Counter(
+        (case[1], verdict(*case, dtype, jax.tree.map(lambda a, i=i: a[i], found)))
+        for i, case in enumerate(cases)
+    )
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m bench.differential", description=__doc__)
+    parser.add_argument("--count", type=int, default=500, help="of each family, before disguises")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
+    parser.add_argument("--dtypes", nargs="+", default=["float64", "float32"])
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    kinds = "right", "undecided", *FAULTS
+    header("family", "dtype", "matrices", *kinds, "where")
+    faults = 0
+    for family in options.families:
+        rng = np.random.default_rng([options.seed, list(FAMILIES).index(family)])
+        truths = [known(rng, family) for _ in range(options.count)]
+        for dtype, matrices in itertools.product(options.dtypes, ("dense", "sparse")):
+            counts = verdicts(rng, truths, dtype, matrices == "sparse")
+            totals = [sum(counts[name, kind] for name in DISGUISES) for kind in kinds]
+            where = (f"{name} {kind} {k}" for (name, kind), k in counts.items() if kind != "right")
+            row(family, dtype, matrices, *totals, ", ".join(sorted(where)))
+            faults += sum(totals[2:])
+            jax.clear_caches()
+    return int(faults > 0)
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())
