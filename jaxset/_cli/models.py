@@ -2,6 +2,7 @@
 
 import gzip
 import multiprocessing
+import re
 import shutil
 import sys
 import tempfile
@@ -16,6 +17,7 @@ import numpy as np
 from jaxset._cli import keys, matrices, mps
 
 _INFINITE = 9e19  # these formats write about 1e20
+_SKIPS = re.compile(r"\bignored(\s|$)")  # HiGHS's word for it, and not a part of a file's name
 
 
 def _sides(a: Any) -> np.ndarray:
@@ -100,7 +102,7 @@ def _by_highs(path: Path, suffix: str) -> tuple[Any, bool]:
     if status == highspy.HighsStatus.kError or not reader.getNumCol():
         kind = "an LP file in CPLEX's format" if suffix == ".lp" else "an MPS or QPS file"
         raise ValueError(f"{path} is not {kind} with variables. {' '.join(remarks)}")
-    if skipped := [a for a in remarks if "ignored" in a and "|value|" not in a]:
+    if skipped := [a for a in remarks if _SKIPS.search(a) and "|value|" not in a]:
         raise ValueError(f"HiGHS leaves out part of {path}, which changes it. {skipped[0]}")
     for remark in remarks:
         print(f"jaxset: from HiGHS: {remark}", file=sys.stderr)

@@ -170,9 +170,8 @@ def signed_distance(mesh: Mesh, y: Array, needs_a_way_out: bool = True) -> Array
 
 
 def contains(mesh: Mesh, y: Array, tol: Any = None) -> Array:
-    distance = lax.stop_gradient(signed_distance(mesh, y, mesh.negated)) * (
-        -1 if mesh.negated else 1
-    )
+    distance = lax.stop_gradient(signed_distance(mesh, y, needs_a_way_out=mesh.negated))
+    distance = -distance if mesh.negated else distance
     return distance <= (rounding_at(mesh, y) if tol is None else tol)
 
 
