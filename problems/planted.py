@@ -286,9 +286,13 @@ def solve(problem, projection=False, is_linear=False, **options):
     return jaxset.solve_qp(problem["P"], problem["q"], region_of(problem), **options)
 
 
+def is_an_lp(problem):
+    return "P" in problem and not np.any(*jax.tree.leaves(problem["P"]))
+
+
 def solver_for(problem, **options):
     """`solve`, with the narrowest verb that suits problems like this one."""
-    is_linear = "P" in problem and not np.any(*jax.tree.leaves(problem["P"]))
+    is_linear = is_an_lp(problem)
     return functools.partial(solve, projection="P" not in problem, is_linear=is_linear, **options)
 
 

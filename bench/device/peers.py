@@ -16,6 +16,7 @@ import numpy as np
 
 from bench.forms import is_own, one_sided
 from jaxset import Sparse
+from problems.planted import is_an_lp
 
 Ways = Iterable[Iterator[Callable]]
 _TOLERANCES = 1e-3, 1e-4, 1e-5, 1e-6
@@ -29,10 +30,6 @@ def on_device(function: Callable, *arguments: Any) -> Callable:
 
 def is_sparse(problem: dict) -> bool:
     return any(isinstance(a, Sparse) for a in problem.values())
-
-
-def is_linear(problem: dict) -> bool:
-    return "P" in problem and not np.any(*jax.tree.leaves(problem["P"]))
 
 
 def _installed(**peers: Ways) -> dict[str, Ways]:
@@ -80,7 +77,7 @@ def _mpax(problem: dict) -> Iterator[Callable]:
     if is_sparse(problem):
         dense = {k: data[k].todense() if k in problem else data[k] for k in "PAG"}
         data |= {k: BCOO.fromdense(a) for k, a in dense.items()}
-    is_lp = is_linear(problem)
+    is_lp = is_an_lp(problem)
     method = mpax.r2HPDHG if is_lp else mpax.raPDHG
 
     def solve(p: dict, tol: float) -> jax.Array:

@@ -45,7 +45,7 @@ def _judge_of_a_solution(problem: dict, dtype: str, solution: jaxset.Solution) -
         errors_of = functools.partial(judges.distances, np.float64(first.x_or(np.nan)))
         residuals = optimality(problem, first)
         is_unproven = ~(residuals <= (2e-5 if dtype == "float32" else 1e-11))
-    elif peers.is_linear(problem):
+    elif planted.is_an_lp(problem):
         errors_of = judges.linear_errors(problem)
         residuals, is_unproven = 0, planted.unjustified(problem, first)
     else:

@@ -141,8 +141,9 @@ class _Run(torch.autograd.Function):
         given = [a for i, a in zip(outputs, given, strict=True) if i in ctx.real]
         outputs = tuple(i for i in outputs if i in ctx.real)
         inputs = tuple(i for i, needs in enumerate(ctx.needs_input_grad[1:]) if needs and outputs)
-        program = ctx.program.derived(_backward, inputs, outputs)
-        found = _Run.apply(program, *saved, *given) if inputs else ()
+        if not inputs:
+            return (None,) * (1 + len(saved))
+        found = _Run.apply(ctx.program.derived(_backward, inputs, outputs), *saved, *given)
         return None, *_spread(inputs, found, len(saved))
 
     @staticmethod
