@@ -17,7 +17,7 @@ import piqp
 import scipy.optimize
 
 from bench.timing import header, row
-from jaxset import Sparse, Status
+from jaxset import Solution, Sparse, Status
 from problems import barrier, planted
 from problems.families import DISGUISES, FAMILIES, Disguised, disguised
 
@@ -30,11 +30,11 @@ _SAME_BARRIER = ("plain", "shifted", "units")  # the other disguises change its 
 
 
 def by_a_peer(p: dict) -> np.ndarray | Status | None:
-    """x, or `INFEASIBLE`, or None if the peer fails."""
+    """x, or `INFEASIBLE` or `UNBOUNDED`, or None if the peer fails."""
     is_linear, bounds = not p["P"].any(), np.c_[p["lb"], p["ub"]]
     lp = scipy.optimize.linprog(p["q"] * is_linear, p["G"], p["h"], p["A"], p["b"], bounds)
     if lp.status or is_linear:
-        return Status.INFEASIBLE if lp.status == 2 else lp.x
+        return {2: Status.INFEASIBLE, 3: Status.UNBOUNDED}.get(lp.status, lp.x)
     solver = piqp.DenseSolver()
     solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-11
     solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 1e-12
@@ -52,7 +52,7 @@ class Known(NamedTuple):
     """What the peers say of one problem. The loss is `weights @ x`."""
 
     base: dict
-    x: np.ndarray | None  # None if the region is empty
+    x: np.ndarray | Status  # a status if there is no minimiser
     weights: np.ndarray
     costs: np.ndarray  # of the direction
     move: np.ndarray
@@ -71,8 +71,8 @@ def known(rng: np.random.Generator, family: str) -> Known:
         step = _direction(base, costs, move)
         moved = (base | {k: base[k] + t * a for k, a in step.items()} for t in (-_STEP, 0, _STEP))
         points = list(map(by_a_peer, moved))
-        if all(x is Status.INFEASIBLE for x in points):
-            return Known(base, None, weights, costs, move)
+        if isinstance(points[0], Status) and all(x is points[0] for x in points):
+            return Known(base, points[0], weights, costs, move)
         if all(isinstance(x, np.ndarray) for x in points):
             break
     rates = np.diff(points, axis=0) / _STEP
@@ -114,14 +114,26 @@ def _violation(p: dict, x: np.ndarray) -> float:
     return np.r_[abs(p["A"] @ x - p["b"]), p["G"] @ x - p["h"], p["lb"] - x, x - p["ub"]].max()
 
 
+def _verdict_in_a_box(p: dict, solution: Solution, tol: float) -> str:
+    """For an LP that only its loose bounds stop. The peer solves it in their unit."""
+    if solution.status != Status.OPTIMAL:
+        return "status"
+    unit, h = p["ub"].max(), np.where(p["h"] < np.inf, p["h"], 1)
+    x = by_a_peer(p | {key: p[key] / unit for key in ("b", "lb", "ub")} | dict(h=h / unit))
+    least, terms = _objective(p, x * unit)
+    return "right" if abs(solution.value - least) <= tol * terms else "value"
+
+
 def verdict(truth: Known, name: str, form: Disguised, dtype: str, found: tuple) -> str:
     """The first fault of one answer, or "undecided", or "right"."""
     (solution, slopes, smoothed), base, tol = found, truth.base, _TOL[dtype]
     if planted.undecided(solution):
         return "undecided"
-    if solution.status != (Status.INFEASIBLE if truth.x is None else Status.OPTIMAL):
+    if truth.x is Status.UNBOUNDED and name == "loose":
+        return _verdict_in_a_box(form.problem, solution, tol)
+    if solution.status != (truth.x if isinstance(truth.x, Status) else Status.OPTIMAL):
         return "status"
-    if truth.x is None:
+    if isinstance(truth.x, Status):
         return "right"
     inverse, U = np.linalg.pinv(form.M), base["unique"]
     x, size = form.M @ np.float64(solution.x) - form.shift, 1 + np.abs(truth.x).max()

@@ -57,6 +57,13 @@ def cvar(rng, assets=8, scenarios=33):
     return _problem(q, G=G, h=np.zeros(scenarios), A=[kind == 0], b=[1], lb=lb)
 
 
+def arbitrage(rng, assets=12, scenarios=22):
+    """The same with short sales. Often a trade gains in every scenario, and there is no minimum."""
+    problem = cvar(rng, assets, scenarios)
+    problem["lb"][:assets] = -np.inf
+    return problem
+
+
 def svm(rng, points=30, features=5):
     """Only the weights are sure to be unique."""
     drawn = workloads.svm_each(rng, 1, points, features)
@@ -75,7 +82,8 @@ def low_rank_fit(rng, n=40, rank=10):
     return _problem(rng.choice([0, 0.05]) - y @ F, P=F.T @ F, lb=np.zeros(n), unique=F)
 
 
-FAMILIES = {f.__name__: f for f in (flow, transport, cart_pole, cvar, svm, isotonic, low_rank_fit)}
+_FAMILIES = flow, transport, cart_pole, cvar, svm, isotonic, low_rank_fit, arbitrage
+FAMILIES = {family.__name__: family for family in _FAMILIES}
 DISGUISES = ("plain", "loose", "shifted", "units", "twin", "flat", "repeated")
 
 
