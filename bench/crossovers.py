@@ -1,4 +1,4 @@
-"""Time the greedy order against the others, near the sizes where `auto` changes its choice."""
+"""Time the greedy search against the block one, near the sizes where `auto` changes its choice."""
 
 import functools
 
@@ -20,30 +20,21 @@ CASES = {
 }
 
 
-def _linear(n: int, r: int, rank: int) -> dict:
-    """In a box, with shared rows and a P of this rank."""
-    rng = np.random.default_rng(0)
-    cost = dict(P=planted.curvature(rng, n, rank=rank)[0], q=rng.normal(size=(1024, n)))
-    return cost | dict(G=planted.sphere(rng, r, n), h=np.ones(r), lb=-np.ones(n), ub=np.ones(n))
-
-
-def _race(name: str, problem: dict, method: str) -> None:
+def _race(name: str, problem: dict) -> None:
     solve = functools.partial(planted.solve, projection=name.split()[0] in ("shared", "each"))
     calls = {
-        m: compile_timed(functools.partial(solve, method=m), problem)[0] for m in (method, "greedy")
+        m: compile_timed(functools.partial(solve, method=m), problem)[0]
+        for m in ("block", "greedy")
     }
-    other, greedy = (1e6 * t / len(problem["q"]) for t in best_times(calls, 5).values())
-    row(name, other, greedy, greedy / other)
+    block, greedy = (1e6 * t / len(problem["q"]) for t in best_times(calls, 5).values())
+    row(name, block, greedy, greedy / block)
 
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     header("workload", "block", "greedy", "greedy over block")
     for name, draw in CASES.items():
-        _race(name, draw(np.random.default_rng(0)), "block")
-    header("n, rows, rank of P", "interior", "greedy", "greedy over interior")
-    for size in ((7, 14, 0), (12, 24, 0), (20, 40, 0), (20, 80, 10), (24, 200, 0), (40, 200, 0)):
-        _race(str(size)[1:-1], _linear(*size), "interior")
+        _race(name, draw(np.random.default_rng(0)))
 
 
 if __name__ == "__main__":

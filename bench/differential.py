@@ -18,6 +18,7 @@ import scipy.optimize
 
 from bench.timing import header, row
 from jaxset import Solution, Sparse, Status
+from jaxset._batch import tuning
 from problems import barrier, planted
 from problems.families import DISGUISES, FAMILIES, Disguised, disguised
 
@@ -182,7 +183,10 @@ def main() -> int:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     parser.add_argument("--dtypes", nargs="+", default=["float64", "float32"])
+    parser.add_argument("--as-on-a-tpu", action="store_true", help="withhold float64 arithmetic")
     options = parser.parse_args()
+    if options.as_on_a_tpu:
+        tuning.CPU = tuning.CPU._replace(has_float64=False)
     jax.config.update("jax_enable_x64", True)
     kinds = "right", "undecided", *FAULTS
     header("family", "dtype", "matrices", *kinds, "where")

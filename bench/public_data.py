@@ -136,9 +136,9 @@ def maros_meszaros_sparse(folder: Path) -> Iterator[Line]:
     yield solved >= max(len(paths) - 1, 1), f"in all: {solved} of {len(paths)} OPTIMAL"
 
 
-def netlib(folder: Path) -> Iterator[Line]:
+def netlib(folder: Path, names: str = "*") -> Iterator[Line]:
     """Feasible and infeasible LPs, against HiGHS."""
-    paths, agreed = sorted(folder.glob("netlib*/*.mps.gz")), 0
+    paths, agreed = sorted(folder.glob(f"netlib*/{names}.mps.gz")), 0
     for path in paths:
         p = read_text(path, ".mps")
         rows = scipy.optimize.LinearConstraint(p["G"], p["h_lower"], p["h"])
@@ -167,6 +167,8 @@ def sparse_sample(folder: Path) -> Iterator[Line]:
     for name in ("QGROW7", "YAO"):
         is_right, _, _, text = _sparse(folder / f"maros_meszaros_sparse/{name}.mat")
         yield is_right, text
+    for name in ("greenbea", "vol1"):  # a slight slope that leads far, and a slight conflict
+        yield from netlib(folder, name)
 
 
 def awkward_cases(folder: Path) -> Iterator[Line]:
@@ -186,14 +188,14 @@ def awkward_cases(folder: Path) -> Iterator[Line]:
 
 
 _DENSE = robotics, robotics_float32, warm_starts, gradients, maros_meszaros, awkward_cases
-_SPARSE = maros_meszaros_sparse, power_grids, sparse_sample, netlib
+_SPARSE = maros_meszaros_sparse, power_grids, netlib, sparse_sample
 CHECKS = {check.__name__: check for check in _DENSE + _SPARSE}
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--only", nargs="+", choices=CHECKS, default=list(CHECKS)[:-2])
+    parser.add_argument("--only", nargs="+", choices=CHECKS, default=list(CHECKS)[:-1])
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     failures = 0

@@ -42,7 +42,7 @@ class _Labeller:
     def line(self, line):
         name, settings = line.primitive.name, line.params
         if name == "jaxset_search":
-            search = functools.partial(staging.expand, tuning.ACCELERATOR, **settings)
+            search = functools.partial(staging.expand, tuning.GPU, **settings)
             line = _as_jit(search, "search", line)
         line = line.replace(params={key: self.within(a) for key, a in line.params.items()})
         if name not in ("while", "cond"):

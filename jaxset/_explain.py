@@ -11,16 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxset._affine import cholesky, setup, weighted
 from jaxset._batch import lanes, tiles
 from jaxset._batch.settings import compiled, unchecked
+from jaxset._kkt import cholesky, regularised, table
 from jaxset._problem.arguments import in_one_kind, read_point
 from jaxset._problem.form import Layout, Point
 from jaxset._problem.options import point_of, read_options
 from jaxset._problem.outcome import Job
-from jaxset._problem.plan import count_sets, plan_for
+from jaxset._problem.plan import Search, count_sets, plan_for
+from jaxset._problem.precision import cast, widened, with_float64
 from jaxset._problem.presolve import presolved
-from jaxset._quadratic import finish
+from jaxset._quadratic import scaling
 from jaxset._quadratic.route import read
 from jaxset._regions.polyhedron import Polyhedron, blocks_of
 from jaxset._search import greedy, interior, path, pivoting, subsets
@@ -69,7 +70,7 @@ def _numbers(layout: Layout, sides: np.ndarray | None = None) -> tuple[int, ...]
     """Of all the half-spaces or of those that a set holds, as `explain` gives them."""
     rows, ends = layout.half_spaces()
     numbers = np.arange(len(rows))
-    if layout.ends >= {"h", "h_lower"}:  # both sides of a row have its number
+    if layout.given >= {"h", "h_lower"}:  # both sides of a row have its number
         numbers -= layout.ineq * (numbers >= layout.ineq)
     numbers = numbers if sides is None else np.sort(numbers[sides[rows] == ends])
     return tuple(numbers.tolist())
@@ -77,8 +78,8 @@ def _numbers(layout: Layout, sides: np.ndarray | None = None) -> tuple[int, ...]
 
 @compiled
 def _layers(job: Job) -> list[tuple[Array, ...]]:
-    job = _as_tile(job, setup.prepare)
-    projection = subsets.projection_of(job, greedy.search_of(job))
+    job = _as_tile(job, table.prepare)
+    projection = subsets.projection_of(job, greedy.rows_of(job))
     x_at = jax.vmap(functools.partial(subsets.x_at, job, projection))
     return [lanes.only_lane((x_at(a.x), a.survives, a.passes)) for a in projection.tested()]
 
@@ -95,8 +96,8 @@ def _by_layers(job: Job) -> Iterator[Test]:
 
 @compiled
 def _iterates(job: Job) -> tuple[Any, ...]:
-    job = _as_tile(job, setup.prepare)
-    search, live = greedy.search_of(job), jnp.ones(1, bool)
+    job = _as_tile(job, table.prepare)
+    search, live = greedy.rows_of(job), jnp.ones(1, bool)
     first = greedy.restore_dual_feasibility(search, greedy.first_iterate(job, search), live)
 
     def step(iterate: greedy.Iterate, _: None) -> tuple[greedy.Iterate, tuple[Any, ...]]:
@@ -147,19 +148,21 @@ def _by_block(job: Job, solution: Solution) -> Iterator[Test]:
 
 @compiled
 def _path(job: Job) -> Point:
-    job, zero = _as_tile(job, weighted.prepare), jnp.zeros(1, job.problem.q.dtype)
-    posed = finish.posed(job, zero, zero > 0, 0 * job.problem.q)
-    problem = posed.job.problem
+    dtype = job.problem.q.dtype
+    job = _as_tile(job._replace(problem=widened(job.problem)), regularised.prepare)
+    scaled = scaling.scaled(job, scaling.Hints.none(job.problem))
+    problem = scaled.job.problem
 
     def step(now: path.Iterate, _: None) -> tuple[path.Iterate, Point]:
         now = path.step(problem, job.factors, now)[0]
-        return now, lanes.only_lane(path.point_of(problem, now)._replace(x=now.x * posed.x))
+        return now, lanes.only_lane(path.point_of(problem, now)._replace(x=now.x * scaled.x))
 
-    return lax.scan(step, path.first(problem), length=interior.LONGEST_RUN)[1]
+    return cast(lax.scan(step, path.first(problem), length=interior.LONGEST_RUN)[1], dtype)
 
 
 def _by_interior(job: Job, solution: Solution) -> Iterator[Test]:
-    layout, points = job.problem.layout, jax.device_get(_path(job))
+    with with_float64():
+        layout, points = job.problem.layout, jax.device_get(_path(job))
     answer = jax.device_get(point_of(solution, job.problem, "solution", is_tree=True))
     rows = _numbers(layout, answer.sides)
     steps = int(solution.stats.steps)
@@ -203,8 +206,8 @@ def explain(y: Any, region: Polyhedron | None = None, *, method: str = "auto") -
             f"explain takes one problem, but y or the region has batch axes (y has shape "
             f"{np.shape(y)}). Pick one problem out of the batch."
         )
-    order = plan_for(job.problem, job.method, 0, 1, is_warm=False).order
-    if n > 64 or (order == "layers" and count_sets(n, layout.inequalities) > _MOST_SETS):
+    search = plan_for(job.problem, job.method, 0, 1, is_warm=False).search
+    if n > 64 or (search is Search.LAYERS and count_sets(n, layout.inequalities) > _MOST_SETS):
         raise ValueError(
             f'explain takes at most 64 variables, and with method="layers" at most {_MOST_SETS:,} '
             f"sets of up to n rows, but got {layout.inequalities} rows in {n} dimensions. Use "
@@ -215,6 +218,7 @@ def explain(y: Any, region: Polyhedron | None = None, *, method: str = "auto") -
         return Explanation((), solution)
     if method == "interior":
         return Explanation(tuple(_by_interior(job, solution)), solution)
-    if order == "block":
+    if search is Search.PIVOTING:
         return Explanation(tuple(_by_block(job, solution)), solution)
-    return Explanation(tuple((_by_layers if order == "layers" else _by_greedy)(job)), solution)
+    tests = _by_layers(job) if search is Search.LAYERS else _by_greedy(job)
+    return Explanation(tuple(tests), solution)

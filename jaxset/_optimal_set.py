@@ -47,7 +47,7 @@ def _minimisers(problem: Problem, multipliers: Array, status: Array) -> dict[str
     """The blocks of the region, for a problem whose q is a minimiser."""
     problem, layout, x, ok = problem.measured(), problem.layout, problem.q, status == Status.OPTIMAL
     # A multiplier within rounding of either end of its range counts as being there.
-    forces, bent = jnp.abs(multipliers) * problem.norm, problem.curved_terms(x)
+    forces, bent = jnp.abs(multipliers) * problem.norm, problem.P_terms(x)
     rounding = default_tol(x.dtype) / 2 * jnp.maximum(bent.max(), forces.max())
     sides = jnp.where(forces > rounding, jnp.sign(multipliers), 0)
     paid = (jnp.inf if problem.cap is None else problem.cap * problem.norm) - forces <= rounding
@@ -58,9 +58,9 @@ def _minimisers(problem: Problem, multipliers: Array, status: Array) -> dict[str
     high = jnp.where(paid & (sides < 0), problem.low, jnp.where(moves, jnp.inf, problem.high))
     (_, h_lower, lb), (_, h, ub), (_, flips, fixed) = map(layout.split, (low, high, moves))
     C, blocks = problem.matrix()[: layout.general], {}
-    if "h_lower" in layout.ends:
+    if "h_lower" in layout.given:
         blocks = dict(G=C[layout.eq :], h=h, h_lower=h_lower)
-    elif "h" in layout.ends:
+    elif "h" in layout.given:
         G = jnp.where(flips[:, None], -C[layout.eq :], C[layout.eq :])
         blocks = dict(G=G, h=jnp.where(flips, -h_lower, h))
     if layout.bounds:

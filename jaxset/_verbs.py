@@ -1,4 +1,4 @@
-"""The public verbs: they check their arguments and hand them to the route for their region."""
+"""The public functions: they check their arguments and hand them to their region's route."""
 
 import numbers
 from collections.abc import Callable

@@ -41,7 +41,7 @@ def _free_compiled_code():
 def as_accelerator(monkeypatch):
     """Run on the CPU the code that a GPU or TPU would get."""
     jax.clear_caches()
-    monkeypatch.setattr(tuning, "CPU", tuning.ACCELERATOR)
+    monkeypatch.setattr(tuning, "CPU", tuning.GPU)
     yield
     jax.clear_caches()
 

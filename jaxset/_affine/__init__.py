@@ -1,1 +1,1 @@
-"""Black boxes: minimisation on an affine space."""
+"""The paper's black boxes for any objective, which minimise it on an affine space."""

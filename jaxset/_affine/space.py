@@ -84,4 +84,4 @@ def space_of(problem: Problem, held: Array, ends: Array) -> Space:
 
 def space_at(problem: Problem, sides: Array) -> Space:
     """The space of a set and of the equalities."""
-    return space_of(problem, (jnp.abs(sides) == 1) | problem.is_equality, problem.ends(sides))
+    return space_of(problem, (jnp.abs(sides) == 1) | problem.is_equality, problem.row_bounds(sides))

@@ -103,7 +103,7 @@ def _maximum(a: Array, axis: int, least: int) -> Array:
 
 def _has_bits(a: Array) -> bool:
     """Magnitudes order as their bits do, which is quicker. A TPU has no bits for a float64."""
-    return platform().is_cpu or a.dtype.itemsize == 4
+    return platform().has_float64 or a.dtype.itemsize == 4
 
 
 def largest(a: Array, axis: int = 0) -> Array:

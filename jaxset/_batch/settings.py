@@ -63,19 +63,19 @@ def unchecked() -> Iterator[None]:
         yield
 
 
-def checked_by_status(verb: Callable[Arguments, Solution]) -> Callable[Arguments, Solution]:
+def checked_by_status(function: Callable[Arguments, Solution]) -> Callable[Arguments, Solution]:
     """Under `debug_nans`, stop only for a solution that holds a NaN, and say why it does."""
 
-    @functools.wraps(verb)
+    @functools.wraps(function)
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Solution:
         with unchecked():
-            solution = verb(*args, **kwargs)
+            solution = function(*args, **kwargs)
         known = not isinstance(solution.status, jax.core.Tracer)
         if known and jax.debug_nans.value and not has_point(solution.status).all():
             try:
                 solution.raise_on_failure()
             except RuntimeError as error:
-                raise FloatingPointError(f"{verb.__name__} gave NaN: {error}") from None
+                raise FloatingPointError(f"{function.__name__} gave NaN: {error}") from None
         return solution
 
     return wrapped

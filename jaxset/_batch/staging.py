@@ -149,7 +149,7 @@ def _eagerly(marker: Array, *leaves: Any, call: _Call, rank: int) -> Any:
     placed = [a.sharding for a in leaves if isinstance(a, Array) and a.committed]
     sharding: Any = placed[0] if placed else jnp.asarray(leaves[0]).sharding
     device = min(sharding.device_set, key=str)
-    target = tuning.CPU if device.platform == "cpu" else tuning.ACCELERATOR
+    target = dict(cpu=tuning.CPU, gpu=tuning.GPU).get(device.platform, tuning.TPU)
     target = target._replace(eager=call.in_chunks)
     with call.precision.in_use(), unchecked(), jax.transfer_guard("allow"):
         with jax.default_device(device):
@@ -158,7 +158,8 @@ def _eagerly(marker: Array, *leaves: Any, call: _Call, rank: int) -> Any:
             return jax.device_put(found, device if placed else None)
 
 
-mlir.register_lowering(_search_p, functools.partial(_lower, "ACCELERATOR"))
+mlir.register_lowering(_search_p, functools.partial(_lower, "TPU"))
+mlir.register_lowering(_search_p, functools.partial(_lower, "GPU"), platform="gpu")
 mlir.register_lowering(_search_p, functools.partial(_lower, "CPU"), platform="cpu")
 batching.fancy_primitive_batchers[_search_p] = _add_axis
 partial_eval.partial_eval_jaxpr_custom_rules[_search_p] = _never_repeated

@@ -30,6 +30,7 @@ class Platform(NamedTuple):
     precision: str = "highest"
     one_lane: bool = False  # in a CPU's tile of one problem, where nothing vectorises across lanes
     eager: bool = False  # outside jit, where the host cuts the batch and knows each status
+    has_float64: bool = True  # a TPU only emulates it, slowly and without its range
 
     @property
     def arrays(self) -> Any:
@@ -56,7 +57,7 @@ class Platform(NamedTuple):
         return max(_ACCELERATOR_ENTRIES // entries, 1)
 
     def table_width(self, n: int, rows: int) -> int:
-        """The same for the greedy order's tables. A large one fills a CPU's vectors by itself."""
+        """The same for the greedy search's tables. A large one fills a CPU's vectors by itself."""
         if self.is_cpu:
             return LANES if n <= 12 and n * rows <= 4096 else 1
         return self.width(n * max(n, rows))
@@ -66,7 +67,9 @@ class Platform(NamedTuple):
         return (LANES, None) if self.is_cpu or points <= 8 else (8, min(2**15, -(-points // 8)))
 
 
-CPU, ACCELERATOR = Platform(True, "default"), Platform(False)
+CPU = Platform(True, "default")
+GPU = Platform(False)
+TPU = Platform(False, has_float64=False)  # and any other accelerator
 _ANY = Platform(True)  # outside a staged call
 _current = contextvars.ContextVar("platform", default=_ANY)
 

@@ -28,7 +28,7 @@ def _worst_residual(problem: Problem, solution: Solution) -> jax.Array:
 
     def one(problem: Problem, point: Point) -> jax.Array:
         excess, _, balance = alone(check.residuals, problem.measured(), point, 0.0)
-        return jnp.maximum(check.breach(point, excess).max(), jnp.abs(balance.value).max())
+        return jnp.maximum(check.slackness_error(point, excess).max(), jnp.abs(balance.value).max())
 
     worst = each(one, solution.status.ndim, problem, point_of(solution, problem, "solution"))
     return jnp.where(solution.ok, worst, 0).max(initial=0)

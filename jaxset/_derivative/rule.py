@@ -1,6 +1,6 @@
 """The one derivative rule: implicit differentiation of the optimality conditions.
 
-Let z = (x, y) be one problem's solution with its multipliers, and e be Cx less the end on each
+Let z = (x, y) be one problem's solution with its multipliers, and e be Cx less the bound on each
 row's side. Then z is a stationary point of
 
     L(data, z) = f(x) + sum over the rows of
@@ -8,7 +8,7 @@ row's side. Then z is a stationary point of
                      -y^2 / 2                               a slack row
                      p e - (y - p)^2 / 2                    a soft row that pays p
 
-and L there is the optimal value. With smoothing, each end of an inequality has instead the term
+and L there is the optimal value. With smoothing, each bound of an inequality has instead the term
 y e + mu log y, plus mu log(penalty - y) if it is soft. That z is the minimiser of the log barrier,
 and L is its value up to a constant. Differentiating dL/dz = 0 gives
 
@@ -30,7 +30,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxset._batch.algebra import join
 from jaxset._batch.settings import Precision, standard_promotion
 from jaxset._batch.sharding import Devices, devices, pieces
-from jaxset._derivative import kkt
+from jaxset._derivative import system as kkt
 from jaxset._derivative.barrier import Barrier, central_point
 from jaxset._problem.constants import Constants
 from jaxset._problem.form import Point, Problem
@@ -65,13 +65,15 @@ def _conditions(
     problem: Problem, f: Objective | None, sets: Sets, x: Array, y: Array
 ) -> tuple[tuple[Array, Array], Array]:
     """The Lagrangian's gradients in x and y, and its value. Without `f` it is the problem's."""
-    held, price = jnp.abs(sets.sides) == 1, problem.paid(sets.sides)
+    held = jnp.abs(sets.sides) == 1
+    price = problem.paid(sets.sides)
 
     def lagrangian(x: Array, y: Array) -> Array:
-        (y, duals), height = _apart(problem, y), problem.times(x)
-        terms = jnp.where(held, y, price) * (height - problem.ends(sets.sides))
+        y, duals = _apart(problem, y)
+        activity = problem.C_times(x)
+        terms = jnp.where(held, y, price) * (activity - problem.row_bounds(sets.sides))
         value = (terms - jnp.square(jnp.where(held, 0, y - price)) / 2).sum()
-        value += 0 if sets.barrier is None else sets.barrier.terms(problem, height, duals)
+        value += 0 if sets.barrier is None else sets.barrier.terms(problem, activity, duals)
         value += 0 if problem.constant is None else problem.constant
         return value + (problem.objective(x) if f is None else 0)
 
@@ -85,7 +87,7 @@ def only(ok: Array, tree: Any) -> Any:
 
 
 def finite(data: Any) -> Any:
-    """Non-finite data belong to failed problems or absent ends, and must not spread by 0 * inf."""
+    """Non-finite data are of failed problems or absent bounds, and must not spread by 0 * inf."""
     return jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), data)
 
 
@@ -139,7 +141,8 @@ Data = tuple[Problem, Objective | None]  # with an objective, the problem gives 
 
 @differentiable
 def _implicit(optimum: Optimum, data: Data, sets: Sets, ddata: Data) -> Optimum:
-    z, n = only(sets.ok, optimum[:2]), optimum.x.shape[-1]
+    z = only(sets.ok, optimum[:2])
+    n = optimum.x.shape[-1]
     if data[1] is not None:
         # No value of a caller's parameter is sure to keep its derivative finite in a failure.
         ddata = ddata[0], only(sets.ok, ddata[1])
@@ -159,9 +162,12 @@ def _implicit(optimum: Optimum, data: Data, sets: Sets, ddata: Data) -> Optimum:
         return join(jax.jvp(lambda z: at(kept, z)[0], (z,), (parts(dz),))[1])
 
     def solve(_: Any, right: Array) -> Array:
-        problem, (top, bottom) = finite(kept[0]), only(sets.ok, parts(right))
-        (bottom, bottoms), held = _apart(problem, bottom), jnp.abs(sets.sides) == 1
-        system, duals = kkt.System(problem, held, None, top, bottom, sets.method), bottoms
+        problem = finite(kept[0])
+        top, bottom = only(sets.ok, parts(right))
+        bottom, bottoms = _apart(problem, bottom)
+        held = jnp.abs(sets.sides) == 1
+        system = kkt.System(problem, held, None, top, bottom, sets.method)
+        duals = bottoms
         if sets.barrier is None:
             dx, dy = kkt.solve(system._replace(factors=sets.constants), data[1], z[0])
         else:
@@ -178,12 +184,13 @@ def _implicit(optimum: Optimum, data: Data, sets: Sets, ddata: Data) -> Optimum:
 def _smoothed(known: Any, data: Data, facts: tuple[Sets, Array, Array], ddata: Data) -> Any:
     (problem, f), (x, _, value), (sets, y, weight) = lax.stop_gradient((data, known, facts))
     x, y, barrier = central_point(problem, f, only(sets.ok, Point(x, y, sets.sides)), weight)
-    sides = jnp.where(barrier.ends[0].any(0), 0, sets.sides)
+    sides = jnp.where(barrier.present[0].any(0), 0, sets.sides)
     sets = sets._replace(sides=sides, barrier=barrier)
 
     def centre(data: Data) -> Any:
         found = _implicit(Optimum(x, y, value), sets.ok, data, sets)
-        (own, (high, low)), layout = _apart(problem, found.multipliers), problem.layout
+        own, (high, low) = _apart(problem, found.multipliers)
+        layout = problem.layout
         parts = duals_of(layout, own, sides), by_block(layout, high - low, low, high)
         return found.x, jax.tree.map(jnp.add, *parts), found.value
 
@@ -201,9 +208,10 @@ def attach(
 ) -> Solution:
     """One problem's outcome, found under `stop_gradient`, as a solution with derivatives."""
     (x, y, sides), ok, layout = found.point, found.ok, problem.layout
-    # Equal ends hold their row even where its multiplier is zero.
+    # Equal bounds hold their row even where its multiplier is zero.
     sides = only(ok, jnp.where(problem.is_equality & (sides == 0), 1, sides))
-    sets, solution = Sets(ok, sides, method, constants), as_solution(layout, found, value)
+    sets = Sets(ok, sides, method, constants)
+    solution = as_solution(layout, found, value)
     if smoothing is None or not layout.inequalities:
         x, y, value = _implicit(Optimum(x, y, value), ok, (problem, f), sets)
         duals = duals_of(layout, y, jnp.where(ok, sides, found.point.sides))

@@ -1,4 +1,4 @@
-"""The greedy order on a mesh: solve the most promising facet until no other can do better.
+"""The greedy search on a mesh: solve the most promising facet until no other can do better.
 
 A convex function lies above each of its tangent planes, so every gradient that is computed bounds
 it from below on every facet. Each facet that is solved passes the final check of a convex problem,

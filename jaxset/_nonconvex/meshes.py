@@ -37,10 +37,10 @@ def _by_hierarchy(goal: Goal, mesh: Mesh) -> tuple[Answer, Array]:
 
 
 def _by_layers(goal: Goal, mesh: Mesh) -> Answer:
-    """Algorithm 2 names the facet. If a black box was left in doubt, the greedy order goes on."""
+    """Algorithm 2 names the facet. If a black box was left in doubt, the greedy search goes on."""
     known, _, stats = faces.search(goal, mesh)
     winner = jnp.arange(len(mesh.facets)) == mesh.lattice.owners[jnp.argmin(known.value)]
-    # Candidates whose values differ only by rounding are told apart by the greedy order's slopes.
+    # Candidates whose values differ only by rounding are told apart by the greedy search's slopes.
     best = known.value.min()
     close = known.value <= best + 16 * eps(best.dtype) * jnp.abs(best)
     rivals = jnp.zeros_like(winner).at[mesh.lattice.owners].max(close)

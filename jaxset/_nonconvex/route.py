@@ -1,4 +1,4 @@
-"""The verbs on a solid, and its `contains` and `signed_distance`, compiled."""
+"""The public functions on a solid, and its `contains` and `signed_distance`, compiled."""
 
 import functools
 from typing import Any

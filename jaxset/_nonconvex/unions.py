@@ -26,7 +26,7 @@ from jaxset._solution import Status, has_point
 
 def half_spaces(piece: Problem) -> tuple[Array, Array]:
     """One piece as rows C x <= h of length 1. A row that says nothing has an infinite h."""
-    rows, count = piece.one_sided() if piece.layout.ends else piece, piece.layout.eq
+    rows, count = piece.one_sided() if piece.layout.given else piece, piece.layout.eq
     C, h = rows.matrix(), rows.high
     C, h = jnp.concatenate([C, -C[:count]]), jnp.concatenate([h, -h[:count]])
     real = (C != 0).any(1) & jnp.isfinite(h)
@@ -49,7 +49,7 @@ def _measures(cells: Problem, x: Array) -> tuple[Array, Array, Array]:
 
     def one(cell: Problem) -> tuple[Array, Array, Array]:
         cell = cell.measured()
-        return cell.beyond(cell.times(x)), cell.scales(x), cell.norm
+        return cell.violation(cell.C_times(x)), cell.scales(x), cell.norm
 
     return each(one, cells.q.ndim - 1, cells)
 
@@ -74,8 +74,8 @@ def holds(cells: Problem, x: Array, tol: Any = None) -> Array:
 
 def _onto_active_rows(cell: Problem, found: Outcome) -> Outcome:
     """Meet them, and any that x is just beyond, to rounding, which is more than the check asks."""
-    height = cell.times(found.x)
-    sides = jnp.where(cell.beyond(height) > 0, cell.facing(height), found.point.sides)
+    activity = cell.C_times(found.x)
+    sides = jnp.where(cell.violation(activity) > 0, cell.facing(activity), found.point.sides)
     x = cell.clip(space_at(cell, sides).nearest(found.x))
     x = jnp.where(found.ok & _near(cell, x), x, found.x)
     return found._replace(point=found.point._replace(x=x))

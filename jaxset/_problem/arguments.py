@@ -129,7 +129,8 @@ def _flatten(name: str, tree: Any, point: Argument, dtype: Any) -> Array:
     if _places(tree) != _places(point.value):
         if not point.is_tree:
             refuse_none(name, tree, Array)
-        wanted, got = jax.tree.structure(point.value), jax.tree.structure(tree)
+        wanted = jax.tree.structure(point.value)
+        got = jax.tree.structure(tree)
         raise ValueError(
             f"{name} has the structure {got}, but needs that of {point.name}, {wanted}. A list or "
             "tuple that holds arrays is a pytree; to make one array of it, use jnp.stack."

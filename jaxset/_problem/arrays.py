@@ -31,7 +31,7 @@ def acts_as_array(value: Any) -> bool:
 
 
 def require_a_dense_form(name: str, shape: tuple[int, ...]) -> None:
-    """Refuse what no verb could solve as dense data, before it takes the memory."""
+    """Refuse what no call could solve as dense data, before it takes the memory."""
     rows, n = (1, 1, *shape)[-2:]
     if name in ("P", "gram") and max(rows, n) > MOST_VARIABLES:
         raise too_large(f"{name} has shape {shape}")

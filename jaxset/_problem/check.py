@@ -1,8 +1,9 @@
 """The one check: what the data, a point, a certificate or a ray proves, on a tile.
 
-A sum may miss by `tol` times the size of its own terms, and by nothing else. So no test changes
-with the unit of a variable, of a row or of the objective, and a huge number excuses only the sums
-that it is a term of. Every comparison is written so that a NaN fails it.
+A sum may miss by `tol` times the size of its own terms. So no test changes with the unit of a
+variable, of a row or of the objective, and a huge number excuses only the sums that it is a term
+of. Those terms grow with x, so two more tests deny a far x what it would earn: `is_too_far` and
+`may_hide_a_conflict`. Every comparison is written so that a NaN fails it.
 """
 
 from typing import Any, NamedTuple
@@ -12,21 +13,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxset._batch import lanes
+from jaxset._problem import tolerances
 from jaxset._problem.form import Point, Problem
-from jaxset._problem.tolerances import default_tol, eps, ordinary_size, ray_tol, resolution
+from jaxset._problem.outcome import Job
+from jaxset._problem.tolerances import default_tol, eps, ray_tol
 from jaxset._solution import OPEN, Status
-
-# Huge multipliers that cancel would excuse any x. They earn credit up to eps to this power times
-# the objective's gradient, so an accepted x still balances that to most of its digits.
-_CREDIT = -0.35
-_CANCELLED = 0.4  # an entry that a step shrinks by eps to this power is no more than its error
 
 
 class Residual(NamedTuple):
     value: Array
     allowed: Array
     rounding: Array  # the error in computing `value`
-    facing: Any = None  # for rows: the side whose end `value` is the excess beyond
+    facing: Any = None  # for rows: the side whose bound `value` is the excess beyond
 
     @property
     def significant(self) -> Array:
@@ -52,15 +50,15 @@ class Residuals(NamedTuple):
 
 
 def gradient_of(problem: Problem, x: Array) -> Gradient:
-    curved = problem.curved(x)
-    terms = jnp.abs(problem.q) + jnp.abs(curved)
-    return Gradient(curved + problem.q, terms, problem.curved_terms(x))
+    Px = problem.P_times(x)
+    terms = jnp.abs(problem.q) + jnp.abs(Px)
+    return Gradient(Px + problem.q, terms, problem.P_terms(x))
 
 
 def in_range(problem: Problem, point: Point) -> Point:
     """The point as it would be returned: on its bounds, and with its multipliers in range."""
     x, multipliers, sides = point
-    if problem.layout.has_low_ends:
+    if problem.layout.has_lower_bounds:
         either = (problem.low == problem.high) & point.held
         sides = jnp.where(either, jnp.where(multipliers < 0, -1, 1).astype(sides.dtype), sides)
     multipliers = jnp.where(sides * multipliers > 0, multipliers, 0)
@@ -76,35 +74,45 @@ def without_noise(new: Array, old: Array | float, noise: Array | float = 0) -> A
     A sum whose terms should all be zero passes only if they are exactly that. An entry that is
     zeroed by mistake fails the tests, and the next step restores it.
     """
-    least = jnp.maximum(eps(new.dtype) ** _CANCELLED * jnp.abs(old), noise)
+    least = jnp.maximum(tolerances.cancellation(new.dtype) * jnp.abs(old), noise)
     return jnp.where(jnp.abs(new) <= least, 0, new)
 
 
-def stepped(last: Array, step: Array) -> Array:
-    return without_noise(last + step, last)
-
-
 def primal(problem: Problem, x: Array, tol: Array | float, sides: Array | None = None) -> Residual:
-    """Each row's excess beyond the end that it faces. A zero row counts as having a term of 1."""
-    height = problem.times(x)
-    facing = problem.facing(height, sides)
-    ends = problem.ends(facing)
-    terms = jnp.abs(ends) + problem.terms(x) + (problem.norm == 0)
+    """Each row's excess beyond the bound that it faces. A zero row counts as having a term of 1."""
+    activity = problem.C_times(x)
+    facing = problem.facing(activity, sides)
+    bounds = problem.row_bounds(facing)
+    terms = jnp.abs(bounds) + problem.C_terms(x) + (problem.norm == 0)
     rounding = jnp.where(terms < jnp.inf, eps(x.dtype) * terms, 0)
-    return Residual(facing * (height - ends), tol * terms, rounding, facing)
+    return Residual(facing * (activity - bounds), tol * terms, rounding, facing)
+
+
+def stationarity(
+    problem: Problem, gradient: Gradient, y: Array, tol: Array | float, credit: Any = jnp.inf
+) -> Residual:
+    """The gradient of the Lagrangian. The terms of C'y count for at most the `credit`."""
+    of_rows = jnp.minimum(problem.C_transpose_terms(y), credit)
+    cancelled = tolerances.CANCELLATION_ROUNDINGS * eps(problem.data_dtype) * gradient.cancelled
+    rounding = eps(y.dtype)
+    return Residual(
+        gradient.value + problem.C_transpose_times(y),
+        tol * gradient.terms + tol * of_rows + cancelled,
+        rounding * gradient.terms + rounding * (of_rows + gradient.cancelled),
+    )
+
+
+def _credit(problem: Problem, gradient: Gradient, point: Point) -> Array:
+    size = lanes.largest(gradient.terms + gradient.cancelled)
+    if problem.cap is not None:
+        size += lanes.largest(jnp.where(point.paying, point.multipliers * problem.norm, 0))
+    return tolerances.multiplier_credit(problem.data_dtype) * size
 
 
 def dual(problem: Problem, gradient: Gradient, point: Point, tol: Array | float) -> Residual:
-    """The gradient of the Lagrangian."""
-    rounding, size = eps(point.x.dtype), lanes.largest(gradient.terms + gradient.cancelled)
-    if problem.cap is not None:
-        size += lanes.largest(jnp.where(point.paying, point.multipliers * problem.norm, 0))
-    force = jnp.minimum(problem.force_terms(point.multipliers), rounding**_CREDIT * size)
-    return Residual(
-        gradient.value + problem.force(point.multipliers),
-        tol * gradient.terms + tol * force + 8 * rounding * gradient.cancelled,
-        rounding * gradient.terms + rounding * (force + gradient.cancelled),
-    )
+    """The gradient of the Lagrangian, with limited credit for huge multipliers."""
+    credit = _credit(problem, gradient, point)
+    return stationarity(problem, gradient, point.multipliers, tol, credit)
 
 
 def residuals(problem: Problem, point: Point, tol: Array | float) -> Residuals:
@@ -113,23 +121,23 @@ def residuals(problem: Problem, point: Point, tol: Array | float) -> Residuals:
     return Residuals(excess, gradient, dual(problem, gradient, point, tol))
 
 
-def breach(point: Point, excess: Residual) -> Array:
+def slackness_error(point: Point, excess: Residual) -> Array:
     """How far each row is from feasibility and complementary slackness."""
     value = jnp.where(point.paying, -excess.value, excess.value)
     return jnp.where(point.held, jnp.abs(value), value)
 
 
 def is_complementary(point: Point, excess: Residual) -> Array:
-    return lanes.every(breach(point, excess) - excess.allowed <= 0)
+    return lanes.every(slackness_error(point, excess) - excess.allowed <= 0)
 
 
 def is_feasible(problem: Problem, excess: Residual) -> Array:
-    """Whether the hard rows hold, given their excess beyond their nearer ends."""
+    """Whether the hard rows hold, given their excess beyond their nearer bounds."""
     return lanes.every((excess.value - excess.allowed <= 0) | ~problem.is_hard)
 
 
-def is_stationary(balance: Residual, fraction: float = 1.0) -> Array:
-    return lanes.every(jnp.abs(balance.value) - fraction * balance.allowed <= 0)
+def is_stationary(balance: Residual) -> Array:
+    return lanes.every(jnp.abs(balance.value) - balance.allowed <= 0)
 
 
 def is_optimal(point: Point, found: Residuals) -> Array:
@@ -137,45 +145,98 @@ def is_optimal(point: Point, found: Residuals) -> Array:
     return is_complementary(point, found.excess) & is_stationary(found.balance)
 
 
-def gap_tol(problem: Problem, size: Array, tol: Array, unit: Array | float = 1.0) -> Array:
+def distance(problem: Problem) -> Array:
+    """How far from the origin some row puts every point of the region."""
+    far = problem.violation(jnp.zeros_like(problem.low)) * problem.weight
+    return lanes.largest(jnp.where((far > 0) & (far < jnp.inf), far, 0))
+
+
+def is_too_far(problem: Problem, point: Point, gradient: Gradient, length: Array) -> Array:
+    """Whether x has gone so far, where nothing forces it, that its allowances prove too little.
+
+    It is for a `balanced` tile, since only a singular P leaves a search that choice. The duality
+    gap that the allowances could hide grows with the terms of x'(Px + q + C'y). They must be within
+    reach of what every minimiser shares: x'Px, the terms of the dual objective, and the data at the
+    `length`, or at any greater one that P or the rows force.
+    """
+    x = jnp.abs(point.x)
+    y = point.multipliers
+    n = len(point.x)
+    of_rows = jnp.minimum(problem.C_transpose_terms(y), _credit(problem, gradient, point))
+    linear = lanes.dot(x, gradient.terms + of_rows)
+    quadratic = lanes.dot(x, gradient.cancelled)
+    energy = (
+        lanes.dot(point.x, gradient.value - problem.q) - 4 * eps(problem.data_dtype) * quadratic
+    )
+    energy = jnp.maximum(energy, 0)
+    length = jnp.maximum(jnp.maximum(length, distance(problem)), jnp.sqrt(energy / n))
+    data = n * length * (lanes.largest(problem.q) + length * lanes.largest(problem.P_diagonal))
+    work = lanes.total(jnp.where(y != 0, jnp.abs(y * problem.row_bounds(point.sides)), 0))
+    most = tolerances.farthest(problem.data_dtype)
+    return linear / most + quadratic / most**2 > energy + work + data
+
+
+def may_hide_a_conflict(problem: Problem, x: Array, excess: Residual) -> Array:
+    """Whether only the size of x could be keeping a plain conflict between rows from showing.
+
+    A conflict needs a row that excludes the origin, which gives it a scale that x has no part in.
+    """
+    far = distance(problem)
+    size = lanes.largest(x)
+    rounding = 4 * eps(problem.data_dtype) * jnp.minimum(size, 1)
+    most = problem.norm * (tolerances.plain_conflict(problem.data_dtype, x.dtype) * far + rounding)
+    is_clear = (excess.value + excess.rounding <= most) | (problem.norm == 0) | ~problem.is_hard
+    return (far > 0) & (size > far) & ~lanes.every(is_clear)
+
+
+def conflict_tol(problem: Problem, size: Array, tol: Array, unit: Array | float = 1.0) -> Array:
     """What a row in a conflict is allowed beyond its terms, which may be all but zero.
 
     That is about one rounding of x's `size`. `unit` is the caller's unit of length.
     """
-    ends = (jnp.where(jnp.isfinite(a), a * problem.weight, 0) for a in (problem.low, problem.high))
-    length = size + jnp.maximum(*map(lanes.largest, ends))
-    return tol * problem.norm * unit * resolution(size / unit, length / unit)
+    bounds = (jnp.where(jnp.isfinite(a), a, 0) for a in (problem.low, problem.high))
+    length = size + jnp.maximum(*(lanes.largest(a * problem.weight) for a in bounds))
+    least = tolerances.resolution(size / unit, length / unit, problem.data_dtype)
+    return tol * problem.norm * unit * least
 
 
-def floor(problem: Problem, x: Array, tol: Array, unit: Any, conflicts: Any) -> Array:
-    """`gap_tol` where nothing links the rows to x's largest entry, which may be huge.
+def floor(job: Job, point: Point, weights: Array) -> Array:
+    """What each row is allowed beyond its terms: one rounding of x, if x is of ordinary size.
 
-    Unless a conflict is proved, rows near the origin get nothing: their answer may be that small.
+    The rows of a conflict, which have these `weights`, also count the variables that a held row
+    links them to, however large.
     """
-    length = 1.0 if unit is None else unit
-    size = jnp.minimum(lanes.largest(x), ordinary_size(x.dtype) * length)
-    own = tol * problem.norm * resolution(size, 0.0)
-    return jnp.where(conflicts, gap_tol(problem, size, tol, length), own)
+    problem = job.problem
+    unit = 1.0 if job.unit is None else job.unit
+    ordinary = tolerances.ordinary_size(problem.data_dtype) * unit
+    size = jnp.minimum(lanes.largest(point.x), ordinary)
+    own = job.tol * problem.norm * tolerances.resolution(size, 0.0, problem.data_dtype)
 
+    if job.unit is not None:  # at the origin, the arithmetic's noise is that of the unit of length
+        least = default_tol(size.dtype) * tolerances.resolution(0 * size, job.unit, size.dtype)
+        is_at_origin = (size <= least) & (problem.row_bounds(point.sides) == 0)
+        own = jnp.where(is_at_origin, problem.norm * least, own)
 
-def is_far(problem: Problem, x: Array, length: Array | float = 1.0) -> Array:
-    """Whether only the size of x, in balanced units, keeps a plain conflict from showing."""
-    size, breach = lanes.largest(x), jnp.maximum(problem.beyond(problem.times(x)), 0)
-    breach = lanes.largest(jnp.where(problem.is_hard, breach, 0)) + eps(x.dtype) * size
-    return jnp.minimum(breach, default_tol(x.dtype) * size) > 2.0**-8 * length
+    def with_conflict() -> Array:
+        rows = problem.C_terms(jnp.sign(problem.C_transpose_terms(weights))) * point.held
+        linked = lanes.largest(jnp.where(problem.C_transpose_terms(rows) > 0, point.x, 0))
+        more = conflict_tol(problem, jnp.maximum(size, linked), job.tol, unit)
+        return jnp.where(weights != 0, more, own)
+
+    return lanes.if_any(weights != 0, with_conflict, own)
 
 
 def cancels(problem: Problem, weights: Array) -> Array:
     """Whether the rows' normals sum to zero under these weights."""
-    allowed = default_tol(weights.dtype) * problem.force_terms(weights)
-    return lanes.every(jnp.abs(problem.force(weights)) - allowed <= 0)
+    allowed = default_tol(problem.data_dtype) * problem.C_transpose_terms(weights)
+    return lanes.every(jnp.abs(problem.C_transpose_times(weights)) - allowed <= 0)
 
 
 def conflict(problem: Problem, weights: Array, x: Array) -> Array:
     """By how much this sum of rows reads 0 <= a negative number. It is 0 if it does not."""
     used = weights != 0
-    gap = -lanes.total(jnp.where(used, weights * problem.ends(weights), 0))
-    gap -= lanes.dot(jnp.abs(problem.force(weights)), jnp.abs(x))
+    gap = -lanes.total(jnp.where(used, weights * problem.row_bounds(weights), 0))
+    gap -= lanes.dot(jnp.abs(problem.C_transpose_times(weights)), jnp.abs(x))
     return jnp.where(cancels(problem, weights) & lanes.every(~used | problem.is_hard), gap, 0)
 
 
@@ -192,40 +253,23 @@ def as_ray(direction: Array) -> Array:
 
 def falls_along(problem: Problem, gradient: Array, ray: Array) -> tuple[Array, Array]:
     """Whether the objective falls along a ray that no hard row stops, and its slope there."""
-    rise = problem.times(ray)
-    level = jnp.abs(rise) <= ray_tol(ray.dtype) * problem.terms(ray)
+    rise = problem.C_times(ray)
+    level = jnp.abs(rise) <= ray_tol(problem.data_dtype) * problem.C_terms(ray)
     rising = jnp.isfinite(jnp.where(rise < 0, problem.low, problem.high)) & ~level
     cap = jnp.inf if problem.cap is None else problem.cap
     terms = jnp.where(ray != 0, gradient * ray, 0)
     slope = lanes.total(terms) + lanes.total(jnp.where(rising, cap * jnp.abs(rise), 0))
-    return slope < -default_tol(ray.dtype) * lanes.total(jnp.abs(terms)), slope
-
-
-def is_straight(problem: Problem, direction: Array) -> Array:
-    """Whether the curvature along a direction is no more than rounding."""
-    terms = lanes.dot(jnp.abs(direction), problem.curved_terms(direction))
-    return lanes.dot(direction, problem.curved(direction)) <= 4 * eps(terms.dtype) * terms
+    return slope < -default_tol(problem.data_dtype) * lanes.total(jnp.abs(terms)), slope
 
 
 def is_ray(problem: Problem, ray: Array) -> Array:
-    """Whether a quadratic falls for ever along a ray."""
-    bend, terms = problem.curved(ray), problem.curved_terms(ray)
-    flat = is_straight(problem, ray) & lanes.every(jnp.abs(bend) <= ray_tol(ray.dtype) * terms)
-    return flat & falls_along(problem, problem.q, ray)[0]
-
-
-def hides_a_ray(problem: Problem, point: Point) -> Array:
-    """Whether x is so far down a flat slope that only the rounding of Px balances the costs.
-
-    At a true answer the rows do as much work as the costs. A held row's is taken from its end,
-    since so far out its height and its multiplier are both mostly rounding.
-    """
-    x, y, costs = point.x, point.multipliers, point.x * problem.q
-    heights = jnp.where(point.held, problem.ends(point.sides), problem.times(x))
-    work = lanes.concatenate([costs, jnp.where(y != 0, y * heights, 0)])
-    doubt = 2 * default_tol(x.dtype) * lanes.total(jnp.abs(work))
-    fall = jnp.minimum(lanes.total(costs), 0) / 2 - doubt
-    return is_straight(problem, x / lanes.largest(x)) & (lanes.total(work) < fall)
+    """Whether a quadratic falls for ever along a ray, with no more curvature than rounding."""
+    bend = problem.P_times(ray)
+    terms = problem.P_terms(ray)
+    dtype = problem.data_dtype
+    is_flat = lanes.dot(ray, bend) <= 4 * eps(dtype) * lanes.dot(jnp.abs(ray), terms)
+    is_flat &= lanes.every(jnp.abs(bend) <= ray_tol(dtype) * terms)
+    return is_flat & falls_along(problem, problem.q, ray)[0]
 
 
 def has_negative_diagonal(problem: Problem) -> Array | bool:
@@ -233,12 +277,13 @@ def has_negative_diagonal(problem: Problem) -> Array | bool:
 
     For a variable in no row, only that width tells a small unit from a rounding error.
     """
-    if problem.P is None or not problem.layout.ends >= {"lb", "ub"}:
+    if problem.P is None or not problem.layout.given >= {"lb", "ub"}:
         return False
-    diagonal, width = problem.curvature, -jnp.subtract(*problem.bounds())
+    diagonal = problem.P_diagonal
+    width = -jnp.subtract(*problem.variable_bounds())
     bend = jnp.where(width < jnp.inf, diagonal * width * width, 0)
     rise = jnp.where(width < jnp.inf, jnp.abs(bend) + jnp.abs(problem.q) * width, diagonal)
-    return ~lanes.every(~(bend < -4 * len(bend) * eps(bend.dtype) * lanes.largest(rise)))
+    return ~lanes.every(~(bend < -4 * len(bend) * eps(problem.data_dtype) * lanes.largest(rise)))
 
 
 def is_valid(problem: Problem) -> Array:

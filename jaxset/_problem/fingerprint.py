@@ -90,7 +90,8 @@ def _of_jaxpr(jaxpr: Any, orders: int) -> Hashable:
     for line in jaxpr.eqns:
         settings, rule = line.params, None
         if (body := _custom(line)[1]) is not None:
-            settings, rule = {"call": body}, orders and _rule(line, orders)
+            settings = {"call": body}
+            rule = orders and _rule(line, orders)
         atoms = tuple(map(name, (*line.invars, *line.outvars)))
         lines.append((line.primitive, atoms, rule, fingerprint(sorted(settings.items()), orders)))
     return tuple(lines), tuple(map(name, jaxpr.outvars))

@@ -2,12 +2,12 @@
 
     min x'Px / 2 + q'x    subject to    low <= Cx <= high
 
-The rows of C are those of A, then those of G, and then one for each variable if there are bounds.
-An equality has equal ends. Each row has one multiplier: positive at `high`, negative at `low`, and
-no larger in size than the row's `cap`, which is its penalty.
+The rows of C are those of A, then those of G, and then one for each variable if those have bounds.
+An equality is a row whose two bounds are equal. Each row has one multiplier: positive at `high`,
+negative at `low`, and no larger in size than the row's `cap`, which is its penalty.
 
-A set gives each row a *side*: 0 if it is slack, 1 or -1 if it is held at its high or low end, and 2
-or -2 if it is a soft row that pays its whole penalty beyond that end.
+A row's *activity* is its entry of Cx. A set gives each row a *side*: 0 if it is slack, 1 or -1 if
+it is held at its high or low bound, and 2 or -2 if it is soft and pays its whole penalty there.
 """
 
 import dataclasses
@@ -31,12 +31,12 @@ from jaxset._sparse.entries import Entries, Matrix
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """How many rows of each kind there are, and which of their ends the caller gave."""
+    """How many rows of each kind there are, and which kinds of bound the caller gave."""
 
     eq: int
     ineq: int
     bounds: int
-    ends: frozenset[str]  # among h, h_lower, lb and ub
+    given: frozenset[str]  # among h, h_lower, lb and ub
 
     @property
     def general(self) -> int:
@@ -47,8 +47,8 @@ class Layout:
         return self.general + self.bounds
 
     @property
-    def has_low_ends(self) -> bool:
-        return bool(self.eq or self.ends & {"h_lower", "lb"})
+    def has_lower_bounds(self) -> bool:
+        return bool(self.eq or self.given & {"h_lower", "lb"})
 
     def split(self, by_row: Array) -> Sequence[Array]:
         """The entries of the equalities, of G and of the bounds, along the last axis."""
@@ -56,9 +56,10 @@ class Layout:
 
     def half_spaces(self) -> tuple[np.ndarray, np.ndarray]:
         """The row and the side of each inequality, in the order h, h_lower, lb, ub."""
-        rows, bounds = range(self.eq, self.general), range(self.general, self.count)
+        rows = range(self.eq, self.general)
+        bounds = range(self.general, self.count)
         kinds = dict(h=(rows, 1), h_lower=(rows, -1), lb=(bounds, -1), ub=(bounds, 1))
-        pairs = [(i, side) for k, (block, side) in kinds.items() if k in self.ends for i in block]
+        pairs = [(i, side) for k, (block, side) in kinds.items() if k in self.given for i in block]
         rows_and_sides = np.array(pairs, np.int32).reshape(-1, 2)
         return rows_and_sides[:, 0], rows_and_sides[:, 1]
 
@@ -69,7 +70,15 @@ class Layout:
 
     @property
     def inequalities(self) -> int:
-        return sum(self.ineq if end.startswith("h") else self.bounds for end in self.ends)
+        return sum(self.ineq if bound.startswith("h") else self.bounds for bound in self.given)
+
+
+@jax.tree_util.register_static
+class DataType(str):
+    """The name of a dtype, as a static part of a pytree."""
+
+    def __new__(cls, dtype: Any) -> "DataType":
+        return super().__new__(cls, jnp.dtype(dtype).name)
 
 
 class Point(NamedTuple):
@@ -129,11 +138,19 @@ class Problem(NamedTuple):
     normals: tuple[Array, ...] = ()  # under an inner product, where the rows push x in place of C'
     centre: Array | None = None  # if given, the objective is half the squared distance from it by P
     norm: Any = None  # of each row, once `measured`
+    rounded_to: DataType | None = None  # the dtype of the data, if the arrays have been widened
+
+    @property
+    def data_dtype(self) -> Any:
+        """The dtype that says how much rounding the data carry."""
+        return jnp.dtype(self.rounded_to or self.q.dtype)
 
     def measured(self) -> "Problem":
         """With the rows' norms. In a tile the blocks become one."""
         ones = jnp.ones((self.layout.bounds, 1)[: self.q.ndim], self.q.dtype)
-        C, normals, is_tile = self.C, self.normals, self.q.ndim > 1
+        C = self.C
+        normals = self.normals
+        is_tile = self.q.ndim > 1
         if is_tile:
             C, normals = ((entries.stacked(a),) if a else () for a in (C, normals))
         norm = lanes.concatenate([*(_norms(block, is_tile) for block in C), ones])
@@ -141,7 +158,7 @@ class Problem(NamedTuple):
 
     @property
     def weight(self) -> Array:
-        """What gives each row length 1."""
+        """The factor that gives each row length 1."""
         return 1 / jnp.where(self.norm > 0, self.norm, 1)
 
     def matrix(self) -> Array:
@@ -162,17 +179,23 @@ class Problem(NamedTuple):
         layout = dataclasses.replace(layout, eq=layout.eq - start, bounds=stop - layout.general)
         return self._replace(C=C, layout=layout, **jax.tree.map(lambda a: a[part], by_row))
 
-    def curved(self, x: Array) -> Array:
+    def without(self, rows: Array) -> "Problem":
+        """With no bounds on the marked rows."""
+        low = jnp.where(rows, -jnp.inf, self.low)
+        return self._replace(low=low, high=jnp.where(rows, jnp.inf, self.high))
+
+    def P_times(self, x: Array) -> Array:
+        """Px, where a projection's P is the identity."""
         if isinstance(self.P, Diagonal):
             return self.P.entries * x
         return x if self.P is None else _times(self.P, x)
 
-    def curved_terms(self, x: Array) -> Array:
-        """The size of the terms of `curved`."""
-        return self._replace(P=jax.tree.map(jnp.abs, self.P)).curved(jnp.abs(x))
+    def P_terms(self, x: Array) -> Array:
+        """|P| |x|, the size of the terms of Px."""
+        return self._replace(P=jax.tree.map(jnp.abs, self.P)).P_times(jnp.abs(x))
 
     @property
-    def curvature(self) -> Array:
+    def P_diagonal(self) -> Array:
         """The diagonal of a tile's P."""
         if isinstance(self.P, Diagonal):
             return self.P.entries
@@ -188,20 +211,13 @@ class Problem(NamedTuple):
         shape = (1,) * (self.q.ndim - 1) + self.q.shape[-1:]
         return self._replace(P=Diagonal(jnp.zeros(shape, self.q.dtype)))
 
-    def written_out(self) -> "Problem":
-        """With a matrix in place of a `Diagonal`. Any batch axes are in front."""
-        if not isinstance(self.P, Diagonal):
-            return self
-        xp = self.P.entries.__array_namespace__()
-        identity = xp.eye(self.q.shape[-1], dtype=bool)[(None,) * (self.q.ndim - 1)]
-        return self._replace(P=xp.where(identity, self.P.entries[..., None], 0))
-
-    def times(self, x: Array) -> Array:
+    def C_times(self, x: Array) -> Array:
+        """Cx: each row's activity."""
         general = [_times(block, x) for block in self.C]
         return lanes.concatenate([*general, x[: self.layout.bounds]])
 
-    def force(self, weights: Array) -> Array:
-        """The rows' sum under these weights, as it enters the gradient of the Lagrangian."""
+    def C_transpose_times(self, weights: Array) -> Array:
+        """C'w, as it enters the gradient of the Lagrangian: by the normals if there are any."""
         blocks = self.normals or self.C
         starts = itertools.accumulate(map(len, blocks), initial=0)
         by_block = zip(blocks, starts, strict=False)
@@ -209,34 +225,35 @@ class Problem(NamedTuple):
         bounds = [weights[self.layout.general :]] if self.layout.bounds else []
         return functools.reduce(jnp.add, parts + bounds)
 
-    def terms(self, x: Array) -> Array:
-        """The size of the terms of `times`."""
-        return self._replace(C=jax.tree.map(jnp.abs, self.C)).times(jnp.abs(x))
+    def C_terms(self, x: Array) -> Array:
+        """|C| |x|, the size of the terms of each activity."""
+        return self._replace(C=jax.tree.map(jnp.abs, self.C)).C_times(jnp.abs(x))
 
-    def force_terms(self, weights: Array) -> Array:
+    def C_transpose_terms(self, weights: Array) -> Array:
+        """|C'| |w|, the size of the terms of C'w."""
         sizes = jax.tree.map(jnp.abs, self.normals or self.C)
-        return self._replace(normals=sizes).force(jnp.abs(weights))
+        return self._replace(normals=sizes).C_transpose_times(jnp.abs(weights))
 
     def on_bounds(self, by_variable: Array) -> Array:
         """An array over the rows that is zero but for the bounds."""
         gaps = [(self.layout.general, 0), (0, 0)][: by_variable.ndim]
         return jnp.pad(by_variable[: self.layout.bounds], gaps)
 
-    def bounds(self) -> tuple[Array, Array]:
-        """Of the variables."""
+    def variable_bounds(self) -> tuple[Array, Array]:
+        """The variables' lower and upper bounds, infinite where there are none."""
         if not self.layout.bounds:
             return jnp.full_like(self.q, -jnp.inf), jnp.full_like(self.q, jnp.inf)
         return self.low[self.layout.general :], self.high[self.layout.general :]
 
     def clip(self, x: Array) -> Array:
-        return jnp.clip(x, *self.bounds()) if self.layout.bounds else x
+        return jnp.clip(x, *self.variable_bounds()) if self.layout.bounds else x
 
     def onto_bounds(self, x: Array, sides: Array) -> Array:
         """Meet the bounds exactly: the held ones as equalities."""
         if not self.layout.bounds:
             return x
         general = self.layout.general
-        return jnp.where(sides[general:] != 0, self.ends(sides)[general:], self.clip(x))
+        return jnp.where(sides[general:] != 0, self.row_bounds(sides)[general:], self.clip(x))
 
     @property
     def is_hard(self) -> Array:
@@ -244,31 +261,35 @@ class Problem(NamedTuple):
 
     @property
     def is_equality(self) -> Array:
-        """The hard rows whose ends meet. Their multipliers may have either sign."""
+        """The hard rows whose bounds meet. Their multipliers may have either sign."""
         return (self.low == self.high) & self.is_hard
 
-    def ends(self, sides: Array) -> Array:
-        """The end on each row's side. A slack row has its high one."""
-        return jnp.where(sides < 0, self.low, self.high) if self.layout.has_low_ends else self.high
+    def row_bounds(self, sides: Array) -> Array:
+        """The bound on each row's side. A slack row has its high one."""
+        return (
+            jnp.where(sides < 0, self.low, self.high) if self.layout.has_lower_bounds else self.high
+        )
 
-    def facing(self, height: Array, sides: Array | None = None) -> Array:
-        """1 or -1: each row's side, or for a slack one that of the end that `height` is nearer."""
-        if not self.layout.has_low_ends:
-            return jnp.ones_like(height)
-        below = self.low - height > height - self.high
+    def facing(self, activity: Array, sides: Array | None = None) -> Array:
+        """1 or -1: each row's side, or for a slack one that of the bound nearer its activity."""
+        if not self.layout.has_lower_bounds:
+            return jnp.ones_like(activity)
+        below = self.low - activity > activity - self.high
         below = below if sides is None else jnp.where(sides == 0, below, sides < 0)
-        return jnp.where(below, -1, 1).astype(height.dtype)
+        return jnp.where(below, -1, 1).astype(activity.dtype)
 
-    def beyond(self, height: Array) -> Array:
+    def violation(self, activity: Array) -> Array:
         """How far each row is outside its range."""
-        return jnp.maximum(height - self.high, self.low - height)
+        return jnp.maximum(activity - self.high, self.low - activity)
 
     def approach(self, x: Array, direction: Array, sides: Array) -> tuple[Array, Array, Array]:
-        """The side of the end that each row would cross, how fast it nears that, and the gap."""
-        rise, paying = self.times(direction), jnp.abs(sides) == 2
+        """The side of the bound that each row would cross, how fast it nears that, and the gap."""
+        rise = self.C_times(direction)
+        paying = jnp.abs(sides) == 2
         side = jnp.where(paying, jnp.sign(sides), jnp.where(rise < 0, -1, 1)).astype(x.dtype)
-        outward, ends = jnp.where(paying, -side, side), jnp.where(side < 0, self.low, self.high)
-        return side, outward * rise, outward * (ends - self.times(x))
+        outward = jnp.where(paying, -side, side)
+        bounds = jnp.where(side < 0, self.low, self.high)
+        return side, outward * rise, outward * (bounds - self.C_times(x))
 
     def paid(self, sides: Array) -> Array:
         """The multipliers that a set fixes, with zeros for those of its held rows."""
@@ -277,27 +298,28 @@ class Problem(NamedTuple):
 
     def usable(self, sides: Array) -> Array:
         """The part of another problem's set that this one can have."""
-        sides = jnp.where(jnp.isfinite(self.ends(sides)), sides, 0).astype(self.q.dtype)
-        sides = sides if self.layout.has_low_ends else jnp.maximum(sides, 0)
+        sides = jnp.where(jnp.isfinite(self.row_bounds(sides)), sides, 0).astype(self.q.dtype)
+        sides = sides if self.layout.has_lower_bounds else jnp.maximum(sides, 0)
         return jnp.where(self.is_hard, jnp.sign(sides), sides)
 
     def scales(self, x: Array) -> Array:
         """What each row's excess is measured against, for one `measured` problem and any x."""
-        ends, least = self.ends(self.facing(self.times(x))), resolution(algebra.size(x))
-        return jnp.abs(ends) + self.terms(x) + jnp.where(self.norm > 0, self.norm * least, 1)
+        bounds = self.row_bounds(self.facing(self.C_times(x)))
+        least = resolution(algebra.size(x), 1.0, x.dtype)
+        return jnp.abs(bounds) + self.C_terms(x) + jnp.where(self.norm > 0, self.norm * least, 1)
 
     def objective(self, x: Array) -> Array:
         """For one problem, without penalties. A projection's is half the squared distance."""
         if self.P is not None and self.centre is None:
-            return algebra.dot(x, self.q + self.curved(x) / 2)
+            return algebra.dot(x, self.q + self.P_times(x) / 2)
         gap = x + self.q if self.centre is None else x - self.centre
-        return algebra.dot(gap, self.curved(gap) / 2)
+        return algebra.dot(gap, self.P_times(gap) / 2)
 
     def penalties(self, x: Array, held: Array | bool = False) -> Array | float:
         """What one problem's soft rows add to the objective. The `held` ones are tight."""
         if self.cap is None:
             return 0.0
-        beyond = self.beyond(self.times(x))
+        beyond = self.violation(self.C_times(x))
         paying = (beyond > 0) & ~(self.is_hard | held)
         constant = 0 if self.constant is None else self.constant
         return jnp.where(paying, self.cap * beyond, 0).sum() + constant
@@ -305,27 +327,29 @@ class Problem(NamedTuple):
     def value(self, point: Point) -> Array:
         objective = self.objective(point.x)
         if self.normals:  # x - y is -N'w, and the inner product makes that -C'w
-            lowered = self._replace(normals=()).force(point.multipliers)
+            lowered = self._replace(normals=()).C_transpose_times(point.multipliers)
             objective = -((point.x + self.q) * lowered).sum() / 2
         return objective + self.penalties(point.x, point.held)
 
     def one_sided(self) -> "Problem":
         """One problem with a row for each of `layout.half_spaces`, after its equalities."""
-        layout, (rows, sides) = self.layout, self.layout.half_spaces()
+        layout = self.layout
+        rows, sides = self.layout.half_spaces()
         identity = jnp.eye(layout.bounds, len(self.q), dtype=self.q.dtype)
 
         def blocks(C: tuple[Array, ...]) -> tuple[Array, ...]:
             G = C[-1][len(C[-1]) - layout.ineq :] if C else identity
             kinds = dict(h=G, h_lower=-G, lb=-identity, ub=identity)
             equalities = [C[0][: layout.eq]] if layout.eq else []
-            return *equalities, *(block for k, block in kinds.items() if k in layout.ends)
+            return *equalities, *(block for k, block in kinds.items() if k in layout.given)
 
-        b, ends = self.high[: layout.eq], jnp.where(sides < 0, -self.low[rows], self.high[rows])
+        b = self.high[: layout.eq]
+        bounds = jnp.where(sides < 0, -self.low[rows], self.high[rows])
         return self._replace(
             C=blocks(self.C),
             normals=self.normals and blocks(self.normals),
-            low=jnp.concatenate([b, jnp.full_like(ends, -jnp.inf)]),
-            high=jnp.concatenate([b, ends]),
+            low=jnp.concatenate([b, jnp.full_like(bounds, -jnp.inf)]),
+            high=jnp.concatenate([b, bounds]),
             cap=None if self.cap is None else self.cap[np.r_[: layout.eq, rows]],
             layout=Layout(layout.eq, len(rows), 0, frozenset({"h"})),
         )
@@ -334,11 +358,11 @@ class Problem(NamedTuple):
 def problem_of(q: Array, P: Any = None, **blocks: Array) -> Problem:
     """From the arguments of a `Polyhedron`, with the same batch rank as q and no scalars."""
     n, ones = q.shape[-1], (1,) * (q.ndim - 1)
-    ends = frozenset(blocks) & {"h", "h_lower", "lb", "ub"}
+    given = frozenset(blocks) & {"h", "h_lower", "lb", "ub"}
     if not blocks:  # one row that always holds spares every search a case for the whole space
         blocks = dict(G=jnp.zeros((*ones, 1, n), q.dtype), h=jnp.ones((*ones, 1), q.dtype))
     eq, ineq = (blocks[k].shape[-2] if k in blocks else 0 for k in "AG")
-    layout = Layout(eq, ineq, n if ends & {"lb", "ub"} else 0, ends)
+    layout = Layout(eq, ineq, n if given & {"lb", "ub"} else 0, given)
 
     def joined(names: tuple[str, ...], absent: float) -> Array:
         return algebra.join(
@@ -346,10 +370,12 @@ def problem_of(q: Array, P: Any = None, **blocks: Array) -> Problem:
             for name, length in zip(names, (eq, ineq, layout.bounds), strict=True)
         )
 
-    low, high = joined(("b", "h_lower", "lb"), -jnp.inf), joined(("b", "h", "ub"), jnp.inf)
-    cap, constant = joined(("", "penalty", ""), jnp.inf) if "penalty" in blocks else None, None
-    if cap is not None and ends >= {"h", "h_lower"}:
-        # A soft row with crossed ends pays for the gap, and then as if they were in order.
+    low = joined(("b", "h_lower", "lb"), -jnp.inf)
+    high = joined(("b", "h", "ub"), jnp.inf)
+    cap = joined(("", "penalty", ""), jnp.inf) if "penalty" in blocks else None
+    constant = None
+    if cap is not None and given >= {"h", "h_lower"}:
+        # A soft row with crossed bounds pays for the gap, and then as if they were in order.
         crossed = (low > high) & (cap < jnp.inf) & jnp.isfinite(low) & jnp.isfinite(high)
         price, top, bottom = (jnp.where(crossed, a, 0) for a in (cap, low, high))
         constant = (price * (top - bottom)).sum(-1)

@@ -67,7 +67,8 @@ def refuse_collectives(jaxpr: Any) -> None:
     """Each problem takes its own number of steps, so none can wait for another."""
     manual = jax.sharding.get_abstract_mesh().manual_axes
     for line in getattr(jaxpr, "jaxpr", jaxpr).eqns:
-        name, axes = line.primitive.name, line.params.get("axis_name", line.params.get("axes"))
+        name = line.primitive.name
+        axes = line.params.get("axis_name", line.params.get("axes"))
         named = [axis for axis in jax.tree.leaves(axes) if not isinstance(axis, int | np.integer)]
         if named and name != "pvary" and not (name == "axis_index" and set(named) <= set(manual)):
             raise TypeError(

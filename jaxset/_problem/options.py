@@ -1,4 +1,4 @@
-"""The options that all the verbs share."""
+"""The options that all the public functions share."""
 
 import numbers
 import operator
@@ -75,8 +75,11 @@ def layer_start(warm_start: Any, others: dict[str, Any]) -> Any:
 
 def point_of(earlier: Solution, problem: Problem, role: str, is_tree: bool = False) -> Point:
     """An earlier solution in the terms of the rows, checked against this problem's shapes."""
-    layout, rank, own = problem.layout, problem.q.ndim - 1, np.shape(earlier.status)
-    batch, n = batch_shape(problem, rank), problem.q.shape[-1]
+    layout = problem.layout
+    rank = problem.q.ndim - 1
+    own = np.shape(earlier.status)
+    batch = batch_shape(problem, rank)
+    n = problem.q.shape[-1]
     if len(own) > rank or any(own[-i] not in (1, batch[-i]) for i in range(1, len(own) + 1)):
         raise ValueError(
             f"{role} has the batch shape {own}, but needs one that broadcasts to {batch}."
@@ -96,10 +99,11 @@ def point_of(earlier: Solution, problem: Problem, role: str, is_tree: bool = Fal
         return flat.reshape((1,) * (rank - len(own)) + flat.shape).astype(problem.q.dtype)
 
     def bounds(group: str) -> Array:
-        lb, ub = (block(f"{group}.{k}", layout.bounds, k in layout.ends) for k in ("lb", "ub"))
+        lb, ub = (block(f"{group}.{k}", layout.bounds, k in layout.given) for k in ("lb", "ub"))
         return ub - lb
 
-    x, has_rows = block("x", n), layout.ends & {"h", "h_lower"}
+    x = block("x", n)
+    has_rows = layout.given & {"h", "h_lower"}
     held, ineq = (block(f"{k}.ineq", layout.ineq, has_rows) for k in ("active", "duals"))
     eq = block("duals.eq", layout.eq)
     sides = jnp.where(held > 0, jnp.where(ineq < 0, -held, held), 2 * jnp.sign(ineq))
@@ -113,7 +117,8 @@ def job_of(problem: Problem, options: Options, is_tree: bool = False) -> Job:
     tol = default_tol(q.dtype) if options.tol is None else options.tol
     if steps is None:
         steps = 200 + 50 * q.shape[-1] + 10 * (layout.eq + layout.inequalities)
-    shape, earlier = (1,) * (q.ndim - 1), options.warm_start
+    shape = (1,) * (q.ndim - 1)
+    earlier = options.warm_start
     start = None if earlier is None else point_of(earlier, problem, "warm_start", is_tree)
     limits = jnp.full(shape, tol, q.dtype), jnp.full(shape, steps, jnp.int32)
     return Job(problem, *limits, options.method, start)

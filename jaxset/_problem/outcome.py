@@ -11,12 +11,12 @@ from jaxset._batch.staging import shaped
 from jaxset._problem.form import Layout, Point, Problem
 from jaxset._solution import Active, Duals, Solution, Stats, Status
 
-CROSSED = 3  # the side of a row whose own ends prove that the region is empty
+CROSSED = 3  # the side of a row whose own bounds prove that the region is empty
 
 
 @jax.tree_util.register_static
 class Method(str):
-    """The caller's choice of order, as a static part of a pytree."""
+    """The caller's choice of search, as a static part of a pytree."""
 
 
 class Job(NamedTuple):
@@ -27,20 +27,25 @@ class Job(NamedTuple):
     max_steps: Array
     method: Method
     start: Point | None = None
-    factors: Any = None  # the black box's; until it has them, any `Constants`
+    factors: Any = None  # the KKT solver's; until it has them, any `Constants`
     unit: Array | None = None  # the caller's unit of length, if the tile is in another
+    seeks_feasibility: Array | None = None  # whether any feasible point will do
+
+    def cold_where(self, marked: Array) -> "Job":
+        """Without its start in the marked lanes of a tile, which an x of NaN shows."""
+        start = self.start and self.start._replace(x=jnp.where(marked, jnp.nan, self.start.x))
+        return self._replace(start=start)
 
 
 class Candidate(NamedTuple):
-    """What an order of search returns. It has no status: only the check gives one."""
+    """What a search returns. It has no status: only the check gives one."""
 
     point: Point
     stats: Stats
-    memory: Any = None  # what the order keeps for its next candidate
-    hopeful: Any = False  # whether it has a next one
-    certificate: Array | None = None  # weights on the rows that may prove the region empty
+    memory: Any = None  # what the search keeps for its next candidate
+    can_continue: Any = False  # whether it has a next one
+    certificate: Any = None  # weights on the rows that may prove the region empty
     ray: Array | None = None  # a direction along which the objective may fall for ever
-    needs_floor: Array | None = None  # whether its rows have failed without `check.floor`
 
 
 class Outcome(NamedTuple):
@@ -49,7 +54,7 @@ class Outcome(NamedTuple):
     stats: Stats
     certificate: Any  # by row, and signed as multipliers are
     ray: Any
-    memory: Any = None  # between an order's passes: its own, and whether it has hopes
+    memory: Any = None  # between a search's passes: its own, and whether it can continue
 
     @property
     def x(self) -> Array:
@@ -62,8 +67,11 @@ class Outcome(NamedTuple):
 
 def outcome_like(problem: Problem, axis: int = -1) -> Outcome:
     """The shapes and dtypes of one problem's outcome. `axis` is that of q's entries."""
-    dtype, rows, count = problem.q.dtype, problem.layout.count, shaped(jnp.int32)
-    x, by_row = shaped(dtype, problem.q.shape[axis]), shaped(dtype, rows)
+    dtype = problem.q.dtype
+    rows = problem.layout.count
+    count = shaped(jnp.int32)
+    x = shaped(dtype, problem.q.shape[axis])
+    by_row = shaped(dtype, rows)
     point = Point(x, by_row, shaped(jnp.int8, rows))
     return Outcome(point, count, Stats(count, count, count), by_row, x)
 
@@ -81,15 +89,20 @@ def then(before: Stats, steps: Array, solves: Array) -> Stats:
 
 def by_block(layout: Layout, by_row: Array, at_lb: Array, at_ub: Array) -> Duals:
     """An array over the rows in the caller's blocks. The other two give the bounds' entries."""
-    (eq, ineq, _), lb, ub = layout.split(by_row), layout.split(at_lb)[2], layout.split(at_ub)[2]
+    eq, ineq, _ = layout.split(by_row)
+    lb = layout.split(at_lb)[2]
+    ub = layout.split(at_ub)[2]
     none = pieces(by_row, (0, layout.count))[0]
-    ineq = ineq if layout.ends & {"h", "h_lower"} else none
-    return Duals(ineq, eq, lb if "lb" in layout.ends else none, ub if "ub" in layout.ends else none)
+    ineq = ineq if layout.given & {"h", "h_lower"} else none
+    return Duals(
+        ineq, eq, lb if "lb" in layout.given else none, ub if "ub" in layout.given else none
+    )
 
 
 def duals_of(layout: Layout, multipliers: Array, sides: Array) -> Duals:
     xp = multipliers.__array_namespace__()
-    at_lb, at_ub = xp.where(sides < 0, -multipliers, 0), xp.where(sides > 0, multipliers, 0)
+    at_lb = xp.where(sides < 0, -multipliers, 0)
+    at_ub = xp.where(sides > 0, multipliers, 0)
     return by_block(layout, multipliers, at_lb, at_ub)
 
 

@@ -1,8 +1,9 @@
-"""Which order of search, black box and tiles suit a batch, from its shapes and the platform.
+"""Which search and tiles suit a batch, from its shapes and the platform.
 
 `python -m bench.crossovers` tests the choice on a CPU, and `python -m bench.estimate` for a GPU.
 """
 
+import enum
 import math
 from typing import Any, NamedTuple
 
@@ -18,8 +19,7 @@ from jaxset._sparse.schedule import schedule_of
 MOST_VARIABLES = 1024
 MOST_ENTRIES = 2**24
 _LONGEST_SHORT_VECTOR = 64
-_LARGEST_LINEAR_TABLE = 16  # up to so many variables, the greedy order is quicker for an LP
-_LARGEST_SINGULAR_TABLE = 32  # and up to so many, it is level for a singular P with many rows
+_LARGEST_MADE_DENSE = 32  # variables, up to which a sparse factor gains nothing
 _LARGEST_DENSE_PROJECTION = 2**16  # entries in its rows
 _SMALL_SPARSE = 2**13
 _ANY_BATCH = 2**14  # outside jit, every batch has the plan of one this large
@@ -29,12 +29,20 @@ USE_SPARSE = (
 )
 
 
+class Search(enum.Enum):
+    """The searches that may go before the interior one, each with its own KKT solver."""
+
+    LAYERS = enum.auto()
+    GREEDY = enum.auto()
+    PIVOTING = enum.auto()
+    SPLITTING = enum.auto()
+    DUAL = enum.auto()
+
+
 class Plan(NamedTuple):
-    order: str | None  # "layers", "greedy", "block" or "dual"; with None the rescue does it all
-    black_box: str  # "table", "shared", "cholesky" or "weighted"
-    width: int  # of the order's tiles
-    rescue: str | None = None  # "greedy" or "interior"
-    rescue_width: int = 0
+    search: Search | None  # with None the interior search does it all
+    width: int  # of the search's tiles
+    interior_width: int  # 0 if there is no fallback
 
 
 def too_large(found: str) -> ValueError:
@@ -59,12 +67,12 @@ def stays_sparse(problem: Problem, method: str, is_singular: bool = False) -> bo
     n = problem.q.shape[-1]
     if method != "auto" or not fits_a_table(problem):
         return method in ("auto", "interior")
-    if problem.P is None:  # the block order is several times as quick for each entry
+    if problem.P is None:  # the block search is several times as quick for each entry
         return n * problem.layout.general > _LARGEST_DENSE_PROJECTION
     if is_singular or isinstance(problem.P, Diagonal) or _stored(problem.P) == n:
-        return n > _LARGEST_SINGULAR_TABLE
+        return n > _LARGEST_MADE_DENSE
     rows = max(problem.layout.general, n)
-    return n > _LARGEST_SINGULAR_TABLE and 8 * sum(map(_stored, (problem.P, *problem.C))) < n * rows
+    return n > _LARGEST_MADE_DENSE and 8 * sum(map(_stored, (problem.P, *problem.C))) < n * rows
 
 
 def fits_a_table(problem: Problem) -> bool:
@@ -113,7 +121,7 @@ def layers_chunk(n: int, rows: int, whole: bool = True) -> int:
 
 
 def _layers_pay(problem: Problem, batch: int) -> bool:
-    """Whether whole layers' arithmetic costs less than the launches of the greedy order's steps."""
+    """Whether whole layers' arithmetic costs less than the launches of greedy steps."""
     n, rows = problem.q.shape[-1], problem.layout.inequalities
     if platform().is_cpu or problem.cap is not None or not whole_layers_fit(n, rows):
         return False
@@ -147,13 +155,13 @@ def interior_width(problem: Problem, rank: int) -> int:
     if is_sparse(problem):
         matrices = (a for a in (problem.P, *problem.C) if isinstance(a, Entries))
         entries = 4 * (n + rows + sum(len(a.pattern) for a in matrices))
-        if platform().is_cpu:  # one vector of 256 bits, unless a wider tile stays in the cache
-            return 32 if entries <= _SMALL_SPARSE else 32 // problem.q.dtype.itemsize
+        if platform().is_cpu:  # one vector of float64, unless a wider tile stays in the cache
+            return 32 if entries <= _SMALL_SPARSE else 4
         return platform().width(max(4 * entries, _factor_entries(problem)))
     if not platform().is_cpu:
         return platform().width(4 * entries)
     if not _is_shared(problem, rank):
-        return 1
+        return LANES if entries <= 256 else 1
     # On a CPU, lanes spare a small problem the overhead of its many short kernels.
     if entries <= 1024:
         return 64
@@ -169,60 +177,59 @@ def narrow_table_width(problem: Problem, batch: int) -> int:
     return whole if platform().is_cpu else min(quick, whole)
 
 
-def _block(problem: Problem, rank: int, batch: int) -> tuple[str, int, bool]:
-    """The block order's black box and width, and whether it beats the greedy order."""
-    n, layout, is_cpu = problem.q.shape[-1], problem.layout, platform().is_cpu
+def _block(problem: Problem, rank: int, batch: int) -> tuple[Search, int, bool]:
+    """The block search and width, and whether it beats the greedy search."""
+    n = problem.q.shape[-1]
+    layout = problem.layout
+    is_cpu = platform().is_cpu
     # With many more rows than variables, a swap takes in more rows than can be held.
     few_rows = layout.general <= 1.25 * n
     common = _is_shared(problem, rank)
     # An accelerator factors a batch of small matrices in fewer launches than the products take.
     if not (common and batch >= 8 and layout.inequalities) or (not is_cpu and n <= 24 and few_rows):
         width = 1 if is_cpu else platform().width(max(n, layout.general) ** 2)
-        return "cholesky", width, few_rows and n > (24 if is_cpu else 12)
+        return Search.PIVOTING, width, few_rows and n > (24 if is_cpu else 12)
     entries = n + layout.count - layout.eq
     width = platform().width(8 * entries)
     if is_cpu:  # a tile of a few stragglers costs as much as a full one
         width = min(128 if entries <= 64 else 64, max(batch // 64 * 8, 32))
-    return "shared", width, n > (12 if is_cpu else 20) and layout.general <= 4 * n
+    return Search.SPLITTING, width, n > (12 if is_cpu else 20) and layout.general <= 4 * n
+
+
+def fallback_width(problem: Problem, rank: int, batch: int) -> int:
+    """How many of the few problems that a search leaves go to a tile."""
+    width = min(interior_width(problem, rank), batch)
+    if platform().is_cpu:
+        return min(width, 16)
+    n, rows = problem.q.shape[-1], problem.layout.count
+    return min(width, max(LAUNCH_ENTRIES // (n * max(n, rows)), batch // 16, 1))
 
 
 def plan_for(problem: Problem, method: Method, rank: int, batch: int, is_warm: bool) -> Plan:
-    n, layout, is_cpu = problem.q.shape[-1], problem.layout, platform().is_cpu
+    n = problem.q.shape[-1]
+    layout = problem.layout
+    is_cpu = platform().is_cpu
     batch = _ANY_BATCH if platform().eager and batch > 1 else batch
     wide = min(interior_width(problem, rank), batch)
     if is_long(problem, method) and (method != "interior" or problem.normals):
         width = min(platform().width(n * max(layout.general, 1)), batch)
-        if layout.bounds and 2 * layout.general**2 > n:  # such steps may be many, and are dear
-            return Plan("dual", "cholesky", width, "interior", wide)
-        return Plan("dual", "cholesky", width)
-    is_large = method == "block" or (method == "auto" and n > _LARGEST_LINEAR_TABLE)
-    if method == "interior" or is_sparse(problem) or (isinstance(problem.P, Diagonal) and is_large):
-        return Plan(None, "weighted", wide, "interior", wide)
+        has_dear_steps = layout.bounds and 2 * layout.general**2 > n  # and they may be many
+        return Plan(Search.DUAL, width, wide if has_dear_steps else 0)
+    if method == "interior" or is_sparse(problem) or isinstance(problem.P, Diagonal):
+        return Plan(None, 0, wide)
+    # A P may be singular throughout the batch. A projection seldom needs the fallback.
+    fallback = fallback_width(problem, rank, batch) if problem.P is None else wide
 
-    # A large table fills a CPU's vectors by itself. The greedy order keeps so little besides its
-    # table that lanes pay at larger sizes than they do in the rescue.
+    # A large table fills a CPU's vectors by itself.
     whole = platform().table_width(n, layout.count)
-    lean = LANES if is_cpu and n <= 24 and n * layout.count <= 2**17 else whole
-    narrow = narrow_table_width(problem, batch)
-    # Under jit the rescue is compiled in any case, and a large batch repays a second search.
-    repays = lean > 1 and (is_cpu or n <= 20) and batch >= (256 if whole > 1 else 64)
-
-    black_box, width, pays = _block(problem, rank, batch)
-    # The block order's work grows with the rows faster than the greedy order's does in lanes.
-    pays &= not (repays and layout.general > 2 * n)
+    in_lanes = is_cpu and n <= 24 and n * layout.count <= 2**17 and batch >= 64
+    search, width, pays = _block(problem, rank, batch)
+    # The block search's work grows with the rows faster than the greedy one's does in lanes.
+    pays &= not (in_lanes and layout.general > 2 * n)
     fits = layout.general <= 2 * MOST_VARIABLES  # it has an entry for each pair of rows
     if fits and (method == "block" or (method == "auto" and pays)):
-        return Plan("block", black_box, min(width, batch), "interior", wide)
+        return Plan(search, min(width, batch), wide)
     by_layers = method == "layers" or (method == "auto" and _layers_pay(problem, batch))
     if by_layers and layout.inequalities and not is_warm:  # they cannot start from a set
-        width = min(layers_chunk(n, layout.inequalities), batch)
-        return Plan("layers", "table", width, "greedy", narrow)
-    if method == "auto" and problem.P is not None and n > _LARGEST_SINGULAR_TABLE:
-        return Plan("greedy", "table", min(lean, batch), "interior", wide)
-    # A lone problem is likely to be one step of a long loop, which repays a second search too.
-    repays_alone = batch == 1 and n > 3
-    if not (repays or repays_alone or platform().eager):
-        return Plan(None, "table", min(whole, batch), "greedy", whole)
-    # Few projections are left, and on a CPU a tile of one compiles soonest.
-    alone = is_cpu and problem.P is None and problem.cap is None and not is_warm
-    return Plan("greedy", "table", min(lean, batch), "greedy", 1 if alone else narrow)
+        return Plan(Search.LAYERS, min(layers_chunk(n, layout.inequalities), batch), fallback)
+    return Plan(Search.GREEDY, min(LANES if in_lanes else whole, batch), fallback)

@@ -19,7 +19,6 @@ class Presolved(NamedTuple):
     impossible: Array  # the side of a row that nothing can meet
     extra: Any  # what the multipliers gain under the true costs, from masks
     offsets: Any  # what the equalities' multipliers lose
-    has_ray: Array | None = None  # or a far answer. Then the only question is feasibility
 
     def keeps_masks(self, problem: Problem, point: Point) -> Array:
         """Whether the masked variables are on their bounds, where true costs leave them."""
@@ -30,31 +29,36 @@ class Presolved(NamedTuple):
 
 
 def uncrossed(problem: Problem) -> Problem:
-    """With the ends that cross made to meet."""
-    crossed, middle = problem.low > problem.high, problem.low / 2 + problem.high / 2
-    low, high = (jnp.where(crossed, middle, end) for end in (problem.low, problem.high))
+    """With the bounds that cross made to meet."""
+    crossed = problem.low > problem.high
+    middle = problem.low / 2 + problem.high / 2
+    low, high = (jnp.where(crossed, middle, bound) for bound in (problem.low, problem.high))
     return problem._replace(low=low, high=high)
 
 
 def _crossed(problem: Problem, tol: Array) -> Array:
-    """The rows whose ends cross by more than rounding."""
+    """The rows whose bounds cross by more than rounding."""
     low, high = problem.low, problem.high
-    # Beside an end of 0 the other has no size of its own, and the costs have to give one.
+    ordinary = ordinary_size(problem.data_dtype)
+    # Beside a bound of 0 the other has no size of its own, and the costs have to give one.
     size = jnp.where(low * high == 0, jnp.minimum(lanes.largest(problem.q), 1), 0)
-    size = jnp.maximum(size, jnp.minimum(masks.distance(problem), ordinary_size(low.dtype)))
+    size = jnp.maximum(size, jnp.minimum(check.distance(problem), ordinary))
     allowed = tol * (jnp.abs(low) + jnp.abs(high) + (problem.norm == 0))
-    return low - high > allowed + check.gap_tol(problem, size, tol)
+    return low - high > allowed + check.conflict_tol(problem, size, tol)
 
 
 def presolved(job: Job, width: int, is_last: bool) -> tuple[Job, Presolved]:
     """Judge the data, and take offsets and masks out of the costs. Gives the tile for a search.
 
-    The last search for a problem sees its true costs, and decides ends that cross by rounding.
+    The last search for a problem sees its true costs, and decides bounds that cross by rounding.
     """
-    problem, start = job.problem._replace(q=lanes.widen(job.problem.q, width)).measured(), job.start
-    valid, ends, offsets = check.is_valid(problem), problem.layout.ends, None
+    problem = job.problem._replace(q=lanes.widen(job.problem.q, width)).measured()
+    start = job.start
+    valid = check.is_valid(problem)
+    given = problem.layout.given
+    offsets = None
     impossible = jnp.where(problem.high == -jnp.inf, 1, jnp.where(problem.low == jnp.inf, -1, 0))
-    if ends >= {"h", "h_lower"} or ends >= {"lb", "ub"}:
+    if given >= {"h", "h_lower"} or given >= {"lb", "ub"}:
         crossed = _crossed(problem, job.tol) if is_last else problem.low > problem.high
         impossible = jnp.where(crossed & (impossible == 0), CROSSED, impossible)
         problem = uncrossed(problem) if is_last else problem
@@ -63,7 +67,8 @@ def presolved(job: Job, width: int, is_last: bool) -> tuple[Job, Presolved]:
     if problem.layout.eq:
         q, offsets = masks.without_offsets(problem)
         gaps = (0, problem.layout.count - len(offsets)), (0, 0)
-        problem, offsets = problem._replace(q=q), jnp.pad(offsets, gaps)
+        problem = problem._replace(q=q)
+        offsets = jnp.pad(offsets, gaps)
         start = start and start._replace(multipliers=start.multipliers + offsets)
     q, extra = problem.q, None
     if not is_last and problem.layout.bounds:
@@ -105,7 +110,7 @@ def _postsolve(presolved: Presolved, outcome: Outcome) -> Outcome:
     return as_found(outcome._replace(point=point, certificate=certificate))
 
 
-def around(
+def with_presolve(
     stage: Callable[..., Outcome], setting: Any, is_last: bool, inputs: tuple[Job, Any]
 ) -> Outcome:
     """Run a stage on a tile, and on the last stage's outcome, between presolve and postsolve."""

@@ -21,7 +21,7 @@ def _geometric(sizes: Matrix) -> Array:
     """The logarithms of the units that bring all the non-zero entries nearest to 1.
 
     This is Curtis and Reid's scaling (1972), which undoes any choice of units. Entries that are
-    nearly zero mislead it, so it is used only where it accounts for most of the entries' spread.
+    nearly zero mislead it, so it is used only if it explains half the entries' spread.
     """
     count = each(lambda a: (a > 0).astype(a.dtype), sizes)
     in_row, in_column = (jnp.maximum(entries.totals(count, axis), 1) for axis in (1, 0))
@@ -34,7 +34,9 @@ def _geometric(sizes: Matrix) -> Array:
 
     units = lanes.counted(10, sweep, 0 * pull)
     # At the least squares' minimum, this is the part of their sum that the units account for.
-    explains = -2 * lanes.dot(units, pull) > lanes.total(entries.totals(each(jnp.square, logs), 1))
+    explains = -2.02 * lanes.dot(units, pull) > lanes.total(
+        entries.totals(each(jnp.square, logs), 1)
+    )
     return jnp.where(explains, units, 0)
 
 
@@ -59,7 +61,8 @@ def variable_units(curvature: Array | None, C: tuple[Matrix, ...]) -> Array:
     sizes = each(lambda a: jnp.where(jnp.abs(a) < jnp.inf, jnp.abs(a), 0), rows)
     # A row with one entry is as even in one unit as in another.
     sizes = each(lambda a, count: jnp.where(count > 1, a, 0), sizes, entries.counts(sizes))
-    present, units = entries.largest(sizes, 0) > 0, _geometric(sizes)
+    present = entries.largest(sizes, 0) > 0
+    units = _geometric(sizes)
     if root is not None:  # if P curves every variable, it shows whether the caller's were better
         logs, curved = jnp.log2(root[0]), root[0] > 0
         is_worse = _spread(logs + units, curved) > _spread(logs, curved) + 1
@@ -83,7 +86,8 @@ def row_factors(layout: Layout, units: Array) -> Array:
 
 def in_units(problem: Problem, units: Array) -> Problem:
     """A tile in the variables x / units."""
-    by_row, P = row_factors(problem.layout, units), problem.P
+    by_row = row_factors(problem.layout, units)
+    P = problem.P
     if isinstance(P, Diagonal):
         P = Diagonal(P.entries * units * units)
     elif P is not None:
@@ -99,6 +103,8 @@ def in_units(problem: Problem, units: Array) -> Problem:
 
 def out_of_units(outcome: Outcome, layout: Layout, units: Array) -> Outcome:
     """The reverse, for what a search has found."""
-    (x, multipliers, sides), by_row = outcome.point, row_factors(layout, units)
-    point, certificate = Point(x * units, multipliers * by_row, sides), outcome.certificate * by_row
+    x, multipliers, sides = outcome.point
+    by_row = row_factors(layout, units)
+    point = Point(x * units, multipliers * by_row, sides)
+    certificate = outcome.certificate * by_row
     return outcome._replace(point=point, certificate=certificate, ray=outcome.ray * units)

@@ -1,4 +1,4 @@
-"""The order for a long vector and few rows: Newton steps in the multipliers w of a projection.
+"""The search for a long vector and few rows: Newton steps in the multipliers w of a projection.
 
 For given w the nearest point is x = clip(y - N'w), with N the rows' normals. While the same
 coordinates stay clipped and no multiplier changes sign, the dual is a small QP in the Gram matrix
@@ -11,18 +11,18 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset._affine.cholesky import is_definite
 from jaxset._batch import lanes
 from jaxset._batch.staging import shaped
+from jaxset._kkt.triangular import is_definite
 from jaxset._problem import check
 from jaxset._problem.form import Layout, Point, Problem
 from jaxset._problem.outcome import Candidate, Job, Method
 from jaxset._problem.tolerances import default_tol, eps
-from jaxset._quadratic.propose import Order
+from jaxset._quadratic.driver import Engine
 from jaxset._quadratic.step import solve_step
 from jaxset._solution import Stats
 
-HEAD_START = 16  # steps, where the interior order follows. It needs about as many for any problem
+HEAD_START = 16  # steps, where the interior search follows. It needs about as many for any problem
 _MOST_STALLS = 100  # steps in a row that leave the rows' error no smaller
 _MOST_TRIALS = 100
 
@@ -33,7 +33,7 @@ class Factors(NamedTuple):
     gram: Any = None  # without bounds it never changes
 
 
-def _damping(gram: Array) -> float:
+def _ridge(gram: Array) -> float:
     """Enough to make dependent rows' Gram matrix definite. Later steps take it out again."""
     return max(64 * (len(gram) + 4) * eps(gram.dtype), 1e-10)
 
@@ -46,7 +46,7 @@ def _gram(problem: Problem, weight: Array, free: Array | None) -> Array:
     else:
         gram = lanes.behind(lanes.matmul(lanes.in_front(C), lanes.in_front(N).mT))
     gram = (gram / 2 + gram.swapaxes(0, 1) / 2) * weight[None] * weight[:, None]
-    return gram + _damping(gram) * jnp.eye(len(gram), dtype=gram.dtype)[..., None]
+    return gram + _ridge(gram) * jnp.eye(len(gram), dtype=gram.dtype)[..., None]
 
 
 def _prepare(problem: Problem) -> Factors:
@@ -62,18 +62,20 @@ def _prepare(problem: Problem) -> Factors:
 def _certificate(problem: Problem, gram: Array, weight: Array, free: Array, d: Array) -> Array:
     """The part of a step in w that moves no free coordinate, with the bounds that take its push."""
     rows = problem.rows(0, len(d))
-    used = (d != 0) & jnp.isfinite(rows.ends(d)) & rows.is_hard
+    used = (d != 0) & jnp.isfinite(rows.row_bounds(d)) & rows.is_hard
     gram = jnp.where(used[None] & used[:, None], gram, jnp.eye(len(d), dtype=d.dtype)[..., None])
 
     def refine(_: Array, d: Array) -> Array:
-        error = jnp.where(used, rows.times(jnp.where(free, rows.force(d), 0)) * weight, 0)
+        error = jnp.where(
+            used, rows.C_times(jnp.where(free, rows.C_transpose_times(d), 0)) * weight, 0
+        )
         return d - weight * jnp.linalg.solve(lanes.in_front(gram), error.T[..., None])[..., 0].T
 
     d = lax.fori_loop(0, 3, refine, jnp.where(used, d, 0))
     size = jnp.abs(d / rows.weight)
     d = jnp.where(size > default_tol(d.dtype) * lanes.largest(size), d, 0)
     d = jnp.where(jnp.isfinite(jnp.where(d < 0, rows.low, rows.high)), d, 0)
-    weights = lanes.concatenate([d, -rows.force(d)[: problem.layout.bounds]])
+    weights = lanes.concatenate([d, -rows.C_transpose_times(d)[: problem.layout.bounds]])
     return jnp.where(jnp.isfinite(jnp.where(weights < 0, problem.low, problem.high)), weights, 0)
 
 
@@ -90,7 +92,8 @@ def _line_search(problem: Problem, v: Array, push: Array, slope: Array, reach: A
         moved = v - t * push
         x = problem.clip(moved)
         rise = slope + lanes.dot(push, x - start)
-        low, high = jnp.where(rise > 0, t, low), jnp.where(rise > 0, high, t)
+        low = jnp.where(rise > 0, t, low)
+        high = jnp.where(rise > 0, high, t)
         searching &= (jnp.abs(rise) > slope / 64) & (low < reach) & (high - low > 1e-6 * t)
         guess = t + rise / lanes.total(jnp.where(x == moved, push * push, 0))
         middle = jnp.where(low > 0, jnp.sqrt(low * high), high / 16)
@@ -119,7 +122,7 @@ class _Iterate(NamedTuple):
 
 
 def _sides(rows: Problem, w: Array, excess: check.Residual) -> Array:
-    """A soft row at its whole penalty pays if it is beyond its end."""
+    """A soft row at its whole penalty pays if it is beyond its bound."""
     if rows.cap is None:
         return jnp.sign(w)
     return jnp.where((jnp.abs(w) == rows.cap) & (excess.value > 0), 2 * excess.facing, jnp.sign(w))
@@ -131,10 +134,11 @@ def _within(job: Job, gram: Array, pull: Array, low: Array, high: Array) -> tupl
         return jnp.clip(pull / gram[0], low, high), 1
     layout = Layout(0, 0, len(pull), frozenset({"lb", "ub"}))
     box = Problem(-pull, gram, (), low, high, None, layout)
-    # Multipliers that are pushed against their ends start there, so that the push rounds nothing.
+    # Multipliers that are pushed against their bounds start there, so that the push rounds nothing.
     stays = jnp.where(pull < 0, low, high) == 0
     start = Point(pull, jnp.where(stays, pull, 0), jnp.where(stays, jnp.sign(pull), 0))
-    tol, most = jnp.minimum(job.tol, default_tol(pull.dtype)), jnp.full_like(job.max_steps, 2**30)
+    tol = jnp.minimum(job.tol, default_tol(pull.dtype))
+    most = jnp.full_like(job.max_steps, 2**30)
     small = lanes.in_front(Job(box, tol, most, Method("auto"), start))
     found = lanes.behind(solve_step((small, None), 1))
     return found.point.x, found.solves
@@ -143,22 +147,26 @@ def _within(job: Job, gram: Array, pull: Array, low: Array, high: Array) -> tupl
 def _newton(job: Job, now: _Iterate, excess: check.Residual) -> _Iterate:
     """One step, in which each multiplier keeps to the side that its row faces."""
     problem, (_, weight, gram), (w, v, stats, _, _, live, _) = job.problem, job.factors, now
-    rows, free = problem.rows(0, len(w)), problem.clip(v) == v
+    rows = problem.rows(0, len(w))
+    free = problem.clip(v) == v
     gram = _gram(problem, weight, free) if gram is None else gram
-    cap, off = jnp.inf if rows.cap is None else rows.cap, jnp.isinf(excess.value) | ~live
-    pull, either = jnp.where(off, 0, excess.significant * excess.facing), rows.low == rows.high
+    cap = jnp.inf if rows.cap is None else rows.cap
+    off = jnp.isinf(excess.value) | ~live
+    pull = jnp.where(off, 0, excess.significant * excess.facing)
+    either = rows.low == rows.high
     least, most = (jnp.where(either | (excess.facing == s), s * cap, 0) for s in (-1, 1))
-    low, high = (jnp.where(off, 0, end - w) for end in (least, most))
+    low, high = (jnp.where(off, 0, limit - w) for limit in (least, most))
     d, solves = _within(job, gram, pull * weight, low / weight, high / weight)
     d = jnp.where(d <= low / weight, low, jnp.where(d >= high / weight, high, d * weight))
     d = jnp.where(jnp.isfinite(d), d, 0)
 
-    # Where the damping alone limits the step, the dual may be unbounded.
-    damped = _damping(gram) * lanes.largest(d / weight)
-    suspect = live & (damped > 1e-3 * lanes.largest(pull * weight * (d != 0)))
+    # Where the ridge alone limits the step, the dual may be unbounded.
+    of_ridge = _ridge(gram) * lanes.largest(d / weight)
+    suspect = live & (of_ridge > 1e-3 * lanes.largest(pull * weight * (d != 0)))
     none = jnp.zeros_like(now.certificate)
     weights = lanes.if_any(suspect, lambda: _certificate(problem, gram, weight, free, d), none)
-    push, t = rows.force(d), jnp.ones_like(w[0])
+    push = rows.C_transpose_times(d)
+    t = jnp.ones_like(w[0])
     if problem.layout.bounds:
         room = lanes.least(jnp.where(d != 0, jnp.where(d > 0, high, low) / d, jnp.inf))
         # A slope that the rows' rounding could explain is not followed beyond the step.
@@ -187,10 +195,10 @@ def _first_multipliers(job: Job, rows: Problem) -> Array:
     warm = warm if rows.cap is None else jnp.clip(warm, -rows.cap, rows.cap)
 
     def dual_value(w: Array) -> Array:
-        x = job.problem.clip(-rows.q - rows.force(w))
+        x = job.problem.clip(-rows.q - rows.C_transpose_times(w))
         gap = x + rows.q
-        lowered = -rows._replace(normals=()).force(w) if rows.normals else gap
-        paid = jnp.where(w != 0, w * (rows.times(x) - rows.ends(w)), 0)
+        lowered = -rows._replace(normals=()).C_transpose_times(w) if rows.normals else gap
+        paid = jnp.where(w != 0, w * (rows.C_times(x) - rows.row_bounds(w)), 0)
         return lanes.dot(gap, lowered) / 2 + lanes.total(paid)
 
     return jnp.where(dual_value(warm) > dual_value(cold), warm, cold)
@@ -199,19 +207,20 @@ def _first_multipliers(job: Job, rows: Problem) -> Array:
 def _propose(job: Job, last: Candidate, live: Array) -> Candidate:
     """Step until the rows' conditions hold twice running, or a certificate is in sight.
 
-    The second step takes out what the damping left within the tolerance.
+    The second step takes out what the ridge left within the tolerance.
     """
     problem, count, y = job.problem, job.problem.layout.general, -job.problem.q
     if not count:
         pushes = y - problem.clip(y)
         stats = last.stats._replace(solves=last.stats.solves + 1)
         point = Point(problem.clip(y), pushes, jnp.sign(pushes))
-        return last._replace(point=point, stats=stats, hopeful=False)
-    rows, (v, tries, record) = problem.rows(0, count), last.memory
+        return last._replace(point=point, stats=stats, can_continue=False)
+    rows = problem.rows(0, count)
+    v, tries, record = last.memory
     w = jnp.where(tries == 0, _first_multipliers(job, rows), last.point.multipliers[:count])
     # At first, and where the steps' rounding has built up, x is computed afresh.
-    fresh = y - rows.force(w)
-    astray = jnp.abs(v - fresh) > job.tol / 2 * (jnp.abs(y) + rows.force_terms(w))
+    fresh = y - rows.C_transpose_times(w)
+    astray = jnp.abs(v - fresh) > job.tol / 2 * (jnp.abs(y) + rows.C_transpose_terms(w))
     v = jnp.where(astray | (tries == 0), fresh, v)
 
     def can_go_on(stats: Stats, record: _Record) -> Array:
@@ -219,10 +228,11 @@ def _propose(job: Job, last: Candidate, live: Array) -> Candidate:
 
     def examine(now: _Iterate) -> tuple[_Iterate, check.Residual]:
         excess = check.primal(rows, problem.clip(now.unclipped), job.tol, now.w)
-        point, (least, stalls) = Point(y, now.w, _sides(rows, now.w, excess)), now.record
+        point = Point(y, now.w, _sides(rows, now.w, excess))
+        least, stalls = now.record
         tight = check.is_complementary(point, excess)
-        error = lanes.largest(jnp.maximum(check.breach(point, excess), 0) * rows.weight)
-        gains = (error < 0.99 * least) | ((now.stats.steps == 0) & (tries == 0))
+        error = lanes.largest(jnp.maximum(check.slackness_error(point, excess), 0) * rows.weight)
+        gains = (error < 0.99 * least) | ((now.stats.steps == last.stats.steps) & (tries == 0))
         record = _Record(jnp.where(gains, error, least), jnp.where(gains, 0, stalls + now.going))
         going = now.going & ~(tight & now.was_tight) & can_go_on(now.stats, record)
         going &= tight | lanes.every(now.certificate == 0)
@@ -247,4 +257,4 @@ def _memory_like(problem: Problem) -> tuple[Array, Array, _Record]:
     return shaped(dtype, len(problem.q)), count, _Record(shaped(dtype), count)
 
 
-DUAL = Order(_prepare, _propose, _memory_like, has_rescue=False)
+DUAL = Engine(_prepare, _propose, _memory_like, is_last=True)

@@ -27,7 +27,8 @@ def _dual(gram: Array, excess: Array, lb: Array, ub: Array | None = None) -> tup
     weight = lax.rsqrt(jnp.where((squares != 0) & jnp.isfinite(squares), jnp.abs(squares), 1))
     # A row that can never be violated is stood in for by one that is not.
     off = excess == -jnp.inf
-    q, P = jnp.where(off, 0, -excess * weight), gram * weight[..., :, None] * weight[..., None, :]
+    q = jnp.where(off, 0, -excess * weight)
+    P = gram * weight[..., :, None] * weight[..., None, :]
     ub = jnp.where(off, 0, jnp.inf if ub is None else ub / weight).astype(q.dtype)
     return problem_of(q, P, lb=lb / weight, ub=ub), jnp.where(off, 0, weight)
 
@@ -39,7 +40,8 @@ def read(gram: Argument, excess: Argument, options: Options) -> tuple[Job, Array
     problem, weight = _dual(given.P, given.q, jnp.zeros_like(given.q))
     if earlier := options.warm_start:
         slack, none, w = ~earlier.active.ineq, earlier.x[..., :0], earlier.duals.ineq
-        active, duals = Active(none, slack, jnp.zeros_like(slack)), Duals(none, none, w, w)
+        active = Active(none, slack, jnp.zeros_like(slack))
+        duals = Duals(none, none, w, w)
         earlier = dataclasses.replace(earlier, active=active, duals=duals)
     return job_of(problem, options._replace(warm_start=earlier)), weight
 
@@ -48,8 +50,10 @@ def read(gram: Argument, excess: Argument, options: Options) -> tuple[Job, Array
 def as_projection(dual: Solution, weight: Array) -> Solution:
     """The dual is unbounded exactly when the region is empty, and its ray is the certificate."""
     status = jnp.where(dual.status == Status.UNBOUNDED, Status.INFEASIBLE, dual.status)
-    w, weights = dual.x * weight, jnp.maximum(dual.ray, 0) * lax.stop_gradient(weight)
-    multipliers, largest = jnp.where(has_point(status)[..., None], w, 0), algebra.size(weights)
+    w = dual.x * weight
+    weights = jnp.maximum(dual.ray, 0) * lax.stop_gradient(weight)
+    multipliers = jnp.where(has_point(status)[..., None], w, 0)
+    largest = algebra.size(weights)
     weights /= jnp.where(largest > 0, largest, 1)[..., None]
     point = Point(w, multipliers, (multipliers > 0).astype(jnp.int8))
     found = Outcome(point, status, dual.stats, weights, jnp.zeros_like(w))
@@ -58,13 +62,14 @@ def as_projection(dual: Solution, weight: Array) -> Solution:
 
 def _one_sided(problem: Problem, y: Array) -> Array:
     """The problem's multipliers as those of `problem.one_sided()`."""
-    (rows, sides), count = problem.layout.half_spaces(), problem.layout.eq
+    rows, sides = problem.layout.half_spaces()
+    count = problem.layout.eq
     return algebra.join([y[:count], jnp.maximum(y[rows] * sides.astype(y.dtype), 0)])
 
 
 def _duals_of_one_sided(layout: Layout, multipliers: Array) -> Duals:
     lengths = dict(h=layout.ineq, h_lower=layout.ineq, lb=layout.bounds, ub=layout.bounds)
-    sizes = [length * (end in layout.ends) for end, length in lengths.items()]
+    sizes = [length * (name in layout.given) for name, length in lengths.items()]
     eq, upper, lower, lb, ub = pieces(multipliers, [layout.eq, *sizes])
     ineq = upper - lower if len(upper) == len(lower) else upper if len(upper) else -lower
     return Duals(ineq, eq, lb, ub)
@@ -76,23 +81,29 @@ def _stand_ins(given: Problem, problem: Problem, found: Outcome, *options: Any) 
     The rule differentiates w in the dual program, and the rest is linear in w. `problem` is `given`
     with zeros for its non-finite entries.
     """
-    ends, rows, y = given.one_sided(), problem.one_sided(), -problem.q
+    as_given = given.one_sided()
+    rows = problem.one_sided()
+    y = -problem.q
     w = jnp.where(found.ok, _one_sided(given, found.point.multipliers), 0)
     gram = matmul(jnp.concatenate(rows.C), jnp.concatenate(rows.normals or rows.C).T)
-    excess = jnp.where(ends.high == jnp.inf, -jnp.inf, rows.times(y) - rows.high)
+    excess = jnp.where(as_given.high == jnp.inf, -jnp.inf, rows.C_times(y) - rows.high)
     least = jnp.where(jnp.arange(len(w)) < rows.layout.eq, -jnp.inf, 0).astype(w.dtype)
-    most = None if rows.cap is None else jnp.where(ends.is_hard, jnp.inf, rows.cap)
+    most = None if rows.cap is None else jnp.where(as_given.is_hard, jnp.inf, rows.cap)
     dual, weight = _dual(gram / 2 + gram.T / 2, excess, least, most)
 
     scaled = jnp.where(weight > 0, w / weight, 0)
-    slope = lax.stop_gradient(dual.curved(scaled) + dual.q)
+    slope = lax.stop_gradient(dual.P_times(scaled) + dual.q)
     at_most = False if most is None else (w == most) & ((w > 0) | (slope < 0))
     sides = jnp.where(at_most, 1, jnp.where(w == least, -1, 0))
     known = found._replace(point=Point(scaled, -slope * (sides != 0), sides), certificate=w, ray=w)
     moving = rule.attach(dual, known, w[0], *options)
     w = moving.x * weight
     duals = _duals_of_one_sided(given.layout, w)
-    return y - rows.force(w), duals, (0 if rows.constant is None else rows.constant) - moving.value
+    return (
+        y - rows.C_transpose_times(w),
+        duals,
+        (0 if rows.constant is None else rows.constant) - moving.value,
+    )
 
 
 @rule.differentiable

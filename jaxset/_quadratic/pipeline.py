@@ -1,9 +1,9 @@
 """The stages that every QP goes through.
 
-    plan -> presolve -> propose -> check -> rescue -> postsolve -> derivative
+    plan -> presolve -> search -> check -> fallback -> postsolve -> derivative
 
-Any order of search may propose a set, and one check judges it. Presolve and postsolve work on a
-tile, so they stand `around` the proposal and the rescue, each of which cuts its own tiles.
+Any search may propose a set, and one check judges it. Presolve and postsolve work on a tile, so the
+search and the fallback, which cut their own tiles, each run between them.
 """
 
 import functools
@@ -12,56 +12,57 @@ from typing import Any
 import jax
 from jax import Array, lax
 
-from jaxset._affine import setup, weighted
 from jaxset._batch import tiles
 from jaxset._batch.eager import is_on_host
 from jaxset._batch.settings import compiled, standard_promotion
 from jaxset._batch.sharding import keeping_shards, mesh_of
 from jaxset._batch.staging import staged
 from jaxset._derivative import rule
+from jaxset._kkt import regularised, setup
 from jaxset._problem.form import Point, Problem
 from jaxset._problem.outcome import Job, Method, Outcome, as_solution, outcome_like
-from jaxset._problem.plan import is_long, plan_for, require_a_table
-from jaxset._problem.presolve import around
-from jaxset._quadratic import gram
+from jaxset._problem.plan import Search, is_long, plan_for, require_a_table
+from jaxset._problem.precision import with_float64
+from jaxset._quadratic import driver, fallback, gram
 from jaxset._quadratic.dual import DUAL, HEAD_START
-from jaxset._quadratic.finish import finish
-from jaxset._quadratic.propose import GREEDY, LAYERS, PIVOTING, SPLITTING, propose
-from jaxset._quadratic.rescue.driver import rescue
 from jaxset._search import survivors
 from jaxset._solution import OPEN, Solution, Status
 
-_ORDERS = dict(layers=LAYERS, greedy=GREEDY, block=PIVOTING, dual=DUAL)
+_ENGINES = {
+    Search.LAYERS: driver.LAYERS,
+    Search.GREEDY: driver.GREEDY,
+    Search.PIVOTING: driver.PIVOTING,
+    Search.SPLITTING: driver.SPLITTING,
+    Search.DUAL: DUAL,
+}
+_FALLBACK = functools.partial(fallback.on_tile)
 
 
 def _stages(job: Job, rank: int) -> Outcome:
-    batch, is_warm = tiles.batch_shape(job, rank), job.start is not None
+    batch = tiles.batch_shape(job, rank)
+    is_warm = job.start is not None
     plan = plan_for(job.problem, job.method, rank, tiles.batch_size(job, rank), is_warm)
-    order = SPLITTING if plan.black_box == "shared" else _ORDERS.get(plan.order or "")
-    if plan.rescue == "interior":
-        prepare: Any = weighted.prepare
-        kernel = functools.partial(around, finish, None, True)
-    else:
-        job, prepare = job._replace(problem=job.problem.written_out()), setup.prepare_any
-        kernel = functools.partial(around, rescue, bool(order and order.hands_on), True)
+    width = plan.interior_width
 
     def factors() -> Any:
-        needs_G = plan.rescue == "interior" or job.problem.P is not None  # for the units
-        return setup.shared_factors(prepare, job, needs_G, rank, plan.rescue_width)
+        return setup.shared_factors(regularised.prepare, job, True, rank, width)
 
-    if order is None:
-        return tiles.map_tiles(kernel, (job._replace(factors=factors()), None), rank, plan.width)
+    if plan.search is None:
+        with with_float64():
+            return tiles.map_tiles(_FALLBACK, (job._replace(factors=factors()), None), rank, width)
+    engine = _ENGINES[plan.search]
     blank = tiles.filled(outcome_like(job.problem), batch)
-    most = job.max_steps.clip(max=HEAD_START) if order is DUAL and plan.rescue else job.max_steps
-    outcome = propose(order, job._replace(max_steps=most), rank, plan.width)
-    certificate = blank.certificate if order.has_rescue else outcome.certificate
+    most = job.max_steps.clip(max=HEAD_START) if engine is DUAL and width else job.max_steps
+    outcome = driver.propose(engine, job._replace(max_steps=most), rank, plan.width)
+    certificate = outcome.certificate if engine.is_last else blank.certificate
     outcome = outcome._replace(certificate=certificate, ray=blank.ray)
-    if plan.rescue is None:
+    if not width:
         return outcome
     left = (outcome.status == OPEN) | (outcome.status >= int(Status.MAX_STEPS))
-    job = job._replace(factors=None)  # a rescue is rare, so its factors wait until then
-    job = job._replace(factors=tiles.only_if(left, factors))
-    return tiles.update_where(kernel, job, left, outcome, plan.rescue_width)
+    job = job._replace(factors=None)  # the fallback is rare, so its factors wait until then
+    with with_float64():
+        known = job._replace(factors=tiles.only_if(left, factors))
+        return tiles.update_where(_FALLBACK, known, left, outcome, width)
 
 
 def search(job: Job) -> Outcome:

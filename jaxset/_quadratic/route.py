@@ -1,4 +1,4 @@
-"""The verbs on a polyhedron: read the arguments into the one form, and run the pipeline.
+"""The public functions on a polyhedron: read the arguments into the one form, and run the pipeline.
 
 Reading is compiled apart from the search, which outside `jit` then serves every batch size.
 """
@@ -125,7 +125,8 @@ def measure(point: Argument, blocks: Blocks) -> tuple[Array, Array]:
     tol = 2 * max(default_tol(dtype), default_tol(working_dtype(point.typed() or [problem.q])))
 
     def one(problem: Problem) -> tuple[Array, Array]:
-        x, excess = problem.q, problem.beyond(problem.times(problem.q))
+        x = problem.q
+        excess = problem.violation(problem.C_times(problem.q))
         excess = excess if problem.cap is None else jnp.where(problem.cap < jnp.inf, 0, excess)
         inside = (excess - tol * problem.measured().scales(x) <= 0).all() & jnp.isfinite(x).all()
         worst = jnp.where(excess > 0, excess, 0).max()

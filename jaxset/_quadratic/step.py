@@ -1,23 +1,20 @@
 """Solve the QP of one step of an outer iteration, which itself refines and judges the answer."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxset._affine.metric import factor_definite
-from jaxset._affine.setup import Setup
 from jaxset._batch import lanes, tiles
 from jaxset._batch.tuning import platform
+from jaxset._kkt import metric as metrics
+from jaxset._kkt.table import Prepared
 from jaxset._problem import check
 from jaxset._problem.form import Point
 from jaxset._problem.outcome import Job, Outcome
-from jaxset._problem.plan import narrow_table_width, plan_for
-from jaxset._problem.presolve import around
+from jaxset._problem.plan import Search, narrow_table_width, plan_for
 from jaxset._problem.tolerances import eps
-from jaxset._quadratic.finish import finish
-from jaxset._quadratic.propose import PIVOTING, propose
+from jaxset._quadratic.driver import PIVOTING, propose
 from jaxset._search import greedy
 
 
@@ -34,15 +31,17 @@ def step_of(found: Outcome) -> Step:
 
 
 def _by_greedy(inputs: tuple[tuple[Job, Any], Any]) -> Step:
-    (job, margin), width = lanes.unfused(inputs[0]), lanes.width_of(inputs)
+    job, margin = lanes.unfused(inputs[0])
+    width = lanes.width_of(inputs)
     problem = job.problem._replace(q=lanes.widen(job.problem.q, width)).measured()
-    start, metric = lanes.widen(job.start, width), None
+    start = lanes.widen(job.start, width)
+    metric = None
     live = jnp.ones(width, bool)
     suspect = ~live
     if problem.P is not None:
-        metric = factor_definite(problem.P, 4 * (len(problem.q) + 4) * eps(problem.q.dtype))
+        metric = metrics.factor(problem.P, 4 * (len(problem.q) + 4) * eps(problem.q.dtype))
         suspect, metric = metric.singular, metric._replace(singular=suspect)
-    job = job._replace(problem=problem, start=start, factors=Setup(metric, None))
+    job = job._replace(problem=problem, start=start, factors=Prepared(metric, None))
     iterate = greedy.searched(job, live, margin)
     x, multipliers, sides = greedy.candidate_of(job, iterate).point
     old = 0.0 if start is None else start.multipliers
@@ -55,14 +54,11 @@ def _by_greedy(inputs: tuple[tuple[Job, Any], Any]) -> Step:
 def solve_step(inputs: tuple[Job, Array | None], rank: int) -> Step:
     """For a job whose P should be definite, and the excess that each row may keep.
 
-    The plan's order proposes as usual, but one greedy search takes the place of the rescue.
+    The plan's search proposes as usual, but a greedy one takes the place of the fallback.
     """
     job = inputs[0]
     plan = plan_for(job.problem, job.method, rank, tiles.batch_size(inputs, rank), is_warm=True)
-    if plan.black_box == "weighted":
-        kernel = functools.partial(around, finish, None, True)
-        first = step_of(tiles.map_tiles(kernel, (job, None), rank, plan.width))
-    elif plan.order == "block" and plan.black_box == "cholesky" and job.problem.P is not None:
+    if plan.search is Search.PIVOTING and job.problem.P is not None:
         first = step_of(propose(PIVOTING, job, rank, plan.width))
     else:
         width = platform().table_width(job.problem.q.shape[-1], job.problem.layout.count)

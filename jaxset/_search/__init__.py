@@ -1,1 +1,1 @@
-"""Which set of rows to test next: one order of search in each file, and nothing else."""
+"""Which set of rows to test next: the searches and their parts. None of them gives a status."""

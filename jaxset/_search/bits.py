@@ -30,7 +30,8 @@ def nth(words: Array, count: Array) -> Array:
     before = jnp.cumsum(ones(words), 0, dtype=jnp.int32) <= count[None]
     count -= lanes.total(jnp.where(before, ones(words), 0))
     index = lanes.total(before.astype(jnp.int32))
-    word, position = lanes.take(words, index), 32 * index
+    word = lanes.take(words, index)
+    position = 32 * index
     for half in (16, 8, 4, 2, 1):
         low = ones(word & np.uint32((1 << half) - 1))
         above = count >= low

@@ -1,149 +1,223 @@
-"""The interior order, on a `balanced` tile: follow the central path, and cross over to the set.
+"""The interior search, on a `balanced` tile: follow the central path, and cross over to the set.
 
 Nearly always the first candidate is the answer. If the check refuses it, the path goes further and
-shows a better set. Once the path can go no further, the crossover goes on by itself.
+shows a better set. Once the path is exhausted, the crossover goes on by itself.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxset._batch import lanes
-from jaxset._batch.staging import shaped
+from jaxset._kkt import regularised
+from jaxset._kkt.balance import Matrices
+from jaxset._kkt.regularised import Regularisation
 from jaxset._problem import check
 from jaxset._problem.form import Point, Problem
 from jaxset._problem.outcome import Candidate, Job
-from jaxset._search import crossover, evidence, path
-from jaxset._search.refinement import Aim
+from jaxset._problem.plan import is_sparse
+from jaxset._problem.tolerances import eps, half_precision
+from jaxset._search import certificates, crossover, path
 from jaxset._solution import Stats
 
 _MOST_CANDIDATES = 30
 _MOST_RUNS = 8  # along the path
 LONGEST_RUN = 40
-_STRICT_CANDIDATES = 3  # after these, every other one asks for the check's floor
-_AIM = 1.75  # refinement aims at half of what it is allowed, and a conflict may need nearly all
-_BOLD_STEPS = 2  # of the crossover, from a fresh set
-_FEW_STEPS = 4  # of the crossover: about what a run along the path costs
+_FEW_STEPS = 4  # of the crossover, or short ones of the path: about what a run costs
+_WHOLE_SWAPS = 2  # steps from a fresh set that swap every wrong row, which is quick but may cycle
+# A sparse factor forms no normal equations, and so bears less regularisation. Runs after the first
+# use this share of it, since what stops a large LP is often a slope too slight for proximal steps.
+_WEAKER = 1 / 16
 
 
 class Memory(NamedTuple):
     on_path: path.Iterate
     on_set: crossover.Iterate
     candidates: Array
-    has_stalled: Array  # whether a run along the path has gained nothing
-    is_spent: Array  # whether the path can go no further
-    verdict: crossover.Verdict
-    was_doubted: Array  # whether the last candidate was a certificate or a ray
-
-
-def memory_like(problem: Problem) -> Memory:
-    on_path, count, flag = path.iterate_like(problem), shaped(jnp.int32), shaped(bool)
-    by_row = shaped(problem.q.dtype, problem.layout.count)
-    on_set = crossover.Iterate(
-        Point(on_path.x, by_row, by_row), by_row, on_path.damping, count, flag
-    )
-    return Memory(on_path, on_set, count, flag, flag, crossover.Verdict(flag, flag, count), flag)
+    runs: Array  # along the path
+    is_fresh: Array  # whether `on_set` is yet to be tried, which the path waits for
+    has_restarted: Array  # from zero multipliers, since the last run
+    path_is_exhausted: Array
+    tried_certificate: Array  # or a ray, for the last candidate
 
 
 def _without_void_rows(job: Job) -> Problem:
     """A zero row that holds, or a row with no penalty, has no part in the answer."""
     problem = job.problem
-    void = (problem.norm == 0) & (problem.beyond(jnp.zeros_like(problem.low)) <= job.tol)
+    void = (problem.norm == 0) & (problem.violation(jnp.zeros_like(problem.low)) <= job.tol)
     void |= problem.cap is not None and problem.cap == 0
-    low, high = jnp.where(void, -jnp.inf, problem.low), jnp.where(void, jnp.inf, problem.high)
-    return problem._replace(low=low, high=high)
+    return problem.without(void)
 
 
-def _as_candidate(given: Problem, point: Point) -> Point:
-    x, multipliers, sides = point
-    # Where the objective exerts no force at all, neither need the rows.
-    forceless = lanes.every((given.q == 0) & (given.curved(x) == 0))
-    if given.cap is not None:
-        height = given.times(x)
-        unpriced = (given.cap == 0) & (given.beyond(height) > 0)
-        forceless &= lanes.every(~point.paying)
-        sides = jnp.where(unpriced, 2 * given.facing(height), sides)
-    return Point(x, jnp.where(forceless, 0, multipliers), sides)
+def first_memory(job: Job) -> Memory:
+    """The memory before any step. The job's start counts in the lanes where its x is finite."""
+    problem = _without_void_rows(job)
+    on_path = path.first(problem)
+    none = jnp.zeros_like(problem.C_times(on_path.x))
+    count = jnp.zeros_like(on_path.gap, jnp.int32)
+    point = Point(on_path.x, none, none)
+    is_warm = count > 0
+    activity = none
+    if job.start is not None:
+        x, y, sides = job.start
+        sides = jnp.where(problem.is_equality & (sides == 0), 1, problem.usable(sides))
+        is_warm = lanes.every(jnp.isfinite(x))
+        point = lanes.choose(is_warm, Point(x, jnp.where(jnp.isfinite(y), y, 0), sides), point)
+        activity = problem.C_times(point.x)
+    on_set = crossover.Iterate.at(point, activity, _even(problem, point, on_path.regularisation))
+    return Memory(on_path, on_set, count, count, is_warm, is_warm, count > 0, count > 0)
+
+
+def _even(problem: Problem, point: Point, now: Regularisation) -> Regularisation:
+    """The crossover's, with a primal weight at which rounding moves x and y by little."""
+    of_rows = point.multipliers[: problem.layout.general]
+    ratio = lanes.largest_of(of_rows, problem.P_times(point.x)) / lanes.largest(point.x)
+    ratio = jnp.where((ratio > 0) & (ratio < jnp.inf), ratio, now.primal_weight)
+    return Regularisation.first(problem, ratio)._replace(lift=now.lift)
+
+
+def _along_the_path(
+    problem: Problem, matrices: Matrices, memory: Memory, most: Array
+) -> tuple[Memory, Point, Array]:
+    """Take one more run of at most so many steps. Also gives its point, and its steps."""
+    start = memory.on_path
+    if is_sparse(problem):
+        weaker = regularised.strength(problem, _WEAKER)
+        strength = jnp.where(memory.runs > 0, weaker, start.regularisation.strength)
+        start = start._replace(regularisation=start.regularisation._replace(strength=strength))
+    # Short steps lead back to the centre, so each run is more patient with them than the last.
+    run = path.followed(problem, matrices, start, most, _FEW_STEPS << memory.runs)
+    point = path.point_of(problem, run.now)
+    activity = problem.C_times(point.x)
+    # While huge multipliers are growing to their size, only the residuals fall.
+    gains = (run.now.gap < start.gap / 2) | (run.left < 1 / 8)
+    fresh = crossover.Iterate.at(point, activity, _even(problem, point, run.now.regularisation))
+    is_exhausted = run.has_ended | (memory.runs + 1 >= _MOST_RUNS)
+    new = memory._replace(
+        on_path=run.now,
+        on_set=lanes.choose(gains | (memory.runs == 0), fresh, memory.on_set),
+        runs=memory.runs + 1,
+        is_fresh=gains | (memory.runs == 0),
+        has_restarted=jnp.zeros_like(gains),
+        path_is_exhausted=is_exhausted,
+    )
+    new, point = lanes.choose(most > 0, (new, point), (memory, memory.on_set.point))
+    return new, point, run.steps
 
 
 class _Crossing(NamedTuple):
     now: crossover.Iterate
     steps: Array
     going: Array
-    verdict: crossover.Verdict
+    is_done: Array
+
+
+def _crossed_over(
+    problem: Problem,
+    matrices: Matrices,
+    first: crossover.Iterate,
+    goal: crossover.Goal,
+    is_fresh: Array,
+    most: Array,
+) -> _Crossing:
+    """Take at most so many steps of the crossover."""
+
+    def step(state: _Crossing) -> _Crossing:
+        swaps_all = is_fresh & (state.steps < _WHOLE_SWAPS)
+        now, verdict = crossover.step(problem, matrices, state.now, goal, swaps_all, state.going)
+        # With many rows wrong, the path is the quicker way to mend them.
+        is_far = is_fresh & goal.is_an_answer & (verdict.wrong > 4 + len(problem.q) // 4)
+        going = ~verdict.is_done & ~is_far & (state.steps + 1 < most)
+        new = _Crossing(now, state.steps + 1, going, verdict.is_done | verdict.is_near)
+        return lanes.choose(state.going, new, state)
+
+    state = _Crossing(first, jnp.zeros_like(most), most > 0, most < 0)
+    return lax.while_loop(lambda state: lanes.some(state.going), step, state)
+
+
+def _as_candidate(given: Problem, point: Point) -> Point:
+    """The point with sides for the void rows, and no multipliers if the gradient has no terms."""
+    x, multipliers, sides = point
+    cleared = check.without_noise(x, 0, eps(x.dtype) * lanes.largest(x))
+    is_level = lanes.every((given.q == 0) & (given.P_times(cleared) == 0))
+    if given.cap is not None:
+        activity = given.C_times(x)
+        unpriced = (given.cap == 0) & (given.violation(activity) > 0)
+        is_level &= lanes.every(~point.paying)
+        sides = jnp.where(unpriced, 2 * given.facing(activity), sides)
+    return Point(jnp.where(is_level, cleared, x), jnp.where(is_level, 0, multipliers), sides)
+
+
+def _goal(job: Job, last: Candidate, memory: Memory, guess: certificates.Guess) -> crossover.Goal:
+    """A certificate that the check has refused shows the rows that conflict by a rounding."""
+    floor = check.floor(job, memory.on_set.point, last.certificate)
+    # The check puts x within its bounds, so they must hold exactly.
+    applies = ~guess.exists & (lanes.positions(floor) < job.problem.layout.general)
+    return crossover.Goal(
+        ~guess.is_infeasible,
+        ~guess.is_unbounded,
+        jnp.where(applies, floor, 0),
+        memory.candidates > 1,
+    )
+
+
+def _after_crossing(problem: Problem, memory: Memory, found: _Crossing, is_guess: Array) -> Memory:
+    """The memory for the next candidate, should the check refuse this one.
+
+    If this one solves its set, huge multipliers must cancel in it. So they restart from zero, as
+    does an x that is all but zero, which steps only ever approach.
+    """
+    restarts = found.is_done & ~is_guess & ~memory.has_restarted
+    x, _, sides = found.now.point
+    x = jnp.where(lanes.largest(x) < half_precision(problem.data_dtype), 0, x)
+    point = Point(x, jnp.zeros_like(found.now.activity), sides)
+    regularisation = Regularisation.first(problem, 1 + lanes.largest(problem.q))
+    afresh = crossover.Iterate.at(point, found.now.activity, regularisation)
+    on_set = lanes.choose(restarts, afresh, found.now)
+    return memory._replace(
+        on_set=lanes.choose(is_guess, memory.on_set, on_set),
+        candidates=memory.candidates + 1,
+        is_fresh=jnp.where(is_guess, memory.is_fresh, restarts),
+        has_restarted=restarts,
+        tried_certificate=is_guess,
+    )
 
 
 def propose(job: Job, last: Candidate, live: Array) -> Candidate:
-    problem, memory, matrices = _without_void_rows(job), last.memory, job.factors
-    runs, left = memory.candidates - (job.start is not None), job.max_steps - last.stats.steps
-    is_warm, is_fresh = runs < 0, runs == 0
-    follows = live & (is_fresh | ((runs > 0) & ~memory.is_spent & ~memory.verdict.runs_away))
-    start = lanes.choose(runs <= 0, path.first(problem), memory.on_path)
+    """Follow the path further, and cross over to an answer, a certificate or a ray."""
+    problem = _without_void_rows(job)
+    matrices = job.factors
+    memory = last.memory
+    left = job.max_steps - last.stats.steps
+    waits = memory.is_fresh
+    follows = live & ~waits & ~memory.path_is_exhausted
     most = jnp.where(follows, jnp.minimum(left, LONGEST_RUN), 0)
-    run = path.followed(problem, matrices, start, most, memory.has_stalled)
-    # While huge multipliers are growing to their size, only the residuals fall.
-    gains = (run.now.gap < start.gap / 2) | (run.left < 1 / 8)
-    is_spent = run.has_ended | (runs >= _MOST_RUNS) | (~gains & memory.has_stalled)
-    is_spent = jnp.where(follows, is_spent, memory.is_spent)
-    has_stalled = memory.has_stalled | (follows & ~gains & (runs > 0))
+    memory, point, path_steps = _along_the_path(problem, matrices, memory, most)
 
-    shown = path.point_of(problem, run.now)
-    if job.start is not None:
-        x, y, sides = job.start
-        sides = jnp.where(problem.is_equality & (sides == 0), 1, problem.usable(sides))
-        shown = lanes.choose(is_warm, Point(x, y, sides), shown)
-    is_read = (follows & (is_fresh | gains)) | is_warm
-    suspicion = evidence.suspected(problem, lanes.choose(follows, shown, memory.on_set.point))
-    is_lenient = (runs >= _STRICT_CANDIDATES) & (runs % 2 == 1)
-    may_doubt = ~is_warm & ~is_lenient & (follows | ~memory.was_doubted)
-    is_empty, is_endless = suspicion.is_empty & may_doubt, suspicion.is_endless & may_doubt
-    is_doubted, damping = is_empty | is_endless, run.now.damping
+    guess = certificates.guessed(problem, point, ~waits & (follows | ~memory.tried_certificate))
+    regularisation = memory.on_set.regularisation._replace(primal_weight=guess.primal_weight)
+    on_guess = crossover.Iterate.at(guess.point, guess.activity, regularisation)
+    first = lanes.choose(guess.exists, on_guess, memory.on_set)
+    most = _FEW_STEPS * jnp.where(guess.exists, 1, jnp.where(memory.path_is_exhausted, 3, 2))
+    most = jnp.where(live, jnp.minimum(most, left - path_steps + 1), 0)
+    goal = _goal(job, last, memory, guess)
+    found = _crossed_over(guess.homogeneous(problem), matrices, first, goal, memory.is_fresh, most)
 
-    def begun(point: Point, stiffness: Array) -> crossover.Iterate:
-        height = problem.times(point.x)
-        own = damping._replace(stiffness=stiffness)
-        return crossover.Iterate(point, height, own, 0 * most, most < 0)
-
-    kept = lanes.choose(is_read, begun(shown, damping.stiffness), memory.on_set)
-    # The check has refused a point that meets its equations, so huge multipliers must cancel in it.
-    forgets = memory.verdict.is_done & ~is_read
-    blank = begun(kept.point._replace(multipliers=0 * kept.height), 1 + lanes.largest(problem.q))
-    kept = lanes.choose(forgets, blank, kept)
-    first = lanes.choose(is_doubted, begun(suspicion.point, suspicion.stiffness), kept)
-    earlier: Any = last.certificate  # one that the check has refused may show a slight conflict
-    conflicts = lanes.dot(earlier, jnp.where(earlier != 0, problem.ends(earlier), 0)) < 0
-    floor = check.floor(problem, kept.point.x, job.tol, job.unit, conflicts)
-    floor = jnp.where(is_lenient, floor, 0)
-    posed, aim = suspicion.posed(problem, is_doubted), Aim(~is_empty, ~is_endless, _AIM * floor)
-    most = _FEW_STEPS * jnp.where(is_spent, 3, jnp.where(is_doubted | is_warm, 1, 2))
-    most = jnp.minimum(most, left - run.steps + 1)
-
-    def cross(state: _Crossing) -> _Crossing:
-        is_bold, steps = (follows | forgets) & (state.steps < _BOLD_STEPS), state.steps + 1
-        # Noise breeds noise. It is not cleared at every step, since answers have small entries too.
-        is_rough = is_bold | ((steps % 4 == 1) & (runs % 3 > 0))
-        now, verdict = crossover.step(
-            posed, matrices, state.now, aim, is_bold, is_rough, state.going
-        )
-        # With many rows wrong, the path is the quicker way to mend them.
-        is_near = is_spent | is_doubted | (verdict.wrong <= 4 + len(problem.q) // 4)
-        going = ~verdict.is_done & ~verdict.runs_away & is_near & (steps < most)
-        return lanes.choose(state.going, _Crossing(now, steps, going, verdict), state)
-
-    state = _Crossing(first, 0 * run.steps, live, memory.verdict)
-    found, steps, _, verdict = lax.while_loop(lambda s: lanes.some(s.going), cross, state)
-    kept, count = lanes.choose(is_doubted, kept, found), memory.candidates + 1
-    verdict = lanes.choose(is_doubted, jax.tree.map(jnp.zeros_like, verdict), verdict)
-    more = run.steps + steps
+    memory = _after_crossing(problem, memory, found, guess.exists)
+    reached = found.now.point
+    more = path_steps + found.steps
+    # A weight of the wrong sign is too small for the sums to miss it.
+    is_usable = jnp.isfinite(problem.row_bounds(reached.multipliers))
+    weights = jnp.where(is_usable, reached.multipliers, 0)
     stats = Stats(last.stats.steps + more - 1, last.stats.solves + more, last.stats.fast_fails)
+    # A guess is judged at its own point, which is not exact and so is not offered as an answer.
+    point = point._replace(multipliers=jnp.zeros_like(point.multipliers))
     return Candidate(
-        point=_as_candidate(job.problem, kept.point),
+        point=_as_candidate(job.problem, lanes.choose(guess.exists, point, reached)),
         stats=stats,
-        memory=Memory(run.now, kept, count, has_stalled, is_spent, verdict, is_doubted),
-        hopeful=(stats.steps < job.max_steps) & (count < _MOST_CANDIDATES),
-        certificate=jnp.where(is_empty, found.point.multipliers, earlier),
-        ray=None if problem.P is None else jnp.where(is_endless, found.point.x, 0),
-        needs_floor=is_lenient,
+        memory=memory,
+        can_continue=(stats.steps < job.max_steps) & (memory.candidates < _MOST_CANDIDATES),
+        certificate=jnp.where(guess.is_infeasible, weights, last.certificate),
+        ray=None if problem.P is None else jnp.where(guess.is_unbounded, reached.x, 0),
     )

@@ -29,7 +29,8 @@ class Layer(NamedTuple):
 
 def layers(black_box: BlackBox, satisfies: Satisfies, rows: int, depth: int) -> Iterator[Layer]:
     """Each layer in turn, from the whole space to the sets of `depth` rows."""
-    every_row, last = np.arange(rows, dtype=np.int32), jnp.zeros(0)
+    every_row = np.arange(rows, dtype=np.int32)
+    last = jnp.zeros(0)
     places: dict[tuple[int, ...], int] = {}
     for size in range(depth + 1):
         combinations = list(itertools.combinations(range(rows), size))
@@ -41,7 +42,8 @@ def layers(black_box: BlackBox, satisfies: Satisfies, rows: int, depth: int) -> 
         for k in range(size):
             parents = last[np.array([places[s[:k] + s[k + 1 :]] for s in combinations])]
             fails_fast = jax.vmap(satisfies)(parents, sets[:, k])
-            x, survives = jnp.where(fails_fast[:, None], parents, x), survives & ~fails_fast
+            x = jnp.where(fails_fast[:, None], parents, x)
+            survives = survives & ~fails_fast
 
         # A survivor passes if its minimiser satisfies all the other rows too.
         met = jax.vmap(jax.vmap(satisfies, (0, None)), (None, 0))(x, every_row)
@@ -49,7 +51,8 @@ def layers(black_box: BlackBox, satisfies: Satisfies, rows: int, depth: int) -> 
         passes = survives & jnp.isfinite(x[:, 0]) & (met | own).all(0)
 
         yield Layer(sets, x, survives, passes)
-        places, last = {s: place for place, s in enumerate(combinations)}, x
+        places = {s: place for place, s in enumerate(combinations)}
+        last = x
 
 
 class Verdict(NamedTuple):
@@ -60,7 +63,9 @@ class Verdict(NamedTuple):
 def search(tested: Iterator[Layer], rows: int, last_layer: Array) -> Verdict:
     """Stop in each lane at the first layer in which a set passes, or at `last_layer`."""
     zero = jnp.zeros_like(last_layer)
-    members, stats, going = jnp.zeros((rows, 1), bool), Stats(zero, zero, zero), zero == 0
+    members = jnp.zeros((rows, 1), bool)
+    stats = Stats(zero, zero, zero)
+    going = zero == 0
     for size, (sets, _, survives, passes) in enumerate(tested):
         winner = lanes.last_true(passes & going, jnp.int32)
         for column in sets.T:

@@ -1,4 +1,4 @@
-"""The block order where matrices are shared, and every step is a product across the tile.
+"""The block search where matrices are shared, and every step is a product across the tile.
 
 Douglas-Rachford splitting first finds a set that is right or nearly so. Swaps then finish it.
 """
@@ -8,14 +8,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset._affine import shared
 from jaxset._batch import lanes
 from jaxset._batch.lanes import matmul
 from jaxset._batch.staging import shaped
+from jaxset._kkt import refinement, shared
 from jaxset._problem import check
-from jaxset._problem.form import Point, Problem
+from jaxset._problem.form import Problem
 from jaxset._problem.outcome import Candidate, Job
-from jaxset._problem.tolerances import eps
+from jaxset._problem.tolerances import cancellation, eps
 from jaxset._search import pivoting
 
 PASSES = 6
@@ -35,7 +35,7 @@ class Factors(NamedTuple):
 
 
 def prepare(problem: Problem) -> Factors:
-    factors = shared.prepare(problem)
+    factors = lanes.only_lane(shared.prepare(problem))
     root = jnp.where(jnp.isfinite(factors.root), factors.root, 0).astype(jnp.float32)
     tall = len(root) > root.shape[1]
     values, vectors = jnp.linalg.eigh(matmul(root.T, root) if tall else matmul(root, root.T))
@@ -47,7 +47,7 @@ def prepare(problem: Problem) -> Factors:
 class Splitting(NamedTuple):
     """The state of the splitting, in float32."""
 
-    v: Array  # a point within the ends, plus its multipliers over the step size
+    v: Array  # a point within the bounds, plus its multipliers over the step size
     size: Array
 
 
@@ -61,18 +61,22 @@ class Memory(NamedTuple):
 
 
 def memory_like(problem: Problem) -> Memory:
-    v, count = shaped(jnp.float32, problem.layout.count - problem.layout.eq), shaped(jnp.int32)
+    v = shaped(jnp.float32, problem.layout.count - problem.layout.eq)
+    count = shaped(jnp.int32)
     return Memory(Splitting(v, shaped(jnp.float32)), count, count, count, count, shaped(bool))
 
 
 def _split(job: Job, memory: Memory, live: Array) -> tuple[Splitting, Array, Array]:
     """Go towards the w with `low <= -Mw <= high`. Gives the next state, its set, and w."""
-    problem, M, state = job.problem, lanes.only_lane(job.factors), memory.splitting
-    scale, rounds = M.shared.scale, 2 + 2 * jnp.minimum(memory.passes, 5)
+    problem = job.problem
+    M = lanes.only_lane(job.factors)
+    state = memory.splitting
+    scale = M.shared.scale
+    rounds = 2 + 2 * jnp.minimum(memory.passes, 5)
     rest = problem.rows(problem.layout.eq, problem.layout.count)
-    height = rest.times(shared.on_equalities(problem, M.shared, problem.q, problem.high))
-    low = jnp.where(scale > 0, (rest.low - height) * scale, -jnp.inf)
-    high = jnp.where(scale > 0, (rest.high - height) * scale, jnp.inf)
+    activity = rest.C_times(shared.on_equalities(problem, M.shared, problem.q, problem.high))
+    low = jnp.where(scale > 0, (rest.low - activity) * scale, -jnp.inf)
+    high = jnp.where(scale > 0, (rest.high - activity) * scale, jnp.inf)
     unit = lanes.largest(jnp.clip(jnp.zeros_like(low), low, high))
     unit = jnp.where(unit > 0, unit, 1)
     low, high = lanes.unfused(tuple((a / unit).astype(jnp.float32) for a in (low, high)))
@@ -83,7 +87,8 @@ def _split(job: Job, memory: Memory, live: Array) -> tuple[Splitting, Array, Arr
         return excess if cap is None else jnp.clip(excess, -cap / size, cap / size)
 
     def some_steps(state: Splitting) -> Splitting:
-        size, gain = state.size, lanes.unfused(1 / (M.values + 1 / state.size))
+        size = state.size
+        gain = lanes.unfused(1 / (M.values + 1 / state.size))
 
         def step(v: Array) -> Array:
             bent = matmul(M.axes, gain * matmul(M.transposed, v - 2 * beyond(v, size)))
@@ -94,8 +99,8 @@ def _split(job: Job, memory: Memory, live: Array) -> tuple[Splitting, Array, Arr
         # The best size was found to follow the root of the mean multiplier over the mean slack.
         slack = jnp.clip(jnp.minimum(v - low, high - v), 0, 4)
         parts = lanes.unfused(((excess != 0).astype(v.dtype), jnp.abs(excess), slack))
-        count, force, slack = lanes.unfused(tuple(map(lanes.total, parts)))
-        ratio = size * force * (len(v) - count) / (slack * count)
+        count, multipliers, slack = lanes.unfused(tuple(map(lanes.total, parts)))
+        ratio = size * multipliers * (len(v) - count) / (slack * count)
         new = jnp.where(ratio > 0, jnp.clip(1.5 * jnp.sqrt(ratio), size / 2, 4 * size), size)
         new = jnp.clip(new, 0.5, 256)
         return Splitting(v + excess * (size / new - 1), new)
@@ -122,12 +127,13 @@ def _split(job: Job, memory: Memory, live: Array) -> tuple[Splitting, Array, Arr
 def propose(job: Job, last: Candidate, live: Array) -> Candidate:
     """One pass: take the set that swaps or the splitting give, and solve on it."""
     problem, point, memory = job.problem, last.point, last.memory
-    fresh, (v, size) = memory.passes == 0, memory.splitting
+    fresh = memory.passes == 0
+    v, size = memory.splitting
     nearly = 2 + len(point.sides) // 24  # a set with so few wrong rows is nearly right
 
     def swaps() -> tuple[Array, Array, Array, Array]:
         margin = check.primal(problem, point.x, job.tol / 2, point.sides).allowed
-        sides, changes = pivoting.swap(problem, point, problem.times(point.x), margin)
+        sides, changes = pivoting.swap(problem, point, problem.C_times(point.x), margin)
         gains = (changes < memory.wrong) | memory.grew
         wrong = jnp.where(memory.changes < 0, jnp.where(gains, changes, -1), memory.wrong)
         # Once the splitting stops gaining, guarded swaps go on, and keep their anchor in its v.
@@ -144,18 +150,25 @@ def propose(job: Job, last: Candidate, live: Array) -> Candidate:
     few = changes <= jnp.where(memory.changes <= 0, nearly, memory.changes - 1)
     splits = ~few | ~lanes.every(jnp.isfinite(point.x))
     splits = live & jnp.where(fresh, job.start is None, splits & (wrong >= 0))
-    hopeful = live & ((wrong >= 0) | (changes <= 2 * nearly))
+    can_continue = live & ((wrong >= 0) | (changes <= 2 * nearly))
 
     kept = memory.splitting, sides, point.multipliers
     found = lanes.if_any(splits, lambda: _split(job, memory, splits), kept)
     state, sides, guess = lanes.choose(splits, found, kept)
-    point, refines = point._replace(sides=sides), (changes == 0) & ~splits & ~fresh
-    x, weights, gradient, gap = pivoting.restart(problem, point, refines)
-    reduction = jnp.where(refines, eps(x.dtype) ** 0.4, 4 * eps(x.dtype)).astype(x.dtype)
-    factors, held = lanes.only_lane(job.factors.shared), point.held & hopeful
-    dx, dw = shared.solve(problem, factors, held, gradient, gap, guess - weights, reduction)
+    point = point._replace(sides=sides)
+    refines = (changes == 0) & ~splits & ~fresh
+    dtype = point.x.dtype
+    reduction = jnp.where(refines, cancellation(dtype), 4 * eps(dtype)).astype(dtype)
+    factors = lanes.only_lane(job.factors.shared)
+    held = point.held & can_continue
 
-    grew, changes = state.size > 1.5 * memory.splitting.size, jnp.where(splits, -1, changes)
+    def solve(top: Array, bottom: Array, y: Array) -> refinement.Pair:
+        return shared.solve(problem, factors, held, -top, bottom, guess - y, reduction)
+
+    point = refinement.step_on_set(problem, solve, point, refines)
+    grew = state.size > 1.5 * memory.splitting.size
+    changes = jnp.where(splits, -1, changes)
     memory = Memory(state, memory.passes + 1, memory.refinements + refines, changes, wrong, grew)
-    point = Point(check.stepped(x, dx), check.stepped(weights, dw), sides)
-    return pivoting.candidate_of(job, point, memory, hopeful & (memory.refinements < 2))
+    # A pass that only refines is no step.
+    can_continue &= memory.passes - memory.refinements - (changes == 0) <= job.max_steps
+    return pivoting.candidate_of(job, point, memory, can_continue & (memory.refinements < 2))

@@ -1,4 +1,4 @@
-"""Algorithm 1 as an order of search for a quadratic, which its metric makes a projection."""
+"""Algorithm 1 as a search for a quadratic, which its metric makes a projection."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxset._affine import table as tables
-from jaxset._affine.metric import Metric, from_distance
 from jaxset._batch import lanes
 from jaxset._batch.tiles import lane_by_lane
 from jaxset._batch.tuning import platform
+from jaxset._kkt import table as tables
+from jaxset._kkt.metric import Metric, from_distance
 from jaxset._problem import check
 from jaxset._problem.form import Point
 from jaxset._problem.outcome import Candidate, Job
@@ -60,19 +60,20 @@ class Projection(NamedTuple):
         return self.excess[row] + lanes.dot(self.normals[row], u) <= self.margin(u)
 
     def tested(self) -> Iterator[layers.Layer]:
-        rows, depth = len(self.excess), min(self.normals.shape[:2])
+        rows = len(self.excess)
+        depth = min(self.normals.shape[:2])
         return layers.layers(self.black_box, self.satisfies, rows, depth)
 
 
-def projection_of(job: Job, search: greedy.Search) -> Projection:
-    problem, base, metric = job.problem, job.factors.base, search.metric
-    origin = greedy.first_iterate(job._replace(start=None), search).x
+def projection_of(job: Job, data: greedy.Rows) -> Projection:
+    problem, base, metric = job.problem, job.factors.base, data.metric
+    origin = greedy.first_iterate(job._replace(start=None), data).x
     rows, sides = problem.layout.half_spaces()
     signs = jnp.asarray(sides, origin.dtype)[:, None]
-    ends = search.high[rows]
-    ends = ends if search.low is None else jnp.where(signs < 0, search.low[rows], ends)
-    normals = search.rows[rows] * signs[:, None]
-    excess = lanes.matvec(normals, origin) - signs * ends
+    bounds = data.high[rows]
+    bounds = bounds if data.low is None else jnp.where(signs < 0, data.low[rows], bounds)
+    normals = data.rows[rows] * signs[:, None]
+    excess = lanes.matvec(normals, origin) - signs * bounds
     normals = normals if metric is None else lanes.times_transposed(normals, metric.W)
     least = dependence(origin.dtype) * jnp.sqrt(lanes.total(normals * normals, 1))
     if base is not None:
@@ -87,7 +88,8 @@ def x_at(job: Job, projection: Projection, u: Array) -> Array:
 
 def _by_survivors(inputs: tuple[Projection, Array]) -> layers.Verdict:
     """For one problem, whose sets are the lanes."""
-    projection, like = lanes.as_tile(inputs[0]), inputs[0].origin
+    projection = lanes.as_tile(inputs[0])
+    like = inputs[0].origin
 
     def black_box(sets: Array, size: Array) -> tuple[Array, Array]:
         u = projection.black_box(sets, size)
@@ -98,17 +100,18 @@ def _by_survivors(inputs: tuple[Projection, Array]) -> layers.Verdict:
 
 def propose(job: Job, _: Candidate, live: Array) -> Candidate:
     """Find the set that passes, and solve on it. Soft rows count as hard."""
-    problem, search = job.problem, greedy.search_of(job)
-    projection, last_layer = projection_of(job, search), jnp.where(live, job.max_steps, 0)
+    problem, data = job.problem, greedy.rows_of(job)
+    projection = projection_of(job, data)
+    last_layer = jnp.where(live, job.max_steps, 0)
     if whole_layers_fit(len(problem.q), len(projection.excess)):
         verdict = layers.search(projection.tested(), len(projection.excess), last_layer)
     else:
         verdict = lane_by_lane(_by_survivors)((projection, last_layer))
     sides = jax.vmap(problem.layout.sides_of, 1, 1)(verdict.members).astype(problem.q.dtype)
     start = Point(problem.q, jnp.zeros_like(sides), sides)
-    found = greedy.first_iterate(job._replace(start=start), search)
+    found = greedy.first_iterate(job._replace(start=start), data)
     # Nearly parallel rows leave an error in the multipliers, which one refinement takes out.
     weights = tables.scatter(found.table, found.multipliers, len(sides)) * problem.weight
-    slope = check.gradient_of(problem, found.x).value + problem.force(weights)
-    held = found.multipliers + tables.descend(found.table, search.metric, slope)[1]
+    slope = check.gradient_of(problem, found.x).value + problem.C_transpose_times(weights)
+    held = found.multipliers + tables.descend(found.table, data.metric, slope)[1]
     return greedy.candidate_of(job, found._replace(multipliers=held))._replace(stats=verdict.stats)

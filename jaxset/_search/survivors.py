@@ -91,10 +91,12 @@ def members_of(sets: Array, rows: int) -> Array:
 
 def _fails_fast(lattice: _Lattice, by_rank: Array, sets: Array, size: Array, added: Array) -> Array:
     """Whether each candidate fails fast, or is left to another of its surviving parents."""
-    depth, members = lattice.depth, bits.of_sets(sets, lattice.rows)
+    depth = lattice.depth
+    members = bits.of_sets(sets, lattice.rows)
     terms = lanes.unfused(lattice.binomials[:, sets].reshape(depth * depth, -1))  # of the ranks
     at_once = min(2**depth, _SUBSETS_AT_ONCE)
-    places, whole = jnp.arange(depth, dtype=jnp.int32), (1 << size) - 1
+    places = jnp.arange(depth, dtype=jnp.int32)
+    whole = (1 << size) - 1
     added_at = lanes.total((sets < added[None]).astype(jnp.int32))
 
     def test(block: Array, failed: Array) -> Array:
@@ -118,7 +120,8 @@ def _fails_fast(lattice: _Lattice, by_rank: Array, sets: Array, size: Array, add
 
 def _screen(lattice: _Lattice, found: _Survivors, first: Array, size: Array) -> _Survivors:
     """Append the children of the survivors from `first` on that do not fail fast."""
-    end, lane = found.end, jnp.arange(lattice.chunk, dtype=jnp.int32)
+    end = found.end
+    lane = jnp.arange(lattice.chunk, dtype=jnp.int32)
 
     def chunk(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         first, skip, stored, count = state
@@ -188,7 +191,8 @@ def search(
     lies beyond `last_layer`.
     """
     lattice = _lattice(len(like), rows, cpu_chunk)
-    words, room = -(-rows // 32), lattice.capacity + lattice.chunk
+    words = -(-rows // 32)
+    room = lattice.capacity + lattice.chunk
     State = tuple[_Survivors, Array, Array, Array]
 
     def layer(state: State) -> State:

@@ -1,4 +1,4 @@
-"""The greedy order for any objective, on one problem.
+"""The greedy search for any objective, on one problem.
 
 Each step minimises a quadratic model over the whole region, which chooses the next set, and then
 searches along the line to that point. With the Hessian in the model this is Newton's method.
@@ -58,14 +58,16 @@ def _room(
 def _on_its_space(task: Task, problem: Problem, state: State) -> tuple[State, Array]:
     """Go towards the black box's minimiser for the set. A row in the way joins the set."""
     here, point, length = state.here, state.point, size(state.record.farthest)
-    soft_force = 0.0 if problem.cap is None else problem.force(problem.paid(point.sides))
+    soft_force = (
+        0.0 if problem.cap is None else problem.C_transpose_times(problem.paid(point.sides))
+    )
 
     def with_soft_rows(x: Array) -> Sample:
         value, gradient = task.f(x)
         return Sample(x, value + (soft_force * (x - here.x)).sum(), gradient + soft_force)
 
     def within(x: Array) -> Array:
-        beyond = problem.beyond(problem.times(x))
+        beyond = problem.violation(problem.C_times(x))
         beyond = jnp.where(point.paying, -problem.approach(x, x, point.sides)[2], beyond)
         inside = (beyond - default_tol(x.dtype) * problem.scales(x) <= 0) | point.held
         return state.live & inside.all() & (size(x - here.x) < 8 * jnp.maximum(length, 1))
@@ -79,7 +81,7 @@ def _on_its_space(task: Task, problem: Problem, state: State) -> tuple[State, Ar
     room, side = _room(problem, here.x, point, d, state.record)
     room = jnp.where(point.held | problem.is_equality, jnp.inf, room)
     longest = room.min(initial=1)
-    path = Line(end, d, here.gradient + problem.force(point.multipliers), longest)
+    path = Line(end, d, here.gradient + problem.C_transpose_times(point.multipliers), longest)
     taken = line.search(evaluator(task, problem), here, path)
     blocked = (longest < 1) & (taken.t == longest) & (path.fall > 0)
     joins = blocked & (jnp.arange(len(room)) == jnp.argmin(room))
@@ -140,7 +142,7 @@ def _by_quadratic(job: Job, state: State, H: Array | None) -> tuple[Point, Array
         return jnp.where(tight & state.relaxed & (at_edge != side), 0, -side * excess)
 
     force = row_force(problem, point)
-    limited = near_edge | jnp.isfinite(jnp.where(here.gradient > 0, *problem.bounds()))
+    limited = near_edge | jnp.isfinite(jnp.where(here.gradient > 0, *problem.variable_bounds()))
     bent = 0 if H is None else size(apply(jnp.abs(H), jnp.abs(here.x)))
     g = alone(masks.capped, here.gradient, limited, jnp.maximum(size(force), bent))
     # A bound at an edge is never reached, and one that holds a mask has the true cost in it.
@@ -148,10 +150,10 @@ def _by_quadratic(job: Job, state: State, H: Array | None) -> tuple[Point, Array
     multipliers = jnp.where(at_mask, problem.on_bounds(-g - force), point.multipliers)
     kept = (jnp.where(at_edge * point.sides > 0, 0, a) for a in (multipliers, point.sides))
     guess = Point(jnp.zeros_like(g), *kept)
-    damping = _damping(state, g, g + problem.force(guess.multipliers), H)
+    damping = _damping(state, g, g + problem.C_transpose_times(guess.multipliers), H)
     damping = jnp.where(damping > jnp.finfo(g.dtype).tiny, damping, 1)
 
-    low = end(-1) if problem.layout.has_low_ends else problem.low
+    low = end(-1) if problem.layout.has_lower_bounds else problem.low
     quadratic = problem._replace(q=g, P=H, low=low, high=end(1), norm=None)
     margin = state.record.excess(problem, here.x, point.sides).allowed / 8
     point, solved, suspect, _ = _damped(job._replace(problem=quadratic), guess, damping, margin)
@@ -171,7 +173,7 @@ def _by_model(task: Task, job: Job, state: State) -> tuple[State, Array, Array]:
     noise = jnp.where(state.met_edge, 0, default_tol(d.dtype) * jnp.abs(d))
     end = check.without_noise(here.x + d, 0, noise)
     end = jnp.where(d != 0, problem.onto_bounds(end, point.sides), end)
-    residual = here.gradient + problem.force(point.multipliers)
+    residual = here.gradient + problem.C_transpose_times(point.multipliers)
     # Neither values nor slopes can judge a step onto the active rows that is as short as rounding.
     short = (jnp.abs(d) <= 4 * eps(d.dtype) * state.record.farthest).all()
     excess = state.record.excess(problem, here.x, point.sides)

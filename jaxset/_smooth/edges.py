@@ -22,7 +22,7 @@ class Edges(NamedTuple):
 
 def find(f: Objective, problem: Problem, x: Array, push: Array) -> Edges:
     """Try each coordinate at the bound or the zero ahead of it, and see whose gradient fails."""
-    tiny, (lb, ub) = jnp.finfo(x.dtype).tiny, problem.bounds()
+    tiny, (lb, ub) = jnp.finfo(x.dtype).tiny, problem.variable_bounds()
     down = jnp.where(x > 0, jnp.maximum(lb, -tiny), lb)
     ahead = jnp.where(push < 0, down, jnp.where(x < 0, jnp.minimum(ub, tiny), ub))
     tried = (push != 0) & jnp.isfinite(ahead)

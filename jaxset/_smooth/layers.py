@@ -33,9 +33,9 @@ def search(task: Task, problem: Problem, here: Sample, last_layer: Array) -> tup
         x, _, suspect = minimiser(task.black_box, task.own, proximal, space, here.x)
         # The driver, which starts afresh if no set passes, is the judge of negative curvature.
         x = jnp.where(suspect | (space.codimension != base + members.sum()), jnp.nan, x)
-        height = problem.times(x)
-        violated = problem.beyond(height) > default_tol(dtype) * problem.scales(x)
-        return violated[rows] & (problem.facing(height)[rows] == sides), x
+        activity = problem.C_times(x)
+        violated = problem.violation(activity) > default_tol(dtype) * problem.scales(x)
+        return violated[rows] & (problem.facing(activity)[rows] == sides), x
 
     def black_box(sets: Array, _: Array) -> tuple[Array, Array]:
         return jax.vmap(solve, 1, -1)(survivors.members_of(sets, len(rows)))

@@ -31,7 +31,7 @@ class Record(NamedTuple):
         """Each row's excess, where no coordinate counts as smaller than its least size."""
         tol = jnp.asarray(default_tol(x.dtype), x.dtype)
         excess = alone(check.primal, problem, x, tol, sides)
-        return excess.widened(tol * problem.terms(self.least_sizes()))
+        return excess.widened(tol * problem.C_terms(self.least_sizes()))
 
 
 class State(NamedTuple):
@@ -54,7 +54,7 @@ class State(NamedTuple):
 def row_force(problem: Problem, point: Point) -> Array:
     """The force of the rows of G and A."""
     general = jnp.arange(problem.layout.count) < problem.layout.general
-    return problem.force(jnp.where(general, point.multipliers, 0))
+    return problem.C_transpose_times(jnp.where(general, point.multipliers, 0))
 
 
 def on_bounds(problem: Problem, force: Array) -> Array:
@@ -66,7 +66,7 @@ def on_bounds(problem: Problem, force: Array) -> Array:
 def with_force_on_bounds(problem: Problem, point: Point, force: Array, near: Array) -> Point:
     """Let the bounds take a force, where they are held or x is as `near` them as they allow."""
     extra = on_bounds(problem, force)
-    gap = jnp.abs(problem.times(point.x) - problem.ends(extra))
+    gap = jnp.abs(problem.C_times(point.x) - problem.row_bounds(extra))
     return masks.undone(point, jnp.where((extra * point.sides > 0) | (gap <= near), extra, 0))
 
 

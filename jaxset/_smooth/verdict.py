@@ -51,7 +51,7 @@ def _reach(dtype: jnp.dtype) -> float:
 
 def _inside(problem: Problem, x: Array, points: Array) -> Array:
     """Keep points off the bounds, where the domain often ends."""
-    return jnp.clip(points, *((x + bound) / 2 for bound in problem.bounds()))
+    return jnp.clip(points, *((x + bound) / 2 for bound in problem.variable_bounds()))
 
 
 def _doubt(drift: Array, steepest: Array) -> Array:
@@ -104,7 +104,7 @@ def _claim(problem: Problem, state: State) -> tuple[Point, Array]:
     noise = default_tol(gradient.dtype) / 4 * size(forces[: problem.layout.general])
     kept = (stalls % 2 == 0) | (forces >= noise) | point.paying
     point = Point(state.here.x, jnp.where(kept, point.multipliers, 0), point.sides)
-    residual = gradient + problem.force(point.multipliers)
+    residual = gradient + problem.C_transpose_times(point.multipliers)
     held = state.edges.sure & arrived(state, residual) & (residual * state.edges.side < 0)
     near = state.record.excess(problem, point.x).allowed
     return with_force_on_bounds(problem, point, jnp.where(held, residual, 0), near), held
@@ -130,7 +130,7 @@ def _examine(
         bends = functools.partial(_bends_down, task.f, problem, old.here.x, drift, steepest)
         concave |= lazily(suspect & state.live, bends, suspect)
     # Far along a slope, the gradient's rounding grows until it would hide that slope.
-    fall = -((old.here.gradient + problem.force(state.point.multipliers)) * step).sum()
+    fall = -((old.here.gradient + problem.C_transpose_times(state.point.multipliers)) * step).sum()
     gain = jnp.maximum(jnp.abs(here.x) - jnp.abs(old.here.x), 0)
     ray, endless = _ray_along(task.f, problem, here, step)
     return drift, concave, (drift * gain).sum() > jnp.abs(fall) / 8, endless, ray

@@ -32,7 +32,18 @@ def test_lowers_with_its_gradient_at_full_precision(name):
         text = export(*calls.ARGUMENTS).mlir_module()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert (products or name == "mesh") and all("HIGHEST" in line for line in products)
-    assert "f64" not in text and "callback" not in text
+    assert "callback" not in text
+
+
+@pytest.mark.parametrize("name", ["project", "qp-smoothed", pytest.param("newton", marks=slow)])
+@pytest.mark.every_jax
+def test_with_x64_off_a_gpu_falls_back_in_float64_and_a_tpu_has_none(name):
+    with planted.enable_x64(False):
+        for platform in ("cuda", "tpu"):
+            export = jax.export.export(jax.jit(calls.with_gradient(name)), platforms=(platform,))
+            exported = export(*calls.ARGUMENTS)
+            assert ("f64" in exported.mlir_module()) == (platform == "cuda")
+            assert all(a.dtype != "float64" for a in exported.out_avals)
 
 
 def test_float64_needs_no_bit_casts_on_an_accelerator():

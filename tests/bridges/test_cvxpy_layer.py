@@ -57,9 +57,9 @@ def read(model, rng):
 
 def test_the_structure_is_recovered(rng):
     shares = read(cvxpy_models.matrix_variable, rng)
-    assert shares.layout.ineq == 7 and shares.layout.ends == {"h", "h_lower", "lb"}
+    assert shares.layout.ineq == 7 and shares.layout.given == {"h", "h_lower", "lb"}
     control = read(cvxpy_models.control, rng)
-    assert is_sparse(control) and not control.layout.ineq and control.layout.ends == {"lb", "ub"}
+    assert is_sparse(control) and not control.layout.ineq and control.layout.given == {"lb", "ub"}
     assert {a.shape[0] for a in jax.tree.leaves((control.P, control.C))} == {1}
     assert is_sparse(read(cvxpy_models.portfolio, rng))  # fairly full, but surely singular
     assert not is_sparse(read(lambda *a: cvxpy_models.lasso(*a, rows=5, n=4), rng))

@@ -114,3 +114,13 @@ def test_planted_problems_in_disguise(rng, shape):
     slopes, solution = jax.jit(jax.grad(planted.weighted_x, has_aux=True))(varied, data, weights)
     wrong, judged = planted.wrong_gradients(problem, jax.device_get(solution), weights, slopes)
     assert judged.sum() >= 10 and not wrong.any()
+
+
+def test_both_modes_agree_where_rows_repeat():
+    """The derivative in one copy's side does not exist, and the copies share the other."""
+
+    def x(b):
+        return jaxset.project(np.zeros(2), Polyhedron(A=np.ones((2, 2)), b=b)).x
+
+    for jacobian in (jax.jacfwd, jax.jacrev):
+        assert_allclose(jax.jit(jacobian(x))(np.ones(2)), np.full((2, 2), 0.25), atol=1e-7)

@@ -157,3 +157,30 @@ def test_a_traced_smoothing_of_zero_is_the_exact_derivative(rng, method, is_line
     slopes = jax.jit(jax.grad(loss, (0, 1)))(data["q"], data["h"], 0.0)
     assert held.any()
     assert_allclose(np.concatenate(slopes), np.r_[x - change[:6], in_h], atol=1e-4)
+
+
+def test_a_small_cost_beside_large_ones():
+    """Each variable is alone, and x = mu / c minimises c x - mu log x."""
+    c = np.ones((4, 20), "f4")
+    c[:, 0] = 1e-1, 1e-2, 1e-4, 1e-6
+    slopes = jax.jit(jax.grad(lambda c: jaxset.solve_lp(c, Polyhedron(lb=0), smoothing=1).x.sum()))
+    assert_allclose(slopes(c), -1 / np.float64(c) ** 2, rtol=1e-4)
+
+
+@pytest.mark.parametrize("form", [np.asarray, jaxset.Sparse], ids=["dense", "sparse"])
+def test_lps_whose_loose_bounds_stand_for_none(rng, form):
+    n, count = 34, 12
+    A, G = (rng.normal(size=(rows, n)) * (rng.random((rows, n)) < 0.2) for rows in (6, 60))
+    lb, ub = np.where(rng.random((2, count, n)) < 0.4, rng.uniform(0.1, 2, (2, count, n)), 1e3)
+    problem = dict(P=np.zeros((n, n)), q=rng.normal(size=(count, n)), A=A, b=np.zeros(6), G=G)
+    problem |= dict(h=rng.uniform(0.1, 1, (count, 60)), lb=-lb, ub=ub)
+    assert_slopes_match_the_barriers(problem, rng.normal(size=(count, n)), (1, 1e-3), form, 2e-3)
+
+
+def test_a_barrier_without_a_minimiser_keeps_the_other_variables_derivatives():
+    """The second variable costs nothing, so the barrier pushes it away for ever."""
+
+    def first(c):
+        return jaxset.solve_lp(c, Polyhedron(lb=0), smoothing=0.5).x[0]
+
+    assert_allclose(jax.jit(jax.grad(first))(np.float32([2, 0])), [-0.5 / 4, 0], atol=1e-6)

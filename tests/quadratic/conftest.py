@@ -1,15 +1,15 @@
-"""A way to see what an order leaves to the rescue, which would hide its failures."""
+"""A way to see what a search leaves to the fallback, which would hide its failures."""
 
 import jax
 import pytest
 
-from jaxset._quadratic import pipeline
+from jaxset._quadratic import driver
 
 
 @pytest.fixture
 def left(monkeypatch):
-    """A list that gets the number of problems that each call's order has not solved."""
-    counts, propose = [], pipeline.propose
+    """A list that gets the number of problems that each call's search has not solved."""
+    counts, propose = [], driver.propose
 
     @jax.jit
     def record(count):
@@ -20,5 +20,5 @@ def left(monkeypatch):
         record((~outcome.ok).sum())
         return outcome
 
-    monkeypatch.setattr(pipeline, "propose", counted)
+    monkeypatch.setattr(driver, "propose", counted)
     return counts

@@ -13,7 +13,13 @@ differential = pytest.importorskip("bench.differential")  # it needs PIQP
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("family", "dtype", "is_sparse"), [("flow", "float32", True), ("svm", "float64", False)]
+    ("family", "dtype", "is_sparse"),
+    [
+        ("flow", "float32", True),
+        ("svm", "float64", False),
+        ("low_rank_fit", "float32", False),
+        ("arbitrage", "float32", False),
+    ],
 )
 def test_a_sample_in_every_disguise(rng, family, dtype, is_sparse):
     truths = [differential.known(rng, family) for _ in range(20)]

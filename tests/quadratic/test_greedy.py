@@ -1,4 +1,4 @@
-"""Batches of middling problems are solved in lanes, with little left to the rescue."""
+"""Batches of middling problems are solved in lanes, with little left to the fallback."""
 
 import numpy as np
 import pytest

@@ -148,15 +148,24 @@ def test_a_conflict_is_found_although_the_costs_lead_far_away(rng):
         assert ((solution.status == Status.INFEASIBLE) | planted.undecided(solution)).all()
 
 
-@pytest.mark.parametrize(("end", "hides"), [(0, True), (1e12, False)])
-def test_a_hidden_ray_is_seen_through_multipliers_that_are_only_rounding(end, hides):
-    """x is flat and the costs fall along it. Only a row with its end out there can stop them."""
-    x, ones = np.float32([1e12, -1e12]), np.ones(2, "float32")
-    row, y = (ones, 3e5) if hides else (np.float32([1, 0]), 1)
-    ends, layout = np.float32([[-np.inf], [end]]), Layout(0, 1, 0, frozenset({"h"}))
+@pytest.mark.parametrize(
+    ("size", "is_stopped", "hides"), [(1e12, False, True), (1e4, True, False), (1e12, True, True)]
+)
+def test_a_hidden_ray_is_seen_through_multipliers_that_are_only_rounding(size, is_stopped, hides):
+    """x is flat and the costs fall along it. Only a row with its bound out there can stop them.
+
+    Even that proves nothing so far out that the rounding of x'Px outweighs the value.
+    """
+    x, ones = np.float32([size, -size]), np.ones(2, "float32")
+    row, y = (np.float32([1, 0]), 1) if is_stopped else (ones, 3e5)
+    ends, layout = np.float32([[-np.inf], [size * is_stopped]]), Layout(0, 1, 0, frozenset({"h"}))
     problem = Problem(np.float32([-1, 0]), np.outer(ones, ones), (row[None],), *ends, None, layout)
+
+    def is_too_far(problem, point):
+        return check.is_too_far(problem.measured(), point, check.gradient_of(problem, point.x), 1)
+
     with jax.numpy_rank_promotion("allow"):
-        assert lanes.alone(check.hides_a_ray, problem, Point(x, y * ones[:1], ones[:1])) == hides
+        assert lanes.alone(is_too_far, problem, Point(x, y * ones[:1], ones[:1])) == hides
 
 
 @slow

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxset._affine import triangular
 from jaxset._batch.settings import compiled
 from jaxset._batch.tuning import LARGEST_IN_LANES
+from jaxset._kkt import triangular
 from problems import planted
 
 

@@ -119,7 +119,7 @@ def test_masked_scores(mask, signs):
 def test_the_greedy_order_tells_a_mask_from_an_ordinary_cost_beside_a_tiny_one(rng, left):
     y = rng.normal(size=(257, 3))
     y[::3, 1] = -1e9
-    # Entries within the rounding of a step are taken for noise, and only the rescue restores them.
+    # Entries within the rounding of a step are taken for noise, which the fallback restores.
     clear, within_rounding = 1e-5 * (np.abs(y[:, 0]) + 1), 1e-5 * y[:, 0]
     for tiny in (clear, within_rounding):
         y[:, 0] = tiny

@@ -1,4 +1,4 @@
-"""The black box for a definite quadratic with matrices of its own: Cholesky factors for each set.
+"""The KKT solver for a definite P and matrices of its own: Cholesky factors for each set.
 
 A held bound fixes its variable, which leaves the system. The held rows are then met through their
 Schur complement. The factorisations are the platform's library calls, and no unit matters to them.
@@ -11,10 +11,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset._affine.triangular import divide, factor, is_definite
 from jaxset._batch import lanes
 from jaxset._batch.lanes import behind, in_front
 from jaxset._batch.tuning import platform
+from jaxset._kkt import triangular
+from jaxset._kkt.refinement import Pair, Solve
+from jaxset._kkt.triangular import divide, is_definite
 from jaxset._problem.form import Problem
 from jaxset._problem.tolerances import eps
 
@@ -42,14 +44,15 @@ def _solve_within(
 
     def solve(S: Array, kept: Array, rights: Array) -> tuple[Array, Any]:
         identity = jnp.eye(S.shape[-1], dtype=S.dtype)
-        L = factor(jnp.where(kept[:, None] & kept[..., None], S, identity), lift)
+        L = triangular.factor(jnp.where(kept[:, None] & kept[..., None], S, identity), lift)
         row, result = combine(divide(L, jnp.where(kept[:, None], rights, 0)))
         return divide(L, row[:, None], transposed=True)[:, 0], result
 
     if not (gather and platform().one_lane and size >= 32):
         return solve(S, kept, rights)
     # A CPU gathers what is kept into the least of a few sizes, since the work grows as the cube.
-    count, places = kept.sum(dtype=jnp.int32), jnp.arange(size, dtype=jnp.int32)
+    count = kept.sum(dtype=jnp.int32)
+    places = jnp.arange(size, dtype=jnp.int32)
     order = jnp.where(kept[0], jnp.cumsum(kept[0], dtype=jnp.int32) - 1, size)
     picks = jnp.zeros_like(order).at[order].set(places, mode="drop")
 
@@ -67,7 +70,7 @@ def _solve_within(
 
 
 def prepare(problem: Problem) -> Factors:
-    """From a `measured` tile."""
+    """Test whether P is definite. Without bounds, also factor it and form the rows' Gram matrix."""
     P = problem.P
     definite = jnp.ones(1, bool) if P is None else is_definite(in_front(P))
     if not problem.C:
@@ -76,7 +79,7 @@ def prepare(problem: Problem) -> Factors:
     if problem.layout.bounds:
         squares = C**2 if P is None else C**2 / lanes.diagonal_of(P)[None]
         return Factors(definite, lengths=lanes.total(squares, 1))
-    L = None if P is None else factor(in_front(P))
+    L = None if P is None else triangular.factor(in_front(P))
     Y = in_front(C) if L is None else divide(L, in_front(C))
     return Factors(definite, *behind((L, Y, lanes.matmul(Y, Y.mT))))
 
@@ -91,10 +94,12 @@ def _multipliers(gram: Array, held: Array, excess: Array, gather: bool = True) -
 def _with_fixed_variables(
     problem: Problem, lengths: Array | None, held: Array, gradient: Array, gap: Array
 ) -> tuple[Array, Array]:
-    P, C, curved = problem.P, problem.C[0] if problem.C else None, problem.curved
+    P = problem.P
+    C = problem.C[0] if problem.C else None
+    P_times = problem.P_times
     k, fixed = problem.layout.general, held[problem.layout.general :]
     x = jnp.where(fixed, gap[k:], 0)
-    rights = lanes.concatenate([-(gradient + curved(x))[None], C])
+    rights = lanes.concatenate([-(gradient + P_times(x))[None], C])
 
     def combine(rows: Array) -> tuple[Array, Array | None]:
         if C is None or lengths is None:
@@ -102,7 +107,8 @@ def _with_fixed_variables(
         products = lanes.matmul(rows[:, 1:], rows.mT)
         excess = lanes.matvec(C, x) + behind(products[..., 0]) - gap[:k]
         # A row whose variables are all fixed needs a large multiplier, so that some are let go.
-        gram, empty = products[..., 1:], jnp.eye(k, dtype=bool) & (products[..., 1:] == 0)
+        gram = products[..., 1:]
+        empty = jnp.eye(k, dtype=bool) & (products[..., 1:] == 0)
         gram = jnp.where(empty, eps(x.dtype) ** 0.5 * in_front(lengths)[:, None], gram)
         weights = _multipliers(gram, held[:k], excess, gather=False)
         return rows[:, 0] - in_front(lanes.vecmat(weights, behind(rows[:, 1:]))), weights
@@ -114,7 +120,7 @@ def _with_fixed_variables(
     x += behind(step)
     if C is not None and weights is not None:
         gradient += lanes.vecmat(weights, C)
-    return x, lanes.concatenate([weights, jnp.where(fixed, -(gradient + curved(x)), 0)])
+    return x, lanes.concatenate([weights, jnp.where(fixed, -(gradient + P_times(x)), 0)])
 
 
 def _changed(L: Array | None, v: Array, back: bool = False) -> Array:
@@ -122,29 +128,33 @@ def _changed(L: Array | None, v: Array, back: bool = False) -> Array:
     return v if L is None else behind(divide(in_front(L), in_front(v)[:, None], back)[:, 0])
 
 
-def solve(
-    problem: Problem, factors: Factors, held: Array, gradient: Array, gap: Array
-) -> tuple[Array, Array]:
-    """The steps in x and the multipliers that cancel a gradient, and close the `held` gaps."""
+def factor(problem: Problem, factors: Factors, held: Array) -> Solve:
+    """The solve on a set. Each call factors it, since a CPU chooses the size of both together."""
     _, L, Y, gram, lengths = factors
-    if Y is None or gram is None:
-        return _with_fixed_variables(problem, lengths, held, gradient, gap)
-    u = _changed(L, -gradient)
-    weights = _multipliers(in_front(gram), held, lanes.matvec(Y, u) - gap)
-    return _changed(L, u - lanes.vecmat(weights, Y), back=True), weights
+
+    def solve(top: Array, bottom: Array) -> Pair:
+        if Y is None or gram is None:
+            return _with_fixed_variables(problem, lengths, held, -top, bottom)
+        u = _changed(L, top)
+        weights = _multipliers(in_front(gram), held, lanes.matvec(Y, u) - bottom)
+        return _changed(L, u - lanes.vecmat(weights, Y), back=True), weights
+
+    return solve
 
 
 def in_the_dual(factors: Factors, q: Array) -> Callable[[Array, Array, Array], tuple[Array, Array]]:
-    """For a problem without bounds: a function of the held rows, their ends and the paid penalties.
+    """For free variables: a function of the held rows, their bounds and the paid penalties.
 
-    It gives the rows' heights and their multipliers.
+    It gives the rows' activities and their multipliers.
     """
     _, L, Y, gram, _ = factors
     assert Y is not None and gram is not None
     start = lanes.matvec(Y, _changed(L, -q))
 
-    def solve(held: Array, ends: Array, paid: Array) -> tuple[Array, Array]:
-        weights = paid + _multipliers(in_front(gram), held, start - lanes.matvec(gram, paid) - ends)
+    def solve(held: Array, bounds: Array, paid: Array) -> tuple[Array, Array]:
+        weights = paid + _multipliers(
+            in_front(gram), held, start - lanes.matvec(gram, paid) - bounds
+        )
         return start - lanes.matvec(gram, weights), weights
 
     return solve

@@ -1,4 +1,4 @@
-"""The weighted black box for sparse matrices, which factors its whole system as it stands.
+"""The regularised solver for sparse matrices, which factors its whole system as it stands.
 
 With rho and delta that system is quasi-definite. So any order of pivots will do (Vanderbei, 1995),
 and the sign of each is known.
@@ -13,7 +13,7 @@ from jax import Array
 from jaxset._batch import lanes
 from jaxset._batch.tuning import platform
 from jaxset._problem.form import Problem
-from jaxset._problem.tolerances import eps
+from jaxset._problem.tolerances import near_overflow
 from jaxset._sparse import entries, factor
 from jaxset._sparse.entries import Entries
 from jaxset._sparse.pattern import Pattern, bordered
@@ -21,7 +21,8 @@ from jaxset._sparse.schedule import schedule_of
 
 
 def _parts(problem: Problem) -> tuple[list[Entries], Pattern, np.ndarray]:
-    P, C = problem.P if problem.has_a_matrix else None, problem.C[0] if problem.C else None
+    P = problem.P if problem.has_a_matrix else None
+    C = problem.C[0] if problem.C else None
     whole = bordered(P and P.pattern, C and C.pattern, len(problem.q))
     return [a for a in (P, C) if a], *whole
 
@@ -36,12 +37,12 @@ def placed(problem: Problem) -> Array:
     return factor.placed(schedule_of(pattern, platform().is_cpu), values)
 
 
-def is_convex(P: Entries) -> Array:
+def is_convex(P: Entries, rounding: Array) -> Array:
+    """Whether P has a factor once some multiple of its `rounding` is on its diagonal."""
     schedule = schedule_of(P.pattern, platform().is_cpu)
     # Rounding grows with the length of the factor's sums, and not with the number of variables.
     terms = min(len(P), max(64, *(a.shape.pivots + a.shape.border for a in schedule.stages)))
-    norm = lanes.largest(entries.totals(entries.each(jnp.abs, P), 1))
-    shift = jnp.where(norm == 0, 1, (terms + 2) * eps(norm.dtype) * norm)
+    shift = jnp.where(rounding == 0, 1, (terms + 2) * rounding)
     shift = jnp.broadcast_to(shift, (len(P), len(shift)))
     found = factor.factored(schedule, factor.placed(schedule, P.values), shift, 0 * shift)
     return lanes.every(lanes.in_bounds(found, entries.table(schedule.diagonal)) > 0)
@@ -51,10 +52,10 @@ def solver(
     problem: Problem, system: Array, extra: Array, D: Array, least: tuple[Array, Array]
 ) -> Callable[[Array, Array], tuple[Array, Array]]:
     """`least` has the least size of a variable's pivot, and of a row's."""
-    schedule, n = schedule_of(_parts(problem)[1], platform().is_cpu), len(problem.q)
-    own = extra if problem.has_a_matrix else extra + problem.curvature
-    # So far above the rest that it fixes its variable or leaves out its row, and yet finite.
-    most = float(jnp.finfo(extra.dtype).max) ** 0.75
+    schedule = schedule_of(_parts(problem)[1], platform().is_cpu)
+    n = len(problem.q)
+    own = extra if problem.has_a_matrix else extra + problem.P_diagonal
+    most = near_overflow(extra.dtype)
     added = jnp.clip(lanes.concatenate([own, -D]), -most, most)
     signed = lanes.concatenate([least[0] * jnp.ones_like(own), -least[1] * jnp.ones_like(D)])
     found = factor.factored(schedule, system, added, signed)

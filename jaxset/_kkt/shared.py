@@ -1,4 +1,4 @@
-"""The black box for a definite quadratic whose matrices the whole batch shares.
+"""The KKT solver for a definite P, where the whole batch shares the matrices.
 
 The equalities are eliminated once, which leaves the inverse H of P on their space. A set's
 multipliers then solve a principal part of M = C H C', by conjugate gradients. Each problem masks
@@ -12,21 +12,22 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array, lax
 
-from jaxset._affine import triangular
 from jaxset._batch import algebra, lanes
 from jaxset._batch.lanes import matmul
 from jaxset._batch.tuning import platform
+from jaxset._kkt import triangular
+from jaxset._kkt.refinement import Pair, Solve
 from jaxset._problem.form import Problem
 from jaxset._problem.tolerances import dependence, eps
 
 
 class Factors(NamedTuple):
-    """Plain matrices, without lanes. The rows here are those after the equalities."""
+    """With one lane, which the solves drop. The rows here are those after the equalities."""
 
     definite: Array
     H: Array | None  # None for the identity
     particular: Array | None  # takes the equalities' gaps to the step that closes them
-    stiffness: Array | None  # takes them to their multipliers
+    schur_inverse: Array | None  # takes them to their multipliers
     scale: Array  # of each row, so that M has a unit diagonal; 0 if the equalities fix it
     root: Array  # M = root root'
     M: tuple[Array, ...]  # as two thin factors, in the order applied, if that is quicker
@@ -56,39 +57,51 @@ def _orthonormalise(A: Array) -> Array:
 
 
 def prepare(problem: Problem) -> Factors:
-    """From a `measured` tile whose matrices have one lane."""
-    P, n, count, dtype = problem.P, len(problem.q), problem.layout.eq, problem.q.dtype
+    """Eliminate the equalities of a `measured` tile whose matrices have one lane, and form M."""
+    P = problem.P
+    n = len(problem.q)
+    count = problem.layout.eq
+    dtype = problem.q.dtype
     C = problem.C[0][..., 0] if problem.C else jnp.zeros((0, n), dtype)
     # In the variables u, with x = W'u, the objective is a distance.
-    basis, definite = jnp.eye(n, dtype=dtype), jnp.array(True)
+    basis = jnp.eye(n, dtype=dtype)
+    definite = jnp.array(True)
     if P is not None:
-        W, definite = _inverse_factor(P[..., 0]), triangular.is_definite(P[..., 0])
+        W = _inverse_factor(P[..., 0])
+        definite = triangular.is_definite(P[..., 0])
         basis, C = W.T, matmul(C, W.T)
     rows = jnp.concatenate([C[count:], basis]) if problem.layout.bounds else C[count:]
-    before, particular, stiffness = algebra.norm(rows), None, None
+    before = algebra.norm(rows)
+    particular = None
+    schur_inverse = None
     if count:
         T = _orthonormalise(C[:count])
         Q = matmul(T, C[:count])
         along = matmul(basis, Q.T)
-        particular, stiffness = matmul(along, T), matmul(T.T, T)
-        basis, rows = basis - matmul(along, Q), rows - matmul(matmul(rows, Q.T), Q)
+        particular = matmul(along, T)
+        schur_inverse = matmul(T.T, T)
+        basis = basis - matmul(along, Q)
+        rows = rows - matmul(matmul(rows, Q.T), Q)
     length = algebra.norm(rows)
     scale = jnp.where(length > 4 * dependence(dtype) * before, 1 / length, 0)
     root = rows * scale[:, None]
     H = None if P is None and not count else matmul(basis, basis.T)
     M = (matmul(root, root.T),) if len(root) <= 2 * n else lanes.unfused((root.T, root))
     push = root.T if H is None else matmul(basis, root.T)
-    whole, spare = None, jnp.eye(min(3 * len(root) // 10, 40), dtype=dtype)
+    whole = None
+    spare = jnp.eye(min(3 * len(root) // 10, 40), dtype=dtype)
     if platform().is_cpu and 72 <= len(root) <= min(2 * n, 256):  # only there do factors gain
         whole = jax.scipy.linalg.block_diag(M[0], spare)
-    return Factors(definite, H, particular, stiffness, scale[:, None], root, M, push, whole)
+    factors = Factors(definite, H, particular, schur_inverse, scale[:, None], root, M, push, whole)
+    return lanes.as_tile(factors)
 
 
 def _factored_start(M: Array, held: Array, excess: Array, start: Array) -> Array:
     """The answer itself, for the problems that hold so few rows that a factorisation is quicker."""
     size, most = len(held), len(M) - len(held)
     slots = matmul(jnp.tri(size, dtype=jnp.float32), held.astype(jnp.float32)).astype(jnp.int32)
-    small, lane = slots[-1] <= most, jnp.arange(held.shape[-1], dtype=jnp.int32)[:, None]
+    small = slots[-1] <= most
+    lane = jnp.arange(held.shape[-1], dtype=jnp.int32)[:, None]
 
     def solve() -> Array:
         places = jnp.where(held & small, slots - 1, most).T
@@ -121,8 +134,10 @@ def _conjugate_gradients(
     excess = jnp.where(held, excess, 0)
     unit = lanes.largest(excess)
     unit = jnp.where(unit > 0, unit, 1)  # so that no square overflows
-    excess, start = excess / unit, jnp.where(held, start / unit, 0)
-    enough, flat = reduction**2 * dot(excess, excess), 16 * eps(excess.dtype)
+    excess = excess / unit
+    start = jnp.where(held, start / unit, 0)
+    enough = reduction**2 * dot(excess, excess)
+    flat = 16 * eps(excess.dtype)
     mask = lanes.unfused(held.astype(excess.dtype))
 
     left = excess - mask * times(start)
@@ -171,14 +186,27 @@ def solve(
     count, scale = problem.layout.eq, factors.scale
     rest = problem.rows(count, problem.layout.count)
     x = on_equalities(problem, factors, gradient, gap)
-    excess = (rest.times(x) - gap[count:]) * scale
-    held, start = held[count:] & (scale > 0), start[count:] / scale
+    excess = (rest.C_times(x) - gap[count:]) * scale
+    held = held[count:] & (scale > 0)
+    start = start[count:] / scale
     if factors.whole is not None:
         start = _factored_start(factors.whole, *lanes.widen((held, excess, start), x.shape[-1]))
     weights = _conjugate_gradients(factors, held, excess, start, reduction)
-    x, weights = x - matmul(factors.push, weights), weights * scale
-    if factors.particular is None or factors.stiffness is None:
+    x = x - matmul(factors.push, weights)
+    weights = weights * scale
+    if factors.particular is None or factors.schur_inverse is None:
         return x, weights
-    gradient += rest.force(weights)
-    free = -matmul(factors.particular.T, gradient) - matmul(factors.stiffness, gap[:count])
+    gradient += rest.C_transpose_times(weights)
+    free = -matmul(factors.particular.T, gradient) - matmul(factors.schur_inverse, gap[:count])
     return x, lanes.concatenate([free, weights])
+
+
+def factor(problem: Problem, factors: Factors, held: Array) -> Solve:
+    """The solve on a set, from no guess and to full accuracy."""
+
+    def from_zero(top: Array, bottom: Array) -> Pair:
+        start = jnp.zeros_like(bottom)
+        reduction = 4 * eps(bottom.dtype)
+        return solve(problem, lanes.only_lane(factors), held, -top, bottom, start, reduction)
+
+    return from_zero

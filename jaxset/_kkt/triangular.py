@@ -67,7 +67,8 @@ def stays_in_lanes(size: int, width: int) -> bool:
 
 def _in_lanes(S: Array) -> tuple[Divide, Array]:
     """S = R'R, one row at a time. The diagonal holds its inverse."""
-    size, place = len(S), jnp.arange(len(S), dtype=jnp.int32)[:, None]
+    size = len(S)
+    place = jnp.arange(len(S), dtype=jnp.int32)[:, None]
     each = functools.partial(lax.fori_loop, jnp.int32(0), jnp.int32(size))
     at = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
     put = functools.partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)

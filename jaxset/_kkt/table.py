@@ -1,4 +1,4 @@
-"""The black box for quadratics: a table that follows an affine space as rows come and go.
+"""The KKT solver for few variables: a table that follows an affine space as rows come and go.
 
 The table has n slots, each a vector in the variables u of the metric. With N the rows now held as
 equalities, a held slot is the matching row of N's pseudo-inverse, and the free slots are an
@@ -10,8 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset._affine.metric import Metric, from_distance, to_distance
 from jaxset._batch import lanes
+from jaxset._kkt import metric as metrics
+from jaxset._kkt.metric import Metric, from_distance, to_distance
+from jaxset._kkt.refinement import Pair, Solve
 from jaxset._problem import check
 from jaxset._problem.form import Problem
 from jaxset._problem.tolerances import dependence
@@ -62,7 +64,8 @@ def probe(table: Table, metric: Metric | None, unit_row: Array) -> Probe:
     outside = jnp.where(table.free, coordinates, 0)
     inside = jnp.where(table.free, 0, coordinates)
     if metric is None or table.sizes is None:
-        size, spread2 = None, 1 + lanes.dot(inside, inside)
+        size = None
+        spread2 = 1 + lanes.dot(inside, inside)
     else:
         size = lanes.dot(metric.stretch, jnp.abs(unit_row))
         spread2 = size**2 + lanes.total((inside * table.sizes) ** 2)
@@ -122,17 +125,9 @@ def release(table: Table, at: Pivot) -> Table:
     return Table(slots, jnp.where(at.here, -1, table.rows), table.sizes)
 
 
-def load(
-    table: Table,
-    metric: Metric | None,
-    unit_rows: Array,
-    wanted: Array,
-    most: int,
-    turn: Array | None = None,
-) -> Table:
+def load(table: Table, metric: Metric | None, unit_rows: Array, wanted: Array, most: int) -> Table:
     """Add the `wanted` rows, passing over any that depend on those already held.
 
-    They go by rising `turn`, and last first among equals.
     Past `most` rows, some may be left out. Each row takes the slot on which it is largest, as
     Powell and Reid (1969) advise. The errors in a small column then stay small, so rows may be told
     apart by entries far below the others' rounding.
@@ -143,11 +138,6 @@ def load(
     columns = columns if metric is None else lanes.matvec(jnp.abs(metric.W), columns)
     columns *= 16 / lanes.largest(columns)
 
-    def earliest(among: Array) -> Array:
-        if turn is not None:
-            among &= turn == lanes.least(jnp.where(among, turn, jnp.inf))
-        return lanes.last_true(among, dtype)
-
     def add_next(state: tuple[Table, Array]) -> tuple[Table, Array]:
         table, row = state
         entering = probe(table, metric, lanes.take(unit_rows, row))
@@ -157,12 +147,9 @@ def load(
         slot = lanes.best(jnp.where(table.free, jnp.abs(entering.coordinates), 0))
         at = pivot(table, jnp.where(add, slot, -1))
         is_later = lanes.positions(wanted).astype(dtype) < row
-        if turn is not None:
-            now = lanes.take(turn, row)
-            is_later = (row >= 0) & jnp.where(turn == now, is_later, turn > now)
-        return exchange(table, at, entering, row, add), earliest(wanted & is_later)
+        return exchange(table, at, entering, row, add), lanes.last_true(wanted & is_later, dtype)
 
-    first = earliest(wanted)
+    first = lanes.last_true(wanted, dtype)
     state = lanes.widen((table, first), max(first.shape[-1], table.rows.shape[-1]))
     return lanes.repeat(lambda state: state[1] >= 0, add_next, state, min(most, len(wanted)))[0]
 
@@ -208,3 +195,56 @@ def tighten(
 
     # Twice, because the table is an explicit inverse and leaves its condition number in a residual.
     return lanes.counted(2, once, (x, jnp.zeros_like(x), longest))
+
+
+class Prepared(NamedTuple):
+    metric: Metric | None
+    base: Table | None  # the table that holds the equalities
+
+    @property
+    def definite(self) -> Array:
+        return jnp.ones(1, bool) if self.metric is None else ~self.metric.singular
+
+    def table(self, like: Array) -> Table:
+        base = empty(like, self.metric) if self.base is None else self.base
+        return lanes.widen(base, like.shape[-1])
+
+
+def prepare(problem: Problem) -> Prepared:
+    """Factor a definite P, and load the equalities. It does not read G."""
+    metric = None if problem.P is None else metrics.factor(problem.P)
+    if not problem.layout.eq:
+        return Prepared(metric, None)
+    A = problem.C[0][: problem.layout.eq]
+    like = lanes.widen(jnp.zeros_like(A[0]), lanes.width_of((A, metric)))
+    norm = lanes.norm(A, 1)
+    unit = A * (1 / jnp.where(norm > 0, norm, 1))[:, None]
+    everything = jnp.ones_like(norm, bool)
+    return Prepared(metric, load(empty(like, metric), metric, unit, everything, len(A)))
+
+
+def holding(problem: Problem, prepared: Prepared, wanted: Array) -> Table:
+    """The table of the equalities and of the `wanted` rows, less any that depend on others."""
+    is_equality = lanes.positions(problem.high) < problem.layout.eq
+    wanted = wanted | is_equality if prepared.base is None else wanted & ~is_equality
+    most = len(problem.q) + (problem.layout.eq if prepared.base is None else 0)
+    return load(prepared.table(problem.q), prepared.metric, problem.unit_rows(), wanted, most)
+
+
+def factor(problem: Problem, prepared: Prepared, held: Array) -> Solve:
+    """The solve on a set. It gives NaN if some rows depend on others.
+
+    Leaving those out would suit some right sides, but the solve must be one linear map for all.
+    """
+    metric = prepared.metric
+    table = holding(problem, prepared, held)
+    count = lanes.total((held & (problem.norm > 0)).astype(jnp.int32))
+    is_whole = lanes.total((~table.free).astype(jnp.int32)) == count
+
+    def solve(top: Array, bottom: Array) -> Pair:
+        down, change = descend(table, metric, -top)
+        back, pull = restore(table, gather(table, -bottom * problem.weight))
+        y = scatter(table, change + pull, len(held)) * problem.weight
+        return jnp.where(is_whole, from_distance(metric, down + back), jnp.nan), y
+
+    return solve

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset._affine.triangular import stays_in_lanes
 from jaxset._batch import lanes
 from jaxset._batch.tuning import platform
+from jaxset._kkt.triangular import stays_in_lanes
 
 _FEW = 4
 _LEAST_PRODUCT = 2**19  # multiplications. A smaller product takes no longer than its factor
@@ -61,7 +61,8 @@ def product(rows: Rows, weights: Array) -> Array:
         return lanes.matmul(weighted, matrix[0].T if len(matrix) == 1 else matrix.mT)
 
     def sparse() -> Array:
-        is_entry, places = rows.places[..., 0] >= 0, jnp.maximum(rows.places[..., 0], 0)
+        is_entry = rows.places[..., 0] >= 0
+        places = jnp.maximum(rows.places[..., 0], 0)
         entries = lanes.in_bounds(matrix[0], (jnp.arange(places.shape[1])[None], places))
         entries = jnp.where(is_entry, entries * lanes.in_bounds(weights[:, 0], places), 0)
         columns = (

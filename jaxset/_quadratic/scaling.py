@@ -1,0 +1,151 @@
+"""A tile as the interior search takes it: in balanced units, with its masks capped; and back."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxset._batch import lanes
+from jaxset._kkt import balance
+from jaxset._problem import check, masks
+from jaxset._problem.form import Point, Problem
+from jaxset._problem.outcome import Job, Outcome
+from jaxset._problem.tolerances import half_precision
+from jaxset._search import path
+from jaxset._solution import Status
+
+_LOOSE = 2.0**8  # a bound so far beyond the problem's scale is probably there to stand for none
+_NOISE = 2.0**-50  # and one that is so small beside most of the others stands for zero
+
+
+class Hints(NamedTuple):
+    """What earlier rounds have shown."""
+
+    ordinary: Array  # costs up to this are not masks
+    x: Array  # one that the check refused, in the variables' units; or zeros
+
+    @staticmethod
+    def none(problem: Problem) -> "Hints":
+        return Hints(jnp.zeros_like(problem.q[0]), jnp.zeros_like(problem.q))
+
+
+class Scaled(NamedTuple):
+    job: Job
+    length: Array  # the unit of length
+    x: Array  # the units of the variables, with that
+    multipliers: Array
+    true: Array  # the costs in the variables' units alone
+    capped: Array
+
+
+def _bounds(problem: Problem) -> Array:
+    sizes = jnp.where(problem.norm > 0, jnp.abs(jnp.stack([problem.high, problem.low])), 0)
+    return path.by_bound(problem.layout, *sizes)
+
+
+def _extents(problem: Problem) -> tuple[Array, Array]:
+    """The region's distance from the origin and the sizes of its bounds, or 0 for mere noise."""
+    distance = check.distance(problem)
+    bounds = _bounds(problem)
+    tight = jnp.where(bounds <= _LOOSE * jnp.maximum(distance, 1), bounds, 0)
+    noise = _NOISE * lanes.largest(tight)
+    votes = lanes.total(jnp.where(tight > noise, 1, -jnp.sign(tight)))
+    noise = jnp.where(votes > 0, noise, 0)
+    return jnp.where(distance > noise, distance, 0), jnp.where(bounds > noise, bounds, 0)
+
+
+def _geometric_mean(a: Array, counts: Array) -> Array:
+    """NaN if nothing counts."""
+    count = lanes.total(counts.astype(a.dtype))
+    return jnp.exp(lanes.total(jnp.log(jnp.where(counts, a, 1))) / count)
+
+
+def _length(problem: Problem, size: Array, cost: Array) -> Array:
+    """About how large x will be, given the size of P and the largest cost.
+
+    Too large a guess lets x wander along flat directions, and too small a one only costs steps.
+    """
+    distance, bounds = _extents(problem)
+    counts = (bounds > 0) & (bounds <= _LOOSE * jnp.maximum(distance, 1))
+    mean = _geometric_mean(bounds, counts)
+    mean = jnp.fmin(mean, _LOOSE * _geometric_mean(bounds, counts & (bounds < mean)))
+    least = lanes.least(jnp.where(bounds > 0, bounds, jnp.inf))
+    usual = jnp.where(mean > 0, mean, jnp.where(distance > 0, distance, least))
+    unconstrained = jnp.where(size > 0, cost / size, jnp.inf)
+    length = jnp.maximum(distance, jnp.where(cost > 0, jnp.minimum(usual, unconstrained), 0))
+    return jnp.where((length > 0) & (length < jnp.inf), length, jnp.where(mean > 0, mean, 1))
+
+
+def _capped_costs(problem: Problem, matrices: balance.Matrices, hints: Hints) -> Array:
+    """The costs, with each mask capped whose variable has a limit in a row of its own."""
+    seen = lanes.largest(hints.x)
+    limits = jnp.isfinite(problem.row_bounds(-problem.C_times(jnp.sign(problem.q))))
+    is_near = problem.violation(problem.C_times(hints.x)) >= -half_precision(seen.dtype) * seen
+    limits &= matrices.is_single & problem.is_hard & (is_near | (seen == 0))
+    limited = problem.C_transpose_terms(limits.astype(seen.dtype)) > 0
+    ordinary = jnp.maximum(hints.ordinary, _extents(problem)[0] * matrices.size)
+    return masks.capped(problem.q, limited, ordinary, seen > 0, problem.data_dtype)
+
+
+def scaled(job: Job, hints: Hints) -> Scaled:
+    """A `widened` tile in units in which x and the costs should be about 1."""
+    matrices = job.factors
+    one = jnp.ones_like(hints.ordinary)
+    seen = lanes.largest(hints.x)
+    problem = balance.balanced(job.problem, matrices, one, one)
+    capped = _capped_costs(problem, matrices, hints)
+    cost = lanes.largest(capped)
+    # Where no row forces x out, it may have failed for being far along a flat direction.
+    may_stray = (_extents(problem)[0] == 0) & (matrices.size > 0)
+    seen = jnp.where(may_stray, jnp.minimum(seen, 1), seen)
+    length = lanes.power_of_two(jnp.where(seen > 0, seen, _length(problem, matrices.size, cost)))
+    cost = jnp.where(cost > 0, lanes.power_of_two(cost), 1)
+    cost = jnp.where(matrices.size > 0, matrices.size * length, cost)
+    tile = balance.balanced(job.problem, matrices, length, cost)._replace(q=capped / cost)
+    x = matrices.units * length
+    multipliers = matrices.by_row * cost
+    start = job.start
+    if start is not None:
+        start = Point(start.x / x, start.multipliers / multipliers, start.sides)
+    job = job._replace(problem=tile, start=start, unit=1 / length)
+    return Scaled(job, length, x, multipliers, problem.q, capped)
+
+
+def _with_true_costs(tile: Scaled, point: Point) -> tuple[Point, Array]:
+    """The point in the caller's units, and the capped variables that no limit of theirs holds."""
+    problem = tile.job.problem
+    matrices = tile.job.factors
+    extra = tile.capped - tile.true
+    pushed = (point.sides * problem.C_times(jnp.sign(extra)) > 0) | problem.is_equality
+    pins = matrices.is_single & point.held & pushed
+    if problem.layout.bounds:  # a bound is the best pin: a row's multiplier might overflow
+        on_bound = (extra != 0) & (point.x == jnp.where(extra < 0, *problem.variable_bounds()))
+        pins &= problem.C_terms(on_bound.astype(extra.dtype)) == 0
+        pins |= problem.on_bounds(on_bound)
+    pins = jnp.where(pins, problem.weight, 0)
+    count = problem.C_transpose_terms(pins)
+    gained = pins * problem.weight * problem.C_times(jnp.where(count > 0, extra / count, 0))
+    gained = jnp.where(pins > 0, gained * matrices.by_row, 0)
+    point = Point(point.x * tile.x, point.multipliers * tile.multipliers, point.sides)
+    return masks.undone(point, gained), (extra != 0) & (count == 0)
+
+
+def unscaled(tile: Scaled, found: Outcome) -> tuple[Outcome, Array]:
+    """The outcome in the caller's terms, and the variables whose caps it shows to be too low."""
+    matrices, ray = tile.job.factors, found.ray
+    point, is_loose = _with_true_costs(tile, found.point)
+    is_loose &= found.ok
+    if ray is not None:
+        is_loose |= (found.status == Status.UNBOUNDED) & (ray != 0) & (tile.capped != tile.true)
+        ray *= matrices.units
+    by_row = jnp.where(matrices.norm > 0, matrices.by_row, tile.length)
+    return Outcome(point, found.status, found.stats, found.certificate * by_row, ray), is_loose
+
+
+def hint(tile: Scaled, x: Array) -> Array:
+    """What a refused x shows. If it is all but zero, bounds that seemed noise may be the scale."""
+    x = x / tile.x
+    bounds = _bounds(tile.job.problem)
+    least = lanes.least(jnp.where(bounds > 0, bounds, jnp.inf))
+    is_zero = (lanes.largest(x) < _NOISE * least) & (least < jnp.inf)
+    return tile.length * jnp.where(is_zero, least, x)
