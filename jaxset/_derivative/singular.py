@@ -74,8 +74,9 @@ def _residuals(system: System, z: Pair, weight: Array, rounds: Array) -> tuple[R
     """
     # Where all of x should be zero, only y can say how nearly it is; and the other way round.
     least = tolerances.half_precision(weight.dtype) * lanes.largest_of(z[0], z[1] / weight)
+    may_vanish = lanes.every(system.bottom == 0) | (rounds >= _STRICT_ROUNDS)
     x, y = _sizes(system, z)
-    dual, primal = system.residuals(z, (x + least, y + system.used * least * weight))
+    dual, primal = system.residuals(z, (x + may_vanish * least, y + system.used * least * weight))
     tol = jnp.maximum(default_tol(system.problem.data_dtype), _null_tol(system, rounds))
     dual = dual.widened(DERIVATIVE_FLOOR * tol * lanes.largest(system.top))
     return dual, primal._replace(allowed=primal.allowed * (tol / default_tol(weight.dtype)))
