@@ -235,7 +235,7 @@ def cancels(problem: Problem, weights: Array) -> Array:
 def conflict(problem: Problem, weights: Array, x: Array) -> Array:
     """By how much this sum of rows reads 0 <= a negative number. It is 0 if it does not."""
     used = weights != 0
-    gap = -lanes.total(jnp.where(used, weights * problem.row_bounds(weights), 0))
+    gap = -lanes.total(jnp.where(used, weights * problem.bounds_towards(weights), 0))
     gap -= lanes.dot(jnp.abs(problem.C_transpose_times(weights)), jnp.abs(x))
     return jnp.where(cancels(problem, weights) & lanes.every(~used | problem.is_hard), gap, 0)
 
@@ -255,7 +255,7 @@ def falls_along(problem: Problem, gradient: Array, ray: Array) -> tuple[Array, A
     """Whether the objective falls along a ray that no hard row stops, and its slope there."""
     rise = problem.C_times(ray)
     level = jnp.abs(rise) <= ray_tol(problem.data_dtype) * problem.C_terms(ray)
-    rising = jnp.isfinite(jnp.where(rise < 0, problem.low, problem.high)) & ~level
+    rising = jnp.isfinite(problem.bounds_towards(rise)) & ~level
     cap = jnp.inf if problem.cap is None else problem.cap
     terms = jnp.where(ray != 0, gradient * ray, 0)
     slope = lanes.total(terms) + lanes.total(jnp.where(rising, cap * jnp.abs(rise), 0))

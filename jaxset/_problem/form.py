@@ -264,11 +264,13 @@ class Problem(NamedTuple):
         """The hard rows whose bounds meet. Their multipliers may have either sign."""
         return (self.low == self.high) & self.is_hard
 
+    def bounds_towards(self, signs: Array) -> Array:
+        """The bound of each row in the direction of a sign, which is infinite if it has none."""
+        return jnp.where(signs < 0, self.low, self.high)
+
     def row_bounds(self, sides: Array) -> Array:
-        """The bound on each row's side. A slack row has its high one."""
-        return (
-            jnp.where(sides < 0, self.low, self.high) if self.layout.has_lower_bounds else self.high
-        )
+        """The bound on each row's side, which must be one that it has. A slack row's is high."""
+        return self.bounds_towards(sides) if self.layout.has_lower_bounds else self.high
 
     def facing(self, activity: Array, sides: Array | None = None) -> Array:
         """1 or -1: each row's side, or for a slack one that of the bound nearer its activity."""

@@ -62,7 +62,7 @@ def _prepare(problem: Problem) -> Factors:
 def _certificate(problem: Problem, gram: Array, weight: Array, free: Array, d: Array) -> Array:
     """The part of a step in w that moves no free coordinate, with the bounds that take its push."""
     rows = problem.rows(0, len(d))
-    used = (d != 0) & jnp.isfinite(rows.row_bounds(d)) & rows.is_hard
+    used = (d != 0) & jnp.isfinite(rows.bounds_towards(d)) & rows.is_hard
     gram = jnp.where(used[None] & used[:, None], gram, jnp.eye(len(d), dtype=d.dtype)[..., None])
 
     def refine(_: Array, d: Array) -> Array:

@@ -79,7 +79,7 @@ def _length(problem: Problem, size: Array, cost: Array) -> Array:
 def _capped_costs(problem: Problem, matrices: balance.Matrices, hints: Hints) -> Array:
     """The costs, with each mask capped whose variable has a limit in a row of its own."""
     seen = lanes.largest(hints.x)
-    limits = jnp.isfinite(problem.row_bounds(-problem.C_times(jnp.sign(problem.q))))
+    limits = jnp.isfinite(problem.bounds_towards(-problem.C_times(jnp.sign(problem.q))))
     is_near = problem.violation(problem.C_times(hints.x)) >= -half_precision(seen.dtype) * seen
     limits &= matrices.is_single & problem.is_hard & (is_near | (seen == 0))
     limited = problem.C_transpose_terms(limits.astype(seen.dtype)) > 0

@@ -46,7 +46,7 @@ def guessed(problem: Problem, point: Point, wanted: Array) -> Guess:
     gap = lanes.total(jnp.where(y != 0, y * (rise - problem.row_bounds(y)), 0))
     noise = 4 * eps(x.dtype) * lanes.dot(jnp.abs(y), problem.C_terms(x))
     is_infeasible = wanted & (gap > noise) & (_OUTGROWN * push < lanes.largest(y))
-    against = jnp.isfinite(problem.row_bounds(rise)) & problem.is_hard
+    against = jnp.isfinite(problem.bounds_towards(rise)) & problem.is_hard
     resists = lanes.largest_of(jnp.where(against, rise, 0), problem.P_times(x))
     is_unbounded = (lanes.dot(problem.q, x) < 0) & (_OUTGROWN * resists < lanes.largest(x))
     is_unbounded &= wanted & ~is_infeasible & (problem.P is not None)

@@ -208,7 +208,7 @@ def propose(job: Job, last: Candidate, live: Array) -> Candidate:
     reached = found.now.point
     more = path_steps + found.steps
     # A weight of the wrong sign is too small for the sums to miss it.
-    is_usable = jnp.isfinite(problem.row_bounds(reached.multipliers))
+    is_usable = jnp.isfinite(problem.bounds_towards(reached.multipliers))
     weights = jnp.where(is_usable, reached.multipliers, 0)
     stats = Stats(last.stats.steps + more - 1, last.stats.solves + more, last.stats.fast_fails)
     # A guess is judged at its own point, which is not exact and so is not offered as an answer.

@@ -126,3 +126,17 @@ def test_a_cart_pole_in_float32_agrees_with_piqp(rng):
     solution = planted.solve({key: problem[key] for key in ("q", "b", "lb", "ub")} | matrices)
     assert len(known) > 8 and solution.ok.all()
     assert_allclose(solution.x, [x for _, x in known], atol=1e-3)
+
+
+def test_a_region_with_only_upper_sides_has_every_status(rng):
+    G, h, q = (rng.normal(size=(200, *shape)) for shape in ((8, 4), (8,), (4,)))
+    G[0], h[0], q[0] = np.r_[np.eye(4), np.eye(4)], 1, 1  # its ray leaves every row behind
+    solution = jaxset.solve_qp(np.zeros((4, 4)), q, Polyhedron(G=G, h=h), method="interior")
+    for i in range(200):
+        peer = scipy.optimize.linprog(q[i], G[i], h[i], bounds=(None, None))
+        is_empty = scipy.optimize.linprog(0 * q[i], G[i], h[i], bounds=(None, None)).status == 2
+        failure = Status.INFEASIBLE if is_empty else Status.UNBOUNDED
+        assert solution.status[i] == (Status.OPTIMAL if peer.success else failure)
+        if peer.success:
+            assert_allclose(solution.x[i], peer.x, rtol=1e-7, atol=1e-9)
+    assert len(np.unique(solution.status)) == 3
