@@ -17,7 +17,7 @@ from jaxset._problem import check
 from jaxset._problem.form import Point, Problem
 from jaxset._problem.outcome import Candidate, Job
 from jaxset._problem.plan import is_sparse
-from jaxset._problem.tolerances import eps, half_precision
+from jaxset._problem.tolerances import default_tol, eps, half_precision, underflow_floor
 from jaxset._search import certificates, crossover, path
 from jaxset._solution import Stats
 
@@ -138,7 +138,10 @@ def _crossed_over(
 
 def _as_candidate(given: Problem, point: Point) -> Point:
     """The point with sides for the void rows, and no multipliers if the gradient has no terms."""
-    x, multipliers, sides = point
+    # Entries that have decayed this far would pass for their size alone.
+    least = underflow_floor(point.x.dtype) / default_tol(point.x.dtype)
+    x, multipliers = (check.without_noise(a, 0, least) for a in (point.x, point.multipliers))
+    sides = point.sides
     cleared = check.without_noise(x, 0, eps(x.dtype) * lanes.largest(x))
     is_level = lanes.every((given.q == 0) & (given.P_times(cleared) == 0))
     if given.cap is not None:
