@@ -12,6 +12,7 @@ import itertools
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import piqp
 import scipy.optimize
@@ -28,6 +29,8 @@ _SLOPE_TOL = dict(float32=2e-2, float64=2e-3)  # the differences themselves are 
 _STEP = 1e-3
 _SMOOTHING = 0.01
 _SAME_BARRIER = ("plain", "shifted", "units")  # the other disguises change its terms
+_BOXED = ("loose", "small")
+STATEMENTS = ("dense", "sparse", "one-sided")
 
 
 def by_a_peer(p: dict) -> np.ndarray | Status | None:
@@ -93,14 +96,24 @@ def _smoothed(base: dict, weights: np.ndarray) -> np.ndarray | None:
         return None
 
 
-def _loss(varied: dict, problem: dict, weights: jax.Array, **options: object) -> tuple:
-    solution = planted.solve(problem | varied, **options)
+def _one_sided(p: dict) -> dict:
+    """With only G, h and ub. An equality is two rows, and a lower bound is one."""
+    identity = jnp.broadcast_to(jnp.eye(p["q"].shape[-1], dtype=p["q"].dtype), p["P"].shape)
+    G = jnp.concatenate([p["G"], p["A"], -p["A"], -identity], -2)
+    h = jnp.concatenate([p["h"], p["b"], -p["b"], -p["lb"]], -1)
+    return dict(P=p["P"], q=p["q"], G=G, h=h, ub=p["ub"])
+
+
+def _loss(varied: dict, problem: dict, weights: jax.Array, statement: str, **options) -> tuple:
+    problem = _one_sided(problem | varied) if statement == "one-sided" else problem | varied
+    method = "interior" if statement == "sparse" else "auto"
+    solution = planted.solve(problem, method=method, **options)
     return (solution.x_or(0) * weights).sum(), solution
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _with_gradients(problem: dict, weights: jax.Array, method: str) -> tuple:
-    gradient = functools.partial(jax.grad(_loss, has_aux=True), method=method)
+def _with_gradients(problem: dict, weights: jax.Array, statement: str) -> tuple:
+    gradient = functools.partial(jax.grad(_loss, has_aux=True), statement=statement)
     slopes, solution = gradient({key: problem[key] for key in "qbh"}, problem, weights)
     smoothed, _ = gradient(dict(q=problem["q"]), problem, weights, smoothing=_SMOOTHING)
     return solution, slopes, smoothed["q"]
@@ -130,7 +143,7 @@ def verdict(truth: Known, name: str, form: Disguised, dtype: str, found: tuple) 
     (solution, slopes, smoothed), base, tol = found, truth.base, _TOL[dtype]
     if planted.undecided(solution):
         return "undecided"
-    if truth.x is Status.UNBOUNDED and name == "loose":
+    if truth.x is Status.UNBOUNDED and name in _BOXED:
         return _verdict_in_a_box(form.problem, solution, tol)
     if solution.status != (truth.x if isinstance(truth.x, Status) else Status.OPTIMAL):
         return "status"
@@ -160,7 +173,7 @@ def verdict(truth: Known, name: str, form: Disguised, dtype: str, found: tuple) 
 
 
 def verdicts(
-    rng: np.random.Generator, truths: list[Known], dtype: str, is_sparse: bool, disguises=DISGUISES
+    rng: np.random.Generator, truths: list[Known], dtype: str, statement: str, disguises=DISGUISES
 ) -> collections.Counter:
     """How often each disguise got each verdict. They are all solved in one batch."""
     cases = [
@@ -168,9 +181,9 @@ def verdicts(
         for truth, name in itertools.product(truths, disguises)
     ]
     problem = planted.stack([form.problem for _, _, form in cases], dtype)
-    problem |= {key: Sparse(problem[key]) for key in "PAG" if is_sparse}
+    problem |= {key: Sparse(problem[key]) for key in "PAG" if statement == "sparse"}
     weights = np.array([truth.weights @ form.M for truth, _, form in cases], dtype)
-    found = jax.device_get(_with_gradients(problem, weights, "interior" if is_sparse else "auto"))
+    found = jax.device_get(_with_gradients(problem, weights, statement))
     return collections.Counter(
         (case[1], verdict(*case, dtype, jax.tree.map(lambda a, i=i: a[i], found)))
         for i, case in enumerate(cases)
@@ -183,22 +196,23 @@ def main() -> int:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     parser.add_argument("--dtypes", nargs="+", default=["float64", "float32"])
+    parser.add_argument("--statements", nargs="+", choices=STATEMENTS, default=STATEMENTS)
     parser.add_argument("--as-on-a-tpu", action="store_true", help="withhold float64 arithmetic")
     options = parser.parse_args()
     if options.as_on_a_tpu:
         tuning.CPU = tuning.CPU._replace(has_float64=False)
     jax.config.update("jax_enable_x64", True)
     kinds = "right", "undecided", *FAULTS
-    header("family", "dtype", "matrices", *kinds, "where")
+    header("family", "dtype", "statement", *kinds, "where")
     faults = 0
     for family in options.families:
         rng = np.random.default_rng([options.seed, list(FAMILIES).index(family)])
         truths = [known(rng, family) for _ in range(options.count)]
-        for dtype, matrices in itertools.product(options.dtypes, ("dense", "sparse")):
-            counts = verdicts(rng, truths, dtype, matrices == "sparse")
+        for dtype, statement in itertools.product(options.dtypes, options.statements):
+            counts = verdicts(rng, truths, dtype, statement)
             totals = [sum(counts[name, kind] for name in DISGUISES) for kind in kinds]
             where = (f"{name} {kind} {k}" for (name, kind), k in counts.items() if kind != "right")
-            row(family, dtype, matrices, *totals, ", ".join(sorted(where)))
+            row(family, dtype, statement, *totals, ", ".join(sorted(where)))
             faults += sum(totals[2:])
             jax.clear_caches()
     return int(faults > 0)

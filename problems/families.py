@@ -84,7 +84,7 @@ def low_rank_fit(rng, n=40, rank=10):
 
 _FAMILIES = flow, transport, cart_pole, cvar, svm, isotonic, low_rank_fit, arbitrage
 FAMILIES = {family.__name__: family for family in _FAMILIES}
-DISGUISES = ("plain", "loose", "shifted", "units", "twin", "flat", "repeated")
+DISGUISES = ("plain", "loose", "shifted", "units", "twin", "flat", "repeated", "small")
 
 
 class Disguised(NamedTuple):
@@ -121,6 +121,9 @@ def disguised(rng, base, name, is_single):
     elif name == "repeated":
         for mix in mixes.values():
             mix[-1, :1] = rng.choice([1, 3.7])
+    elif name == "small":  # so that a bound of 1 stands for none
+        size = 10 ** rng.uniform(-15, -3)
+        M, lb, ub = M / size, np.maximum(lb * size, -1), np.minimum(ub * size, 1)
     P, q = base["P"], base["q"]
     problem = dict(P=M.T @ P @ M, q=(q - P @ shift) @ M, lb=lb, ub=ub)
     for key, side in ("A", "b"), ("G", "h"):

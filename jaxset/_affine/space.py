@@ -51,17 +51,17 @@ class Space(NamedTuple):
         return A[index] * weight[:, None], b[index] * weight, index >= 0
 
 
-def space_of(problem: Problem, held: Array, ends: Array) -> Space:
-    """The space on which the `held` rows are at these ends."""
+def space_of(problem: Problem, held: Array, bounds: Array) -> Space:
+    """The space on which the `held` rows are at these bounds."""
     layout, n = problem.layout, len(problem.q)
     free, corner = jnp.ones_like(problem.q, bool), jnp.zeros_like(problem.q)
     if layout.bounds:
         free = ~held[layout.general :]
-        corner = jnp.where(free, 0, ends[layout.general :])
-    general = jnp.concatenate([jnp.zeros((0, n), ends.dtype), *problem.C])
+        corner = jnp.where(free, 0, bounds[layout.general :])
+    general = jnp.concatenate([jnp.zeros((0, n), bounds.dtype), *problem.C])
     k = min(layout.ineq, n) + layout.eq
     (picks,) = jnp.nonzero(held[: layout.general], size=k, fill_value=len(held))
-    rows, ends = (a.at[picks].get(mode="fill", fill_value=0) for a in (general, ends))
+    rows, bounds = (a.at[picks].get(mode="fill", fill_value=0) for a in (general, bounds))
     least = dependence(rows.dtype) * norm(rows)
 
     def add(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -79,7 +79,7 @@ def space_of(problem: Problem, held: Array, ends: Array) -> Space:
 
     empty = jnp.zeros_like(rows), jnp.zeros_like(rows, shape=(k, k))
     basis, mix = lax.fori_loop(0, k, add, empty) if k else empty
-    return Space(free, corner, rows, ends, picks, basis, mix)
+    return Space(free, corner, rows, bounds, picks, basis, mix)
 
 
 def space_at(problem: Problem, sides: Array) -> Space:

@@ -33,13 +33,21 @@ _MOST_SOLVES = 12  # in a round
 _DIRECTIONS = 8  # of a conjugate-residual step. Two rows that are all but dependent take two
 
 
-def _balanced(system: System, matrices: Matrices) -> System:
-    cost = matrices.cost_unit
+def _balanced(system: System, matrices: Matrices) -> tuple[System, Array, Array]:
+    """The system in balanced units, and the units of x and y.
+
+    In an LP the top alone sets y, and the bottom alone sets x. Neither may drown the other.
+    """
+    top = system.top * matrices.units
+    bottom = system.bottom * matrices.by_row
+    ratio = lanes.largest(top) / lanes.largest(bottom)
+    is_split = (matrices.size == 0) & (system.D is None) & (ratio > 0)
+    cost = jnp.where(is_split & (ratio < jnp.inf), lanes.power_of_two(ratio), matrices.cost_unit)
     problem = balance.balanced(system.problem, matrices, jnp.ones_like(cost), cost)
     D = None if system.D is None else system.D * matrices.by_row * matrices.by_row * cost
-    top = system.top * matrices.units / cost
-    bottom = system.bottom * matrices.by_row
-    return system._replace(problem=problem, D=D, top=top, bottom=bottom)
+    of_x = jnp.where(is_split & (ratio == jnp.inf), 0, matrices.units)
+    system = system._replace(problem=problem, D=D, top=top / cost, bottom=bottom)
+    return system, of_x, matrices.by_row * cost
 
 
 def _first_weight(system: System) -> Array:
@@ -61,9 +69,8 @@ def _sizes(system: System, z: Pair) -> Pair:
 
 def _null_tol(system: System, rounds: Array) -> Array:
     """What counts as null in this round. A system that is singular to this is solved as if so."""
-    dtype = system.top.dtype
-    loosened = _LOOSENING ** jnp.maximum(rounds - _STRICT_ROUNDS, 0).astype(dtype)
-    tol = tolerances.null_tol(system.problem.data_dtype, dtype) * loosened
+    loosened = _LOOSENING ** jnp.maximum(rounds - _STRICT_ROUNDS, 0).astype(system.top.dtype)
+    tol = tolerances.null_tol(system.problem.data_dtype, system.top.dtype) * loosened
     return jnp.minimum(tol, tolerances.LOOSEST_NULL)
 
 
@@ -234,7 +241,7 @@ def solved(given: System) -> tuple[Array, Array, Array]:
     problem = widened(given.problem)
     matrices = given.factors or regularised.prepare(problem)
     system = cast(given._replace(problem=problem, factors=None), problem.q.dtype)
-    system = _balanced(system, matrices)
+    system, *units = _balanced(system, matrices)
 
     def is_going(state: _State) -> Array:
         return lanes.some(~state.passed & (state.rounds < _MOST_ROUNDS))
@@ -249,6 +256,5 @@ def solved(given: System) -> tuple[Array, Array, Array]:
     first = _fresh(system, jnp.zeros(1, "int32"), 1)._replace(passed=~is_finite)
     last = lax.while_loop(is_going, one_round, first)
     passed = last.passed & is_finite
-    x = jnp.where(passed, last.z[0] * matrices.units, jnp.nan)
-    y = jnp.where(passed, last.z[1] * matrices.by_row * matrices.cost_unit, jnp.nan)
+    x, y = (jnp.where(passed, a * unit, jnp.nan) for a, unit in zip(last.z, units, strict=True))
     return *cast((x, y), given.top.dtype), passed

@@ -103,7 +103,6 @@ def _stages(system: System, rank: int) -> tuple[Array, Array]:
 def solve(system: System, f: Objective | None, x: Array) -> tuple[Array, Array]:
     """x and y for one problem. With `f`, its Hessian at x takes the place of P."""
     like = one_of((system.top, system.bottom), 0)
-    layout = system.problem.layout
     if f is None:
         return staged(_stages, system, 0, like)
     is_dense = fits_a_table(system.problem)
@@ -114,5 +113,5 @@ def solve(system: System, f: Objective | None, x: Array) -> tuple[Array, Array]:
             return matrix_free.solve(problem, system.held, system.top, system.bottom, f, x)
         return solve(system._replace(problem=problem._replace(P=hessian(f, x))), None, x)
 
-    entries = max(len(x) * (len(x) if is_dense else 1 + layout.general), entries_read(f))
-    return tiles.each_problem(one, (system, f, x), like, entries)
+    entries = len(x) * (len(x) if is_dense else 1 + system.problem.layout.general)
+    return tiles.each_problem(one, (system, f, x), like, max(entries, entries_read(f)))

@@ -67,14 +67,12 @@ def _is_convex(problem: Problem, norm: Array, is_diagonal: Array | None) -> Arra
 def _plainest(problem: Problem) -> Problem:
     """A sparse P may be diagonal. Then a few rows that are fairly full are quicker dense."""
     P = problem.P
-    n = len(problem.q)
-    m = problem.layout.general
-    if isinstance(P, Entries) and len(P.pattern) == n:
+    if isinstance(P, Entries) and len(P.pattern) == len(problem.q):
         problem = problem._replace(P=Diagonal(P.values))
     if problem.has_a_matrix or not is_sparse(problem):
         return problem
     (C,) = problem.C
-    if not has_few_full_rows(m, n, len(C.pattern)):
+    if not has_few_full_rows(problem.layout.general, len(problem.q), len(C.pattern)):
         return problem
     return problem._replace(C=(lanes.behind(entries.dense(C.values.T, C.pattern)),))
 
@@ -96,7 +94,6 @@ def matrices_of(problem: Problem) -> Matrices:
     problem = _plainest(widened(problem))
     n = len(problem.q)
     m = problem.layout.general
-    bounds = problem.layout.bounds
     units = ones = jnp.ones_like(problem.q[:, :1])
     if problem.P is not None:
         units = variable_units(problem.P_diagonal, problem.C)
@@ -117,12 +114,12 @@ def matrices_of(problem: Problem) -> Matrices:
         C=C,
         norm=problem.norm * scale,
         units=units,
-        by_row=lanes.concatenate([scale[:m], 1 / units[:bounds]]),
+        by_row=lanes.concatenate([scale[:m], 1 / units[: problem.layout.bounds]]),
         size=size,
         row_sums=row_sums,
         is_diagonal=is_diagonal,
         diagonal=diagonal,
-        is_single=lanes.concatenate([*map(entries.counts, C), ones[:bounds]]) == 1,
+        is_single=lanes.concatenate([*map(entries.counts, C), ones[: problem.layout.bounds]]) == 1,
         sides=_sides(problem),
     )
 

@@ -96,10 +96,9 @@ def _with_fixed_variables(
 ) -> tuple[Array, Array]:
     P = problem.P
     C = problem.C[0] if problem.C else None
-    P_times = problem.P_times
     k, fixed = problem.layout.general, held[problem.layout.general :]
     x = jnp.where(fixed, gap[k:], 0)
-    rights = lanes.concatenate([-(gradient + P_times(x))[None], C])
+    rights = lanes.concatenate([-(gradient + problem.P_times(x))[None], C])
 
     def combine(rows: Array) -> tuple[Array, Array | None]:
         if C is None or lengths is None:
@@ -120,7 +119,7 @@ def _with_fixed_variables(
     x += behind(step)
     if C is not None and weights is not None:
         gradient += lanes.vecmat(weights, C)
-    return x, lanes.concatenate([weights, jnp.where(fixed, -(gradient + P_times(x)), 0)])
+    return x, lanes.concatenate([weights, jnp.where(fixed, -(gradient + problem.P_times(x)), 0)])
 
 
 def _changed(L: Array | None, v: Array, back: bool = False) -> Array:

@@ -16,20 +16,12 @@ class Metric(NamedTuple):
     singular: Array  # whether P is not clearly definite. Then W is that of a matrix that is
 
 
-class Elimination(NamedTuple):
-    """W (S + E) W' = I, where E is zero except on the diagonal at the `flat` pivots."""
-
-    W: Array
-    flat: Array
-
-
-def _eliminate(S: Array, least: float) -> Elimination:
-    """Invert the Cholesky factor of S, taking the largest pivot first.
+def _eliminate(S: Array, least: float) -> tuple[Array, Array]:
+    """The inverse W of the Cholesky factor of S, by the largest pivot first; and the flat pivots.
 
     A pivot not above `least` is flat, and is replaced by 1 plus its magnitude.
     The work array holds rows of W in the finished columns and the Schur complement in the others.
     """
-    n = S.shape[0]
 
     def pivot(state: tuple[Array, ...]) -> tuple[Array, ...]:
         work, diagonal, done, flat = state
@@ -51,8 +43,8 @@ def _eliminate(S: Array, least: float) -> Elimination:
     diagonal = diagonal_of(S)
     nothing = jnp.zeros_like(diagonal, bool)
     first: tuple[Array, ...] = S, diagonal, nothing, nothing
-    W, _, _, flat = lanes.counted(n, pivot, first)
-    return Elimination(W, flat)
+    W, _, _, flat = lanes.counted(S.shape[0], pivot, first)
+    return W, flat
 
 
 def factor(P: Array, lift: float = 0.0) -> Metric:

@@ -69,12 +69,11 @@ def _terms(
     """rho and delta. A barrier's weights span many orders, so its delta is set `by_row`."""
     rho = now.strength * now.primal_weight
     delta = now.strength / now.primal_weight
-    m = problem.layout.general
-    if by_row and m:  # a row needs less where heavy weights hold its variables
+    if by_row and problem.layout.general:  # a row needs less where heavy weights hold its variables
         squared = problem._replace(C=jax.tree.map(jnp.square, problem.C))
         own = jnp.where(matrices.is_single & (weights < jnp.inf), weights, 0)
         diagonal = squared.C_transpose_times(own) + problem.P_diagonal + rho
-        schur = squared.rows(0, m).C_times(1 / diagonal)
+        schur = squared.rows(0, problem.layout.general).C_times(1 / diagonal)
         delta = jnp.clip(now.strength * schur, delta * eps(delta.dtype), delta)
     if problem.has_a_matrix:  # whatever the weight, P's rounding must not count as curvature
         share = jnp.maximum(4 * now.lift * eps(problem.data_dtype), (16 * now.strength) ** 2)

@@ -43,9 +43,8 @@ def _orthonormalise(A: Array) -> Array:
     """T such that TA has orthonormal rows, and a zero one for each that depends on others."""
     length = algebra.norm(A)
     unit = A / jnp.where(length > 0, length, 1)[:, None]
-    identity = jnp.eye(len(A), dtype=A.dtype)
     lift = 8 * (len(A) ** 0.5 + 2) * eps(A.dtype)
-    T = _inverse_factor(matmul(unit, unit.T) + lift * identity)
+    T = _inverse_factor(matmul(unit, unit.T) + lift * jnp.eye(len(A), dtype=A.dtype))
 
     T = jnp.where(algebra.norm(matmul(T, unit))[:, None] > 0.5, T, 0)
 
@@ -72,8 +71,7 @@ def prepare(problem: Problem) -> Factors:
         basis, C = W.T, matmul(C, W.T)
     rows = jnp.concatenate([C[count:], basis]) if problem.layout.bounds else C[count:]
     before = algebra.norm(rows)
-    particular = None
-    schur_inverse = None
+    particular = schur_inverse = whole = None
     if count:
         T = _orthonormalise(C[:count])
         Q = matmul(T, C[:count])
@@ -88,7 +86,6 @@ def prepare(problem: Problem) -> Factors:
     H = None if P is None and not count else matmul(basis, basis.T)
     M = (matmul(root, root.T),) if len(root) <= 2 * n else lanes.unfused((root.T, root))
     push = root.T if H is None else matmul(basis, root.T)
-    whole = None
     spare = jnp.eye(min(3 * len(root) // 10, 40), dtype=dtype)
     if platform().is_cpu and 72 <= len(root) <= min(2 * n, 256):  # only there do factors gain
         whole = jax.scipy.linalg.block_diag(M[0], spare)

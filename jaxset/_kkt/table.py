@@ -236,15 +236,14 @@ def factor(problem: Problem, prepared: Prepared, held: Array) -> Solve:
 
     Leaving those out would suit some right sides, but the solve must be one linear map for all.
     """
-    metric = prepared.metric
     table = holding(problem, prepared, held)
     count = lanes.total((held & (problem.norm > 0)).astype(jnp.int32))
     is_whole = lanes.total((~table.free).astype(jnp.int32)) == count
 
     def solve(top: Array, bottom: Array) -> Pair:
-        down, change = descend(table, metric, -top)
+        down, change = descend(table, prepared.metric, -top)
         back, pull = restore(table, gather(table, -bottom * problem.weight))
         y = scatter(table, change + pull, len(held)) * problem.weight
-        return jnp.where(is_whole, from_distance(metric, down + back), jnp.nan), y
+        return jnp.where(is_whole, from_distance(prepared.metric, down + back), jnp.nan), y
 
     return solve

@@ -67,9 +67,8 @@ def stays_in_lanes(size: int, width: int) -> bool:
 
 def _in_lanes(S: Array) -> tuple[Divide, Array]:
     """S = R'R, one row at a time. The diagonal holds its inverse."""
-    size = len(S)
     place = jnp.arange(len(S), dtype=jnp.int32)[:, None]
-    each = functools.partial(lax.fori_loop, jnp.int32(0), jnp.int32(size))
+    each = functools.partial(lax.fori_loop, jnp.int32(0), jnp.int32(len(S)))
     at = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
     put = functools.partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
 
@@ -85,7 +84,7 @@ def _in_lanes(S: Array) -> tuple[Divide, Array]:
         return jnp.where(place == k, entry, v - row * entry)
 
     def back(count: Array, v: Array) -> Array:
-        row = at(R, k := size - 1 - count)
+        row = at(R, k := len(S) - 1 - count)
         known = lanes.total(jnp.where(place > k, row * v, 0))
         return put(v, lanes.unfused((at(v, k) - known) * at(row, k)), k)
 

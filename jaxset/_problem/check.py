@@ -157,7 +157,7 @@ def is_too_far(problem: Problem, point: Point, gradient: Gradient, length: Array
     It is for a `balanced` tile, since only a singular P leaves a search that choice. The duality
     gap that the allowances could hide grows with the terms of x'(Px + q + C'y). They must be within
     reach of what every minimiser shares: x'Px, the terms of the dual objective, and the data at the
-    `length`, or at any greater one that P or the rows force.
+    `length`, at any less one where P outweighs q, or at any greater one that P or the rows force.
     """
     x = jnp.abs(point.x)
     y = point.multipliers
@@ -169,8 +169,10 @@ def is_too_far(problem: Problem, point: Point, gradient: Gradient, length: Array
         lanes.dot(point.x, gradient.value - problem.q) - 4 * eps(problem.data_dtype) * quadratic
     )
     energy = jnp.maximum(energy, 0)
+    cost, curvature = lanes.largest(problem.q), lanes.largest(problem.P_diagonal)
+    length = jnp.where(cost > 0, jnp.minimum(length, cost / curvature), length)
     length = jnp.maximum(jnp.maximum(length, distance(problem)), jnp.sqrt(energy / n))
-    data = n * length * (lanes.largest(problem.q) + length * lanes.largest(problem.P_diagonal))
+    data = n * length * (cost + length * curvature)
     work = lanes.total(jnp.where(y != 0, jnp.abs(y * problem.row_bounds(point.sides)), 0))
     most = tolerances.farthest(problem.data_dtype)
     return linear / most + quadratic / most**2 > energy + work + data
@@ -204,7 +206,8 @@ def floor(job: Job, point: Point, weights: Array) -> Array:
     """What each row is allowed beyond its terms: one rounding of x, if x is of ordinary size.
 
     The rows of a conflict, which have these `weights`, also count the variables that a held row
-    links them to, however large.
+    links them to, however large. But they earn no more than would settle that conflict, so weights
+    that prove none earn nothing.
     """
     problem = job.problem
     unit = 1.0 if job.unit is None else job.unit
@@ -221,28 +224,27 @@ def floor(job: Job, point: Point, weights: Array) -> Array:
         rows = problem.C_terms(jnp.sign(problem.C_transpose_terms(weights))) * point.held
         linked = lanes.largest(jnp.where(problem.C_transpose_terms(rows) > 0, point.x, 0))
         more = conflict_tol(problem, jnp.maximum(size, linked), job.tol, unit)
-        return jnp.where(weights != 0, more, own)
+        more = jnp.minimum(more, 4 * _gap(problem, weights, point.x) / jnp.abs(weights))
+        return jnp.where(weights != 0, jnp.maximum(more, own), own)
 
     return lanes.if_any(weights != 0, with_conflict, own)
 
 
-def cancels(problem: Problem, weights: Array) -> Array:
-    """Whether the rows' normals sum to zero under these weights."""
-    allowed = default_tol(problem.data_dtype) * problem.C_transpose_terms(weights)
-    return lanes.every(jnp.abs(problem.C_transpose_times(weights)) - allowed <= 0)
-
-
-def conflict(problem: Problem, weights: Array, x: Array) -> Array:
+def _gap(problem: Problem, weights: Array, x: Array) -> Array:
     """By how much this sum of rows reads 0 <= a negative number. It is 0 if it does not."""
     used = weights != 0
+    normal = jnp.abs(problem.C_transpose_times(weights))
+    allowed = default_tol(problem.data_dtype) * problem.C_transpose_terms(weights)
+    cancels = lanes.every(normal - allowed <= 0) & lanes.every(~used | problem.is_hard)
     gap = -lanes.total(jnp.where(used, weights * problem.bounds_towards(weights), 0))
-    gap -= lanes.dot(jnp.abs(problem.C_transpose_times(weights)), jnp.abs(x))
-    return jnp.where(cancels(problem, weights) & lanes.every(~used | problem.is_hard), gap, 0)
+    return jnp.where(cancels, gap - lanes.dot(normal, jnp.abs(x)), 0)
 
 
-def is_beyond_doubt(gap: Array, weights: Array, allowed: Array) -> Array:
-    """Whether a `conflict` is more than its rows are allowed."""
-    return gap > lanes.total(jnp.where(weights != 0, jnp.abs(weights) * allowed, 0)) / 2
+def is_certificate(problem: Problem, weights: Array, x: Array, allowed: Array) -> Array:
+    """Whether rows conflict by more than they are allowed. Bounds hold exactly, so earn nothing."""
+    counts = (weights != 0) & (lanes.positions(weights) < problem.layout.general)
+    doubt = lanes.total(jnp.where(counts, jnp.abs(weights) * allowed, 0)) / 2
+    return _gap(problem, weights, x) > doubt
 
 
 def as_ray(direction: Array) -> Array:
@@ -266,9 +268,8 @@ def is_ray(problem: Problem, ray: Array) -> Array:
     """Whether a quadratic falls for ever along a ray, with no more curvature than rounding."""
     bend = problem.P_times(ray)
     terms = problem.P_terms(ray)
-    dtype = problem.data_dtype
-    is_flat = lanes.dot(ray, bend) <= 4 * eps(dtype) * lanes.dot(jnp.abs(ray), terms)
-    is_flat &= lanes.every(jnp.abs(bend) <= ray_tol(dtype) * terms)
+    is_flat = lanes.dot(ray, bend) <= 4 * eps(problem.data_dtype) * lanes.dot(jnp.abs(ray), terms)
+    is_flat &= lanes.every(jnp.abs(bend) <= ray_tol(problem.data_dtype) * terms)
     return is_flat & falls_along(problem, problem.q, ray)[0]
 
 

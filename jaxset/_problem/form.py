@@ -54,12 +54,16 @@ class Layout:
         """The entries of the equalities, of G and of the bounds, along the last axis."""
         return pieces(by_row, (self.eq, self.ineq, self.bounds))
 
-    def half_spaces(self) -> tuple[np.ndarray, np.ndarray]:
-        """The row and the side of each inequality, in the order h, h_lower, lb, ub."""
+    def blocks(self) -> list[tuple[range, int]]:
+        """The rows and the side of each block of inequalities, in the order h, h_lower, lb, ub."""
         rows = range(self.eq, self.general)
         bounds = range(self.general, self.count)
         kinds = dict(h=(rows, 1), h_lower=(rows, -1), lb=(bounds, -1), ub=(bounds, 1))
-        pairs = [(i, side) for k, (block, side) in kinds.items() if k in self.given for i in block]
+        return [block for name, block in kinds.items() if name in self.given and block[0]]
+
+    def half_spaces(self) -> tuple[np.ndarray, np.ndarray]:
+        """The row and the side of each inequality."""
+        pairs = [(i, side) for rows, side in self.blocks() for i in rows]
         rows_and_sides = np.array(pairs, np.int32).reshape(-1, 2)
         return rows_and_sides[:, 0], rows_and_sides[:, 1]
 
@@ -70,7 +74,7 @@ class Layout:
 
     @property
     def inequalities(self) -> int:
-        return sum(self.ineq if bound.startswith("h") else self.bounds for bound in self.given)
+        return sum(len(rows) for rows, _ in self.blocks())
 
 
 @jax.tree_util.register_static
@@ -148,11 +152,8 @@ class Problem(NamedTuple):
     def measured(self) -> "Problem":
         """With the rows' norms. In a tile the blocks become one."""
         ones = jnp.ones((self.layout.bounds, 1)[: self.q.ndim], self.q.dtype)
-        C = self.C
-        normals = self.normals
         is_tile = self.q.ndim > 1
-        if is_tile:
-            C, normals = ((entries.stacked(a),) if a else () for a in (C, normals))
+        C, normals = ((entries.stacked(a),) if a and is_tile else a for a in (self.C, self.normals))
         norm = lanes.concatenate([*(_norms(block, is_tile) for block in C), ones])
         return self._replace(C=C, normals=normals, norm=norm)
 
@@ -268,6 +269,10 @@ class Problem(NamedTuple):
         """The bound of each row in the direction of a sign, which is infinite if it has none."""
         return jnp.where(signs < 0, self.low, self.high)
 
+    def with_bounded_sides(self, weights: Array) -> Array:
+        """Weights on the rows, less those that lean on a bound that is not there."""
+        return jnp.where(jnp.isfinite(self.bounds_towards(weights)), weights, 0)
+
     def row_bounds(self, sides: Array) -> Array:
         """The bound on each row's side, which must be one that it has. A slack row's is high."""
         return self.bounds_towards(sides) if self.layout.has_lower_bounds else self.high
@@ -283,15 +288,6 @@ class Problem(NamedTuple):
     def violation(self, activity: Array) -> Array:
         """How far each row is outside its range."""
         return jnp.maximum(activity - self.high, self.low - activity)
-
-    def approach(self, x: Array, direction: Array, sides: Array) -> tuple[Array, Array, Array]:
-        """The side of the bound that each row would cross, how fast it nears that, and the gap."""
-        rise = self.C_times(direction)
-        paying = jnp.abs(sides) == 2
-        side = jnp.where(paying, jnp.sign(sides), jnp.where(rise < 0, -1, 1)).astype(x.dtype)
-        outward = jnp.where(paying, -side, side)
-        bounds = jnp.where(side < 0, self.low, self.high)
-        return side, outward * rise, outward * (bounds - self.C_times(x))
 
     def paid(self, sides: Array) -> Array:
         """The multipliers that a set fixes, with zeros for those of its held rows."""

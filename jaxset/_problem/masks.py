@@ -46,13 +46,17 @@ def capped(
     return jnp.where((size > _GAP * level) & (size < jnp.inf), jnp.sign(q) * _CAP * level, q)
 
 
+def outweighs(cost: Array, reach: Array) -> Array:
+    """Whether a cost may be a mask, given the `reach` that just takes its variable to its limit."""
+    return jnp.abs(cost) > _GAP * reach
+
+
 def capped_at_bounds(problem: Problem) -> Array:
     """The costs for a search whose failures the fallback will mend. It looks only at bounds."""
     q, curvature = problem.q, problem.P_diagonal
     ordinary = distance(problem) * lanes.largest(curvature)
-    # A mask is also far above the cost that takes its variable to its bound.
     reach = jnp.abs(jnp.where(q > 0, *problem.variable_bounds())) * curvature
-    limited = jnp.abs(q) > _GAP * reach
+    limited = outweighs(q, reach)
     return capped(q, limited, jnp.maximum(ordinary, lanes.largest(jnp.where(limited, reach, 0))))
 
 

@@ -79,7 +79,6 @@ def point_of(earlier: Solution, problem: Problem, role: str, is_tree: bool = Fal
     rank = problem.q.ndim - 1
     own = np.shape(earlier.status)
     batch = batch_shape(problem, rank)
-    n = problem.q.shape[-1]
     if len(own) > rank or any(own[-i] not in (1, batch[-i]) for i in range(1, len(own) + 1)):
         raise ValueError(
             f"{role} has the batch shape {own}, but needs one that broadcasts to {batch}."
@@ -102,7 +101,7 @@ def point_of(earlier: Solution, problem: Problem, role: str, is_tree: bool = Fal
         lb, ub = (block(f"{group}.{k}", layout.bounds, k in layout.given) for k in ("lb", "ub"))
         return ub - lb
 
-    x = block("x", n)
+    x = block("x", problem.q.shape[-1])
     has_rows = layout.given & {"h", "h_lower"}
     held, ineq = (block(f"{k}.ineq", layout.ineq, has_rows) for k in ("active", "duals"))
     eq = block("duals.eq", layout.eq)

@@ -67,12 +67,10 @@ class Outcome(NamedTuple):
 
 def outcome_like(problem: Problem, axis: int = -1) -> Outcome:
     """The shapes and dtypes of one problem's outcome. `axis` is that of q's entries."""
-    dtype = problem.q.dtype
-    rows = problem.layout.count
     count = shaped(jnp.int32)
-    x = shaped(dtype, problem.q.shape[axis])
-    by_row = shaped(dtype, rows)
-    point = Point(x, by_row, shaped(jnp.int8, rows))
+    x = shaped(problem.q.dtype, problem.q.shape[axis])
+    by_row = shaped(problem.q.dtype, problem.layout.count)
+    point = Point(x, by_row, shaped(jnp.int8, problem.layout.count))
     return Outcome(point, count, Stats(count, count, count), by_row, x)
 
 

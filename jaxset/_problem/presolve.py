@@ -54,21 +54,21 @@ def presolved(job: Job, width: int, is_last: bool) -> tuple[Job, Presolved]:
     """
     problem = job.problem._replace(q=lanes.widen(job.problem.q, width)).measured()
     start = job.start
-    valid = check.is_valid(problem)
-    given = problem.layout.given
     offsets = None
     impossible = jnp.where(problem.high == -jnp.inf, 1, jnp.where(problem.low == jnp.inf, -1, 0))
-    if given >= {"h", "h_lower"} or given >= {"lb", "ub"}:
+    if problem.layout.given >= {"h", "h_lower"} or problem.layout.given >= {"lb", "ub"}:
         crossed = _crossed(problem, job.tol) if is_last else problem.low > problem.high
         impossible = jnp.where(crossed & (impossible == 0), CROSSED, impossible)
         problem = uncrossed(problem) if is_last else problem
-    proofs = {Status.INVALID_INPUT: ~valid, Status.INFEASIBLE: ~lanes.every(impossible == 0)}
+    proofs = {
+        Status.INVALID_INPUT: ~check.is_valid(problem),
+        Status.INFEASIBLE: ~lanes.every(impossible == 0),
+    }
     status = check.status_of(jnp.full(width, OPEN, jnp.int32), proofs)
     if problem.layout.eq:
         q, offsets = masks.without_offsets(problem)
-        gaps = (0, problem.layout.count - len(offsets)), (0, 0)
         problem = problem._replace(q=q)
-        offsets = jnp.pad(offsets, gaps)
+        offsets = jnp.pad(offsets, ((0, problem.layout.count - len(offsets)), (0, 0)))
         start = start and start._replace(multipliers=start.multipliers + offsets)
     q, extra = problem.q, None
     if not is_last and problem.layout.bounds:

@@ -81,8 +81,7 @@ def _proofs(job: Job, done: Presolved, new: Candidate, point: Point) -> dict[Sta
     if (weights := new.certificate) is not None:
 
         def is_infeasible() -> Array:
-            gap = check.conflict(problem, weights, point.x)
-            return check.is_beyond_doubt(gap, weights, found.excess.allowed)
+            return check.is_certificate(problem, weights, point.x, found.excess.allowed)
 
         proofs[Status.INFEASIBLE] = lanes.if_any(weights != 0, is_infeasible, no)
     if (ray := new.ray) is not None:

@@ -73,10 +73,9 @@ def _certificate(problem: Problem, gram: Array, weight: Array, free: Array, d: A
 
     d = lax.fori_loop(0, 3, refine, jnp.where(used, d, 0))
     size = jnp.abs(d / rows.weight)
-    d = jnp.where(size > default_tol(d.dtype) * lanes.largest(size), d, 0)
-    d = jnp.where(jnp.isfinite(jnp.where(d < 0, rows.low, rows.high)), d, 0)
+    d = rows.with_bounded_sides(jnp.where(size > default_tol(d.dtype) * lanes.largest(size), d, 0))
     weights = lanes.concatenate([d, -rows.C_transpose_times(d)[: problem.layout.bounds]])
-    return jnp.where(jnp.isfinite(jnp.where(weights < 0, problem.low, problem.high)), weights, 0)
+    return problem.with_bounded_sides(weights)
 
 
 def _line_search(problem: Problem, v: Array, push: Array, slope: Array, reach: Array) -> Array:
@@ -190,8 +189,7 @@ def _first_multipliers(job: Job, rows: Problem) -> Array:
     cold = jnp.zeros_like(rows.high + job.problem.q[:1])
     if job.start is None:
         return cold
-    warm = job.start.multipliers[: len(cold)].astype(cold.dtype)
-    warm = jnp.where(jnp.isfinite(jnp.where(warm < 0, rows.low, rows.high)), warm, 0)
+    warm = rows.with_bounded_sides(job.start.multipliers[: len(cold)].astype(cold.dtype))
     warm = warm if rows.cap is None else jnp.clip(warm, -rows.cap, rows.cap)
 
     def dual_value(w: Array) -> Array:

@@ -63,8 +63,7 @@ def as_projection(dual: Solution, weight: Array) -> Solution:
 def _one_sided(problem: Problem, y: Array) -> Array:
     """The problem's multipliers as those of `problem.one_sided()`."""
     rows, sides = problem.layout.half_spaces()
-    count = problem.layout.eq
-    return algebra.join([y[:count], jnp.maximum(y[rows] * sides.astype(y.dtype), 0)])
+    return algebra.join([y[: problem.layout.eq], jnp.maximum(y[rows] * sides.astype(y.dtype), 0)])
 
 
 def _duals_of_one_sided(layout: Layout, multipliers: Array) -> Duals:
@@ -98,10 +97,9 @@ def _stand_ins(given: Problem, problem: Problem, found: Outcome, *options: Any) 
     known = found._replace(point=Point(scaled, -slope * (sides != 0), sides), certificate=w, ray=w)
     moving = rule.attach(dual, known, w[0], *options)
     w = moving.x * weight
-    duals = _duals_of_one_sided(given.layout, w)
     return (
         y - rows.C_transpose_times(w),
-        duals,
+        _duals_of_one_sided(given.layout, w),
         (0 if rows.constant is None else rows.constant) - moving.value,
     )
 

@@ -39,7 +39,6 @@ _FALLBACK = functools.partial(fallback.on_tile)
 
 
 def _stages(job: Job, rank: int) -> Outcome:
-    batch = tiles.batch_shape(job, rank)
     is_warm = job.start is not None
     plan = plan_for(job.problem, job.method, rank, tiles.batch_size(job, rank), is_warm)
     width = plan.interior_width
@@ -51,7 +50,7 @@ def _stages(job: Job, rank: int) -> Outcome:
         with with_float64():
             return tiles.map_tiles(_FALLBACK, (job._replace(factors=factors()), None), rank, width)
     engine = _ENGINES[plan.search]
-    blank = tiles.filled(outcome_like(job.problem), batch)
+    blank = tiles.filled(outcome_like(job.problem), tiles.batch_shape(job, rank))
     most = job.max_steps.clip(max=HEAD_START) if engine is DUAL and width else job.max_steps
     outcome = driver.propose(engine, job._replace(max_steps=most), rank, plan.width)
     certificate = outcome.certificate if engine.is_last else blank.certificate

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxset._batch import lanes
-from jaxset._kkt import balance
+from jaxset._kkt.balance import Matrices, balanced
 from jaxset._problem import check, masks
 from jaxset._problem.form import Point, Problem
 from jaxset._problem.outcome import Job, Outcome
@@ -60,12 +60,11 @@ def _geometric_mean(a: Array, counts: Array) -> Array:
     return jnp.exp(lanes.total(jnp.log(jnp.where(counts, a, 1))) / count)
 
 
-def _length(problem: Problem, size: Array, cost: Array) -> Array:
-    """About how large x will be, given the size of P and the largest cost.
+def _length(distance: Array, bounds: Array, size: Array, cost: Array) -> Array:
+    """About how large x will be, given the `_extents`, the size of P and the largest cost.
 
     Too large a guess lets x wander along flat directions, and too small a one only costs steps.
     """
-    distance, bounds = _extents(problem)
     counts = (bounds > 0) & (bounds <= _LOOSE * jnp.maximum(distance, 1))
     mean = _geometric_mean(bounds, counts)
     mean = jnp.fmin(mean, _LOOSE * _geometric_mean(bounds, counts & (bounds < mean)))
@@ -76,14 +75,16 @@ def _length(problem: Problem, size: Array, cost: Array) -> Array:
     return jnp.where((length > 0) & (length < jnp.inf), length, jnp.where(mean > 0, mean, 1))
 
 
-def _capped_costs(problem: Problem, matrices: balance.Matrices, hints: Hints) -> Array:
+def _capped_costs(problem: Problem, matrices: Matrices, hints: Hints, distance: Array) -> Array:
     """The costs, with each mask capped whose variable has a limit in a row of its own."""
     seen = lanes.largest(hints.x)
-    limits = jnp.isfinite(problem.bounds_towards(-problem.C_times(jnp.sign(problem.q))))
+    bounds = jnp.abs(problem.bounds_towards(-problem.C_times(jnp.sign(problem.q))))
+    reach = bounds * problem.weight * problem.C_terms(problem.P_diagonal * matrices.size)
+    limits = masks.outweighs(problem.C_terms(problem.q), reach)
     is_near = problem.violation(problem.C_times(hints.x)) >= -half_precision(seen.dtype) * seen
     limits &= matrices.is_single & problem.is_hard & (is_near | (seen == 0))
     limited = problem.C_transpose_terms(limits.astype(seen.dtype)) > 0
-    ordinary = jnp.maximum(hints.ordinary, _extents(problem)[0] * matrices.size)
+    ordinary = jnp.maximum(hints.ordinary, distance * matrices.size)
     return masks.capped(problem.q, limited, ordinary, seen > 0, problem.data_dtype)
 
 
@@ -92,16 +93,15 @@ def scaled(job: Job, hints: Hints) -> Scaled:
     matrices = job.factors
     one = jnp.ones_like(hints.ordinary)
     seen = lanes.largest(hints.x)
-    problem = balance.balanced(job.problem, matrices, one, one)
-    capped = _capped_costs(problem, matrices, hints)
+    problem = balanced(job.problem, matrices, one, one)
+    distance, bounds = _extents(problem)
+    capped = _capped_costs(problem, matrices, hints, distance)
     cost = lanes.largest(capped)
-    # Where no row forces x out, it may have failed for being far along a flat direction.
-    may_stray = (_extents(problem)[0] == 0) & (matrices.size > 0)
-    seen = jnp.where(may_stray, jnp.minimum(seen, 1), seen)
-    length = lanes.power_of_two(jnp.where(seen > 0, seen, _length(problem, matrices.size, cost)))
+    guess = _length(distance, bounds, matrices.size, cost)
+    length = lanes.power_of_two(jnp.where(seen > 0, seen, guess))
     cost = jnp.where(cost > 0, lanes.power_of_two(cost), 1)
     cost = jnp.where(matrices.size > 0, matrices.size * length, cost)
-    tile = balance.balanced(job.problem, matrices, length, cost)._replace(q=capped / cost)
+    tile = balanced(job.problem, matrices, length, cost)._replace(q=capped / cost)
     x = matrices.units * length
     multipliers = matrices.by_row * cost
     start = job.start
@@ -114,10 +114,9 @@ def scaled(job: Job, hints: Hints) -> Scaled:
 def _with_true_costs(tile: Scaled, point: Point) -> tuple[Point, Array]:
     """The point in the caller's units, and the capped variables that no limit of theirs holds."""
     problem = tile.job.problem
-    matrices = tile.job.factors
     extra = tile.capped - tile.true
     pushed = (point.sides * problem.C_times(jnp.sign(extra)) > 0) | problem.is_equality
-    pins = matrices.is_single & point.held & pushed
+    pins = tile.job.factors.is_single & point.held & pushed
     if problem.layout.bounds:  # a bound is the best pin: a row's multiplier might overflow
         on_bound = (extra != 0) & (point.x == jnp.where(extra < 0, *problem.variable_bounds()))
         pins &= problem.C_terms(on_bound.astype(extra.dtype)) == 0
@@ -125,7 +124,7 @@ def _with_true_costs(tile: Scaled, point: Point) -> tuple[Point, Array]:
     pins = jnp.where(pins, problem.weight, 0)
     count = problem.C_transpose_terms(pins)
     gained = pins * problem.weight * problem.C_times(jnp.where(count > 0, extra / count, 0))
-    gained = jnp.where(pins > 0, gained * matrices.by_row, 0)
+    gained = jnp.where(pins > 0, gained * tile.job.factors.by_row, 0)
     point = Point(point.x * tile.x, point.multipliers * tile.multipliers, point.sides)
     return masks.undone(point, gained), (extra != 0) & (count == 0)
 

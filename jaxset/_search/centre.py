@@ -82,7 +82,9 @@ def centred(
     def step(carry: tuple[_State, Array]) -> tuple[_State, Array]:
         state, count = carry
         new, progress = path.step(model(state.now.x), matrices, state.now, weight)
-        kept = jnp.clip(new.regularisation.primal_weight, least, _LATITUDE * usual)
+        # Duals that grow for ever would raise it until x, too, could only crawl.
+        most = jnp.minimum(_LATITUDE * usual, cost / lanes.largest(progress.direction.x))
+        kept = jnp.maximum(jnp.fmin(new.regularisation.primal_weight, most), least)
         new = new._replace(regularisation=new.regularisation._replace(primal_weight=kept))
         rate = lanes.largest_of(progress.direction.slacks, progress.direction.duals)
         calm = jnp.where(rate < _CALM, state.calm + 1, 0)

@@ -23,8 +23,7 @@ class Guess(NamedTuple):
     is_unbounded: Array
     point: Point  # with largest entry 1, and zeros in x or in the multipliers
     activity: Array  # of its x
-    low: Array  # the bounds that it has to meet
-    high: Array
+    bounds: tuple[Array, Array]  # the low and high ones that it has to meet
     primal_weight: Array  # which holds still the unknowns that are not sought
 
     @property
@@ -33,7 +32,7 @@ class Guess(NamedTuple):
 
     def homogeneous(self, problem: Problem) -> Problem:
         """The problem that the guess should solve, in the lanes that have one."""
-        low, high = lanes.choose(self.exists, (self.low, self.high), (problem.low, problem.high))
+        low, high = lanes.choose(self.exists, self.bounds, (problem.low, problem.high))
         return problem._replace(q=jnp.where(self.exists, 0, problem.q), low=low, high=high)
 
 
@@ -67,6 +66,5 @@ def guessed(problem: Problem, point: Point, wanted: Array) -> Guess:
     y = jnp.where(is_infeasible, y / lanes.largest(y), 0)
     strength = regularised.strength(problem)
     weight = jnp.where(is_infeasible, 1 / strength, strength**0.4).astype(x.dtype)
-    low = zeroed(problem.low, -1)
-    high = zeroed(problem.high, 1)
-    return Guess(is_infeasible, is_unbounded, Point(x, y, sides), activity, low, high, weight)
+    bounds = zeroed(problem.low, -1), zeroed(problem.high, 1)
+    return Guess(is_infeasible, is_unbounded, Point(x, y, sides), activity, bounds, weight)

@@ -93,14 +93,13 @@ def _along_the_path(
     # While huge multipliers are growing to their size, only the residuals fall.
     gains = (run.now.gap < start.gap / 2) | (run.left < 1 / 8)
     fresh = crossover.Iterate.at(point, activity, _even(problem, point, run.now.regularisation))
-    is_exhausted = run.has_ended | (memory.runs + 1 >= _MOST_RUNS)
     new = memory._replace(
         on_path=run.now,
         on_set=lanes.choose(gains | (memory.runs == 0), fresh, memory.on_set),
         runs=memory.runs + 1,
         is_fresh=gains | (memory.runs == 0),
         has_restarted=jnp.zeros_like(gains),
-        path_is_exhausted=is_exhausted,
+        path_is_exhausted=run.has_ended | (memory.runs + 1 >= _MOST_RUNS),
     )
     new, point = lanes.choose(most > 0, (new, point), (memory, memory.on_set.point))
     return new, point, run.steps
@@ -211,8 +210,7 @@ def propose(job: Job, last: Candidate, live: Array) -> Candidate:
     reached = found.now.point
     more = path_steps + found.steps
     # A weight of the wrong sign is too small for the sums to miss it.
-    is_usable = jnp.isfinite(problem.bounds_towards(reached.multipliers))
-    weights = jnp.where(is_usable, reached.multipliers, 0)
+    weights = problem.with_bounded_sides(reached.multipliers)
     stats = Stats(last.stats.steps + more - 1, last.stats.solves + more, last.stats.fast_fails)
     # A guess is judged at its own point, which is not exact and so is not offered as an answer.
     point = point._replace(multipliers=jnp.zeros_like(point.multipliers))

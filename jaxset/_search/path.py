@@ -39,11 +39,7 @@ class Iterate(NamedTuple):
 
 def _blocks(layout: Layout) -> list[tuple[range, int]]:
     """The rows and the side of each block of bounds. With none, the first row has an absent one."""
-    rows = range(layout.eq, layout.general)
-    bounds = range(layout.general, layout.count)
-    kinds = dict(h=(rows, 1), h_lower=(rows, -1), lb=(bounds, -1), ub=(bounds, 1))
-    blocks = [block for name, block in kinds.items() if name in layout.given and block[0]]
-    return blocks or [(range(1), 1)]
+    return layout.blocks() or [(range(1), 1)]
 
 
 def by_bound(layout: Layout, at_high: Array, at_low: Array) -> Array:

@@ -60,9 +60,8 @@ class Projection(NamedTuple):
         return self.excess[row] + lanes.dot(self.normals[row], u) <= self.margin(u)
 
     def tested(self) -> Iterator[layers.Layer]:
-        rows = len(self.excess)
         depth = min(self.normals.shape[:2])
-        return layers.layers(self.black_box, self.satisfies, rows, depth)
+        return layers.layers(self.black_box, self.satisfies, len(self.excess), depth)
 
 
 def projection_of(job: Job, data: greedy.Rows) -> Projection:

@@ -120,13 +120,12 @@ def _fails_fast(lattice: _Lattice, by_rank: Array, sets: Array, size: Array, add
 
 def _screen(lattice: _Lattice, found: _Survivors, first: Array, size: Array) -> _Survivors:
     """Append the children of the survivors from `first` on that do not fail fast."""
-    end = found.end
     lane = jnp.arange(lattice.chunk, dtype=jnp.int32)
 
     def chunk(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         first, skip, stored, count = state
         violated = lax.dynamic_slice_in_dim(found.violated, first, lattice.chunk, 1)
-        children = jnp.where(first + lane < end, lanes.total(bits.ones(violated)), 0)
+        children = jnp.where(first + lane < found.end, lanes.total(bits.ones(violated)), 0)
         ends = jnp.cumsum(children, dtype=jnp.int32)
         starts, child = ends - children, skip + lane
         parent = jnp.searchsorted(ends, child, side="right", method="scan_unrolled")
@@ -147,7 +146,7 @@ def _screen(lattice: _Lattice, found: _Survivors, first: Array, size: Array) -> 
         return first + finished.sum(dtype=jnp.int32), skip, stored, place[-1]
 
     _, _, stored, count = lax.while_loop(
-        lambda state: (state[0] < end) & (state[3] <= lattice.capacity),
+        lambda state: (state[0] < found.end) & (state[3] <= lattice.capacity),
         chunk,
         (first, jnp.zeros_like(first), found.sets, found.end),
     )

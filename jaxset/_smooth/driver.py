@@ -44,11 +44,22 @@ def evaluator(task: Task, problem: Problem) -> Evaluate:
     return evaluate
 
 
+def _approach(
+    problem: Problem, x: Array, direction: Array, sides: Array
+) -> tuple[Array, Array, Array]:
+    """The side of the bound that each row would cross, how fast it nears that, and the gap."""
+    rise = problem.C_times(direction)
+    paying = jnp.abs(sides) == 2
+    side = jnp.where(paying, jnp.sign(sides), jnp.where(rise < 0, -1, 1)).astype(x.dtype)
+    outward = jnp.where(paying, -side, side)
+    return side, outward * rise, outward * (problem.bounds_towards(side) - problem.C_times(x))
+
+
 def _room(
     problem: Problem, x: Array, point: Point, d: Array, record: Record
 ) -> tuple[Array, Array]:
     """How far x can go along d before it crosses each row, and on which side."""
-    side, rise, gap = problem.approach(x, d, point.sides)
+    side, rise, gap = _approach(problem, x, d, point.sides)
     allowed = record.excess(problem, x).allowed
     noise = default_tol(x.dtype) / 8 * problem.norm * size(d)
     tight = point.held & (gap <= allowed) & (rise <= allowed + noise)
@@ -68,7 +79,7 @@ def _on_its_space(task: Task, problem: Problem, state: State) -> tuple[State, Ar
 
     def within(x: Array) -> Array:
         beyond = problem.violation(problem.C_times(x))
-        beyond = jnp.where(point.paying, -problem.approach(x, x, point.sides)[2], beyond)
+        beyond = jnp.where(point.paying, -_approach(problem, x, x, point.sides)[2], beyond)
         inside = (beyond - default_tol(x.dtype) * problem.scales(x) <= 0) | point.held
         return state.live & inside.all() & (size(x - here.x) < 8 * jnp.maximum(length, 1))
 

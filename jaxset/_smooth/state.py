@@ -59,8 +59,7 @@ def row_force(problem: Problem, point: Point) -> Array:
 
 def on_bounds(problem: Problem, force: Array) -> Array:
     """The multipliers by which the finite bounds would take a force."""
-    weights = problem.on_bounds(-force)
-    return jnp.where(jnp.isfinite(jnp.where(weights < 0, problem.low, problem.high)), weights, 0)
+    return problem.with_bounded_sides(problem.on_bounds(-force))
 
 
 def with_force_on_bounds(problem: Problem, point: Point, force: Array, near: Array) -> Point:

@@ -124,3 +124,13 @@ def test_both_modes_agree_where_rows_repeat():
 
     for jacobian in (jax.jacfwd, jax.jacrev):
         assert_allclose(jax.jit(jacobian(x))(np.ones(2)), np.full((2, 2), 0.25), atol=1e-7)
+
+
+@slow
+def test_an_lp_s_vertex_ignores_costs_of_any_size(rng):
+    """Its x is about 1e-12 and its costs 1e12, so a true derivative would be about 1e-24."""
+    p = planted.stack([planted.degenerate_lp(rng, 12, 16, 3) for _ in range(60)])
+    problem = {key: p[key] for key in ("P", "G", "A", "lb")} | dict(q=1e12 * p["q"])
+    problem |= {key: 1e-12 * p[key] for key in "hb"}
+    slopes, _ = pulled_back(problem, rng.normal(size=(60, 12)))
+    assert_allclose(slopes, 0, atol=1e-36)

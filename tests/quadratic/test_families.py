@@ -13,17 +13,17 @@ differential = pytest.importorskip("bench.differential")  # it needs PIQP
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("family", "dtype", "is_sparse"),
+    ("family", "dtype", "statement"),
     [
-        ("flow", "float32", True),
-        ("svm", "float64", False),
-        ("low_rank_fit", "float32", False),
-        ("arbitrage", "float32", False),
+        ("flow", "float32", "sparse"),
+        ("svm", "float64", "dense"),
+        ("low_rank_fit", "float32", "dense"),
+        ("arbitrage", "float32", "one-sided"),
     ],
 )
-def test_a_sample_in_every_disguise(rng, family, dtype, is_sparse):
+def test_a_sample_in_every_disguise(rng, family, dtype, statement):
     truths = [differential.known(rng, family) for _ in range(20)]
-    counts = differential.verdicts(rng, truths, dtype, is_sparse)
+    counts = differential.verdicts(rng, truths, dtype, statement)
     assert counts == {(name, "right"): 20 for name in families.DISGUISES}
 
 
@@ -32,7 +32,10 @@ def test_a_disguise_keeps_the_answer(rng, name):
     base = families.cvar(rng)
     form = families.disguised(rng, base, name, is_single=True)
     finite = form.problem | dict(h=np.minimum(form.problem["h"], 1e9))
-    x, z = differential.by_a_peer(base), differential.by_a_peer(finite)
+    unit = 1 / form.M[0, 0] if name == "small" else 1  # which is far below HiGHS's tolerances
+    finite |= {key: finite[key] * unit for key in "qAG"}
+    finite |= {key: finite[key] / unit for key in ("lb", "ub")}
+    x, z = differential.by_a_peer(base), unit * differential.by_a_peer(finite)
     np.testing.assert_allclose(form.M @ z - form.shift, x, atol=1e-7)
     np.testing.assert_allclose(form.problem["q"] @ z - form.offset, base["q"] @ x, atol=1e-7)
 

@@ -1,6 +1,7 @@
 """Flat directions, loose bounds and a distant origin earn an answer nothing."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
@@ -9,7 +10,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxset
 from jaxset import Polyhedron, Sparse, Status
-from jaxset._batch import tuning
+from jaxset._batch import lanes, tuning
+from jaxset._problem import check
+from jaxset._problem.form import Point, problem_of
+from jaxset._problem.options import Options, job_of
 from problems import families, planted
 
 slow = pytest.mark.slow
@@ -140,3 +144,40 @@ def test_a_region_with_only_upper_sides_has_every_status(rng):
         if peer.success:
             assert_allclose(solution.x[i], peer.x, rtol=1e-7, atol=1e-9)
     assert len(np.unique(solution.status)) == 3
+
+
+@slow
+def test_large_costs_that_curvature_stops_short_of_a_bound_are_no_masks(rng):
+    """A fit in units of 1e-14, beside bounds of 1. SciPy solves it in units of 1."""
+    F, y = rng.normal(size=(200, 10, 40)) / 3, rng.normal(size=(200, 10))
+    wanted = [-(b @ b - scipy.optimize.nnls(a, b)[1] ** 2) / 2 for a, b in zip(F, y, strict=True)]
+    problem = dict(P=1e28 * F.mT @ F, q=-1e14 * (y[:, None] @ F)[:, 0], lb=np.zeros(40))
+    problem["ub"] = np.ones(40)
+    solution = planted.solve(planted.cast(problem, "float32")).raise_on_failure()
+    assert_allclose(solution.value, wanted, atol=2e-3)
+
+
+def tile_of(n, **blocks):
+    """A job in float32, as the check takes it."""
+    problem = problem_of(jnp.ones((1, n), "f4"), **{k: jnp.float32([a]) for k, a in blocks.items()})
+    job = lanes.behind(job_of(problem, Options()))
+    return job._replace(problem=job.problem.measured())
+
+
+@pytest.mark.parametrize(("roundings", "is_proof"), [(12, False), (20, True)])
+@jax.numpy_rank_promotion("allow")
+def test_bounds_earn_a_conflict_no_allowance(roundings, is_proof):
+    """Two capacities fall short of a sum. It is allowed 16 roundings of its terms in a proof."""
+    job = tile_of(2, A=[[1, 1]], b=[200 + roundings * 400 * 2.0**-23], ub=[100, 100])
+    x, weights = jnp.float32([[100], [100]]), jnp.float32([[-1], [1], [1]])
+    allowed = check.primal(job.problem, x, job.tol).allowed
+    assert check.is_certificate(job.problem, weights, x, allowed) == is_proof
+
+
+@pytest.mark.parametrize(("weights", "allowed"), [([1, 1], 4e-16), ([1, 0.5], 0)])
+@jax.numpy_rank_promotion("allow")
+def test_rows_earn_no_more_than_would_settle_their_conflict(weights, allowed):
+    """x <= 0 and x >= 1e-16, beside a bound of 1. The second weights prove nothing."""
+    job, none = tile_of(1, G=[[1], [-1]], h=[0, -1e-16], ub=[1]), jnp.zeros((3, 1), "f4")
+    floor = check.floor(job, Point(none[:1], none, none), jnp.float32([*weights, 0])[:, None])
+    assert_allclose(floor[:2], allowed, rtol=1e-6)
