@@ -106,7 +106,7 @@ def _credit(problem: Problem, gradient: Gradient, point: Point) -> Array:
     size = lanes.largest(gradient.terms + gradient.cancelled)
     if problem.cap is not None:
         size += lanes.largest(jnp.where(point.paying, point.multipliers * problem.norm, 0))
-    return tolerances.multiplier_credit(problem.data_dtype) * size
+    return tolerances.multiplier_credit(problem.data_dtype, size.dtype) * size
 
 
 def dual(problem: Problem, gradient: Gradient, point: Point, tol: Array | float) -> Residual:

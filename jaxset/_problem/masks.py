@@ -106,7 +106,9 @@ def _in_turns(q: Array, A: Entries, common: Array) -> tuple[Array, Array]:
         above, below = least(1), least(-1)
         share = jnp.where(above <= below, above, -below)
         share = jnp.where(goes & jnp.isfinite(share), share, 0)
-        less = q - entries.vecmat(share, A)
+        own = entries.vecmat(goes.astype(q.dtype), A)
+        is_least = q / own == entries.vecmat(share, each(lambda a: jnp.abs(jnp.sign(a)), A))
+        less = jnp.where(is_least, 0, q - entries.vecmat(share, A))
         new = lanes.choose(lanes.every(jnp.isfinite(less)), (less, taken + share), (q, taken))
         return *new, left & ~goes, turns + 1
 
@@ -121,7 +123,8 @@ def without_offsets(problem: Problem) -> tuple[Array, Array]:
     """A tile's costs `q - A'w`, and w.
 
     As in the Hungarian method, each row in turn takes away its least cost. So no cost more than
-    doubles, and with entries of 1 the difference of two like costs is exact.
+    doubles, and with entries of 1 the difference of two like costs is exact. The least becomes
+    exactly zero, since beside its rounding all the others would look like masks.
     """
     count = problem.layout.eq
     A = (problem.normals or problem.C)[0][:count]
@@ -134,8 +137,9 @@ def without_offsets(problem: Problem) -> tuple[Array, Array]:
         ratios = jnp.where(row != 0, q / row, jnp.inf)
         above, below = (lanes.least(jnp.where(a >= 0, a, jnp.inf)) for a in (ratios, -ratios))
         share = jnp.where(above <= below, above, -below)
-        usable = common[i] & lanes.every(jnp.isfinite(q - share * row))
-        return jnp.where(usable, q - share * row, q), taken.at[i].set(jnp.where(usable, share, 0))
+        less = jnp.where((row != 0) & (ratios == share), 0, q - share * row)
+        usable = common[i] & lanes.every(jnp.isfinite(less))
+        return jnp.where(usable, less, q), taken.at[i].set(jnp.where(usable, share, 0))
 
     rows = jnp.where(lanes.some(common), count, 0).astype(jnp.int32)
     return lax.fori_loop(jnp.int32(0), rows, reduce, (problem.q, jnp.zeros_like(common, A.dtype)))

@@ -20,6 +20,12 @@ CANCELLATION_ROUNDINGS = 8
 DERIVATIVE_FLOOR = 1 / 16
 # A derivative that does not converge treats a direction as null up to this, in place of giving NaN.
 LOOSEST_NULL = 2.0**-10
+# A bound so far beyond the problem's scale is probably there to stand for none.
+LOOSE = 2.0**8
+# What a float32 tableau's excesses and costs may be off by, at a scale of 1, after many pivots.
+PIVOTING_TOL = 2.0**-18
+# A smaller entry of such a tableau may be only that error, and would spoil the rest as a pivot.
+LEAST_PIVOT = 2.0**-13
 
 
 def eps(dtype: Any) -> float:
@@ -47,12 +53,13 @@ def ray_tol(dtype: Any) -> float:
     return eps(dtype) ** 0.72
 
 
-def multiplier_credit(dtype: Any) -> float:
+def multiplier_credit(data: Any, arithmetic: Any) -> float:
     """How many times the objective's gradient the multipliers' terms may count for.
 
     Huge ones that cancel would excuse any x. With this limit x balances most of the digits.
+    Wider arithmetic needs less, since their rounding is then small.
     """
-    return eps(dtype) ** -0.35
+    return eps(data) ** -0.35 / (1 if data == arithmetic else 8)
 
 
 def cancellation(dtype: Any) -> float:

@@ -10,12 +10,11 @@ from jaxset._kkt.balance import Matrices, balanced
 from jaxset._problem import check, masks
 from jaxset._problem.form import Point, Problem
 from jaxset._problem.outcome import Job, Outcome
-from jaxset._problem.tolerances import half_precision
+from jaxset._problem.tolerances import LOOSE, half_precision
 from jaxset._search import path
 from jaxset._solution import Status
 
-_LOOSE = 2.0**8  # a bound so far beyond the problem's scale is probably there to stand for none
-_NOISE = 2.0**-50  # and one that is so small beside most of the others stands for zero
+_NOISE = 2.0**-50  # a bound that is so small beside most of the others stands for zero
 
 
 class Hints(NamedTuple):
@@ -47,7 +46,7 @@ def _extents(problem: Problem) -> tuple[Array, Array]:
     """The region's distance from the origin and the sizes of its bounds, or 0 for mere noise."""
     distance = check.distance(problem)
     bounds = _bounds(problem)
-    tight = jnp.where(bounds <= _LOOSE * jnp.maximum(distance, 1), bounds, 0)
+    tight = jnp.where(bounds <= LOOSE * jnp.maximum(distance, 1), bounds, 0)
     noise = _NOISE * lanes.largest(tight)
     votes = lanes.total(jnp.where(tight > noise, 1, -jnp.sign(tight)))
     noise = jnp.where(votes > 0, noise, 0)
@@ -65,9 +64,9 @@ def _length(distance: Array, bounds: Array, size: Array, cost: Array) -> Array:
 
     Too large a guess lets x wander along flat directions, and too small a one only costs steps.
     """
-    counts = (bounds > 0) & (bounds <= _LOOSE * jnp.maximum(distance, 1))
+    counts = (bounds > 0) & (bounds <= LOOSE * jnp.maximum(distance, 1))
     mean = _geometric_mean(bounds, counts)
-    mean = jnp.fmin(mean, _LOOSE * _geometric_mean(bounds, counts & (bounds < mean)))
+    mean = jnp.fmin(mean, LOOSE * _geometric_mean(bounds, counts & (bounds < mean)))
     least = lanes.least(jnp.where(bounds > 0, bounds, jnp.inf))
     usual = jnp.where(mean > 0, mean, jnp.where(distance > 0, distance, least))
     unconstrained = jnp.where(size > 0, cost / size, jnp.inf)
