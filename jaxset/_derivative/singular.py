@@ -25,8 +25,11 @@ from jaxset._problem.form import Problem
 from jaxset._problem.precision import cast, widened
 from jaxset._problem.tolerances import DERIVATIVE_FLOOR, default_tol, eps
 
-_MOST_ROUNDS = 32
+_MOST_ROUNDS = 48
 _STRICT_ROUNDS = 8  # after these, each round lets a direction be less exactly null
+# A direction about as weak as the regularisation neither converges nor repeats. So these rounds
+# begin again, with so much more of it.
+_RESTARTS = {24: 2.0**-16, 32: 2.0**-13, 40: 2.0**-10}
 _SAFE = 16  # times the first regularisation: slower, but its factor is accurate whatever the ranks
 _LOOSENING = 8.0
 _MOST_SOLVES = 12  # in a round
@@ -247,6 +250,15 @@ def solved(given: System) -> tuple[Array, Array, Array]:
         return lanes.some(~state.passed & (state.rounds < _MOST_ROUNDS))
 
     def one_round(state: _State) -> _State:
+        strength = sum(jnp.where(state.rounds == k, a, 0) for k, a in _RESTARTS.items())
+        afresh = _fresh(system, state.rounds, 1)
+        stronger = afresh.regularisation._replace(
+            strength=afresh.regularisation.strength + strength
+        )
+        restarts = (strength > 0) & ~state.passed
+        again = lanes.choose(restarts, afresh._replace(regularisation=stronger), state)
+        state = again._replace(rounds=state.rounds)
+
         def with_P(plain: Problem) -> _State:
             return _round(system._replace(problem=plain), matrices, state)
 

@@ -134,3 +134,14 @@ def test_an_lp_s_vertex_ignores_costs_of_any_size(rng):
     problem |= {key: 1e-12 * p[key] for key in "hb"}
     slopes, _ = pulled_back(problem, rng.normal(size=(60, 12)))
     assert_allclose(slopes, 0, atol=1e-36)
+
+
+@slow
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_rows_about_as_nearly_dependent_as_the_regularisation_is_weak(rng, dtype):
+    """Beside flat directions, so that the system is singular too. The origin is a minimiser."""
+    A, column = rng.normal(size=(2000, 3, 8)), rng.normal(size=(2000, 8, 1))
+    A[:, 1] = A[:, 0] + np.geomspace(1e-13, 1e-4, 2000)[:, None] * A[:, 1]
+    problem = dict(P=column @ column.mT, q=np.zeros((2000, 8)), A=A, b=np.zeros(3))
+    slopes, _ = pulled_back(planted.cast(problem, dtype), rng.normal(size=(2000, 8)).astype(dtype))
+    assert np.isfinite(slopes).all()
