@@ -23,14 +23,14 @@ from jaxset._batch import tuning
 from problems import barrier, planted
 from problems.families import DISGUISES, FAMILIES, Disguised, disguised
 
-FAULTS = ("status", "value", "x", "gradient", "smoothed")
+FAULTS = ("status", "value", "x", "gradient", "smoothed", "vertex")
 _TOL = dict(float32=1e-3, float64=1e-6)  # far above rounding, and in float64 above PIQP's error
 _SLOPE_TOL = dict(float32=2e-2, float64=2e-3)  # the differences themselves are good to 2e-4
 _STEP = 1e-3
 _SMOOTHING = 0.01
 _SAME_BARRIER = ("plain", "shifted", "units")  # the other disguises change its terms
 _BOXED = ("loose", "small")
-STATEMENTS = ("dense", "sparse", "one-sided")
+STATEMENTS = ("dense", "sparse", "one-sided", "lp", "sparse lp")
 
 
 def by_a_peer(p: dict) -> np.ndarray | Status | None:
@@ -106,8 +106,8 @@ def _one_sided(p: dict) -> dict:
 
 def _loss(varied: dict, problem: dict, weights: jax.Array, statement: str, **options) -> tuple:
     problem = _one_sided(problem | varied) if statement == "one-sided" else problem | varied
-    method = "interior" if statement == "sparse" else "auto"
-    solution = planted.solve(problem, method=method, **options)
+    method = "interior" if "sparse" in statement else "auto"
+    solution = planted.solve(problem, is_linear="lp" in statement, method=method, **options)
     return (solution.x_or(0) * weights).sum(), solution
 
 
@@ -176,18 +176,27 @@ def verdicts(
     rng: np.random.Generator, truths: list[Known], dtype: str, statement: str, disguises=DISGUISES
 ) -> collections.Counter:
     """How often each disguise got each verdict. They are all solved in one batch."""
+    is_linear = "lp" in statement
+    truths = [truth for truth in truths if not (is_linear and truth.base["P"].any())]
+    if not truths:
+        return collections.Counter()
     cases = [
         (truth, name, disguised(rng, truth.base, name, dtype == "float32"))
         for truth, name in itertools.product(truths, disguises)
     ]
     problem = planted.stack([form.problem for _, _, form in cases], dtype)
-    problem |= {key: Sparse(problem[key]) for key in "PAG" if statement == "sparse"}
+    problem |= {key: Sparse(problem[key]) for key in "PAG" if "sparse" in statement}
     weights = np.array([truth.weights @ form.M for truth, _, form in cases], dtype)
     found = jax.device_get(_with_gradients(problem, weights, statement))
-    return collections.Counter(
-        (case[1], verdict(*case, dtype, jax.tree.map(lambda a, i=i: a[i], found)))
-        for i, case in enumerate(cases)
-    )
+    counts: collections.Counter = collections.Counter()
+    for i, (truth, name, form) in enumerate(cases):
+        one = jax.tree.map(lambda a, i=i: a[i], found)
+        kind = verdict(truth, name, form, dtype, one)
+        if is_linear and kind == "right" and one[0].status == Status.OPTIMAL:
+            units = 1 / np.where(form.M.any(0), np.abs(form.M).max(0), 1)
+            kind = kind if planted.is_a_vertex(form.problem, one[0].x, units) else "vertex"
+        counts[name, kind] += 1
+    return counts
 
 
 def main() -> int:

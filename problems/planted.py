@@ -319,6 +319,17 @@ def as_rows(problem, batch):
     return [np.concatenate(parts, len(batch)) for parts in zip(*blocks, strict=True)]
 
 
+def is_a_vertex(problem, x, units=1.0):
+    """Whether the rows that are tight at one x fix it in every direction that any row limits."""
+    C, h, _, _ = as_rows(problem, ())
+    is_row, slack = np.isfinite(h) & C.any(1), np.abs(C @ x - h)
+    terms = np.abs(C) @ np.abs(x) + np.abs(h) + np.abs(C * units).max(1) * np.abs(x / units).max()
+    tol = (1e-5 if x.dtype == np.float32 else 1e-12) * terms
+    C = C[is_row] * units
+    C /= np.abs(C).max(1, keepdims=True)
+    return np.linalg.matrix_rank(C[(slack <= tol)[is_row]]) == np.linalg.matrix_rank(C)
+
+
 def _times(matrix, v):
     return (matrix @ v[..., None])[..., 0]
 

@@ -200,6 +200,23 @@ def positions(a: Array) -> Array:
     return lax.broadcasted_iota(index_dtype(a), a.shape, 0)
 
 
+def scattered(a: Array) -> Array:
+    """A number from 1 to 2 for each entry along the first axis, with no pattern that data share."""
+    mixed = lax.iota(jnp.uint32, len(a))[:, None] + np.uint32(1)
+    for _ in range(2):
+        mixed *= np.uint32(2654435761)
+        mixed ^= mixed >> np.uint32(15)
+    return 1 + (mixed >> np.uint32(8)).astype(a.dtype) / 2**24
+
+
+def inverse_permutation(order: Array) -> Array:
+    """In each lane, the place at which each index stands."""
+    places, lane = (lax.broadcasted_iota(jnp.int32, order.shape, axis) for axis in (0, 1))
+    return order.at[order, lane].set(
+        places, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
+    )
+
+
 def dot(a: Array, b: Array) -> Array:
     return total(a * b)
 

@@ -82,7 +82,7 @@ def _stages(system: System, rank: int) -> tuple[Array, Array]:
     batch = tiles.batch_size(system, rank)
     plan = plan_for(problem, system.method, rank, batch, is_warm=False)
     last_resort = functools.partial(_on_tile, None)
-    if plan.search is None or system.D is not None:
+    if plan.search not in _SOLVERS or system.D is not None:
         width = interior_width(problem, rank)
         with with_float64():
             factors = shared_factors(regularised.prepare, system, True, rank, width)

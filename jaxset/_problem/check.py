@@ -178,16 +178,25 @@ def is_too_far(problem: Problem, point: Point, gradient: Gradient, length: Array
     return linear / most + quadratic / most**2 > energy + work + data
 
 
-def may_hide_a_conflict(problem: Problem, x: Array, excess: Residual) -> Array:
+def may_hide_a_conflict(
+    problem: Problem, x: Array, excess: Residual, length: Array | float = 1.0
+) -> Array:
     """Whether only the size of x could be keeping a plain conflict between rows from showing.
 
     A conflict needs a row that excludes the origin, which gives it a scale that x has no part in.
+    One that is no more than the rounding of an x of this `length` is not plain.
     """
     far = distance(problem)
     size = lanes.largest(x)
-    rounding = 4 * eps(problem.data_dtype) * jnp.minimum(size, 1)
-    most = problem.norm * (tolerances.plain_conflict(problem.data_dtype, x.dtype) * far + rounding)
-    is_clear = (excess.value + excess.rounding <= most) | (problem.norm == 0) | ~problem.is_hard
+    rounding = 4 * eps(problem.data_dtype) * jnp.minimum(size, length)
+    is_clear: Any = True
+    # Rounded rows that should conflict do meet far out, so the data's rounding counts as well.
+    for dtype in dict.fromkeys((x.dtype, problem.data_dtype)):
+        most = tolerances.plain_conflict(problem.data_dtype, dtype) * far + rounding
+        is_clear &= (
+            excess.value + excess.rounding * (eps(dtype) / eps(x.dtype)) <= problem.norm * most
+        )
+    is_clear |= (problem.norm == 0) | ~problem.is_hard
     return (far > 0) & (size > far) & ~lanes.every(is_clear)
 
 

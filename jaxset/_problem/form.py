@@ -37,6 +37,7 @@ class Layout:
     ineq: int
     bounds: int
     given: frozenset[str]  # among h, h_lower, lb and ub
+    may_be_equalities: bool = False  # whether rows with only a high bound may get an equal low one
 
     @property
     def general(self) -> int:
@@ -48,7 +49,7 @@ class Layout:
 
     @property
     def has_lower_bounds(self) -> bool:
-        return bool(self.eq or self.given & {"h_lower", "lb"})
+        return bool(self.eq or self.may_be_equalities or self.given & {"h_lower", "lb"})
 
     def split(self, by_row: Array) -> Sequence[Array]:
         """The entries of the equalities, of G and of the bounds, along the last axis."""
@@ -206,6 +207,11 @@ class Problem(NamedTuple):
     def has_a_matrix(self) -> bool:
         """Whether P may have entries off its diagonal."""
         return isinstance(self.P, Array | Entries)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether this is known to be an LP. Only `balanced` units give others a `Diagonal`."""
+        return isinstance(self.P, Diagonal)
 
     def linear(self) -> "Problem":
         """The linear program whose costs are q. Any batch axes are in front."""

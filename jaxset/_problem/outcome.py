@@ -46,6 +46,7 @@ class Candidate(NamedTuple):
     can_continue: Any = False  # whether it has a next one
     certificate: Any = None  # weights on the rows that may prove the region empty
     ray: Array | None = None  # a direction along which the objective may fall for ever
+    has_ties: Any = None  # of an LP: whether its set leaves x free to move
 
 
 class Outcome(NamedTuple):
@@ -55,6 +56,7 @@ class Outcome(NamedTuple):
     certificate: Any  # by row, and signed as multipliers are
     ray: Any
     memory: Any = None  # between a search's passes: its own, and whether it can continue
+    has_ties: Any = None  # within the fallback, as in a `Candidate`
 
     @property
     def x(self) -> Array:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxset._batch.tuning import LANES, LARGEST_IN_LANES, LAUNCH_ENTRIES, platform
-from jaxset._problem.form import Diagonal, Problem
+from jaxset._problem.form import Problem
 from jaxset._problem.outcome import Method
 from jaxset._sparse.entries import Entries
 from jaxset._sparse.pattern import bordered, stacked
@@ -21,6 +21,9 @@ MOST_ENTRIES = 2**24
 _LONGEST_SHORT_VECTOR = 64
 _LARGEST_MADE_DENSE = 32  # variables, up to which a sparse factor gains nothing
 _LARGEST_DENSE_PROJECTION = 2**16  # entries in its rows
+_LARGEST_TABLEAU = 2**16  # entries. Pivots gain nothing from the cache, as a factorisation does
+_LARGEST_TABLEAU_MADE_DENSE = 2**13
+_LARGEST_TABLEAU_IN_LANES = 128  # a larger one fills a CPU's vectors by itself
 _SMALL_SPARSE = 2**13
 _ANY_BATCH = 2**14  # outside jit, every batch has the plan of one this large
 USE_SPARSE = (
@@ -37,6 +40,7 @@ class Search(enum.Enum):
     PIVOTING = enum.auto()
     SPLITTING = enum.auto()
     DUAL = enum.auto()
+    SIMPLEX = enum.auto()
 
 
 class Plan(NamedTuple):
@@ -67,12 +71,20 @@ def stays_sparse(problem: Problem, method: str, is_singular: bool = False) -> bo
     n = problem.q.shape[-1]
     if method != "auto" or not fits_a_table(problem):
         return method in ("auto", "interior")
+    if suits_the_simplex(problem, _LARGEST_TABLEAU_MADE_DENSE):
+        return False
     if problem.P is None:  # the block search is several times as quick for each entry
         return n * problem.layout.general > _LARGEST_DENSE_PROJECTION
-    if is_singular or isinstance(problem.P, Diagonal) or _stored(problem.P) == n:
+    if is_singular or problem.is_linear or _stored(problem.P) == n:
         return n > _LARGEST_MADE_DENSE
     rows = max(problem.layout.general, n)
     return n > _LARGEST_MADE_DENSE and 8 * sum(map(_stored, (problem.P, *problem.C))) < n * rows
+
+
+def suits_the_simplex(problem: Problem, most: int = _LARGEST_TABLEAU) -> bool:
+    """Whether this is an LP with hard rows, whose tableau is small."""
+    entries = problem.q.shape[-1] * problem.layout.general
+    return problem.is_linear and problem.cap is None and 0 < entries <= most
 
 
 def fits_a_table(problem: Problem) -> bool:
@@ -165,7 +177,7 @@ def interior_width(problem: Problem, rank: int) -> int:
     # On a CPU, lanes spare a small problem the overhead of its many short kernels.
     if entries <= 1024:
         return 64
-    has_small_factor = isinstance(problem.P, Diagonal) and rows <= LARGEST_IN_LANES and n <= 256
+    has_small_factor = problem.is_linear and rows <= LARGEST_IN_LANES and n <= 256
     return 16 if entries <= 2048 or has_small_factor else 1
 
 
@@ -215,7 +227,11 @@ def plan_for(problem: Problem, method: Method, rank: int, batch: int, is_warm: b
         width = min(platform().width(n * max(layout.general, 1)), batch)
         has_dear_steps = layout.bounds and 2 * layout.general**2 > n  # and they may be many
         return Plan(Search.DUAL, width, wide if has_dear_steps else 0)
-    if method == "interior" or is_sparse(problem) or isinstance(problem.P, Diagonal):
+    if method == "auto" and suits_the_simplex(problem) and not (is_sparse(problem) or is_warm):
+        entries = n * layout.general
+        width = 1 if is_cpu and entries > _LARGEST_TABLEAU_IN_LANES else platform().width(entries)
+        return Plan(Search.SIMPLEX, min(width, batch), fallback_width(problem, rank, batch))
+    if method == "interior" or is_sparse(problem) or problem.is_linear:
         return Plan(None, 0, wide)
     # A P may be singular throughout the batch. A projection seldom needs the fallback.
     fallback = fallback_width(problem, rank, batch) if problem.P is None else wide

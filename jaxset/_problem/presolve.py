@@ -82,7 +82,7 @@ def presolved(job: Job, width: int, is_last: bool) -> tuple[Job, Presolved]:
 
 def as_found(outcome: Outcome) -> Outcome:
     """With only the point or the evidence that its status calls for, unless that is open."""
-    (x, multipliers, sides), status, stats, certificate, ray, memory = outcome
+    (x, multipliers, sides), status, stats, certificate, ray, memory, _ = outcome
     exists = has_point(status) | (status == OPEN)
     sides = jnp.where(exists | (sides == CROSSED), sides, 0).astype(jnp.int8)
     point = Point(jnp.where(exists, x, jnp.nan), jnp.where(exists, multipliers, 0), sides)

@@ -16,7 +16,7 @@ from jaxset._problem.form import Point, Problem
 from jaxset._problem.outcome import Candidate, Job, Outcome, outcome_like
 from jaxset._problem.presolve import Presolved, with_presolve
 from jaxset._problem.tolerances import eps, underflow_floor
-from jaxset._search import greedy, interior, pivoting, splitting, subsets
+from jaxset._search import greedy, interior, pivoting, simplex, splitting, subsets
 from jaxset._solution import OPEN, Stats, Status
 
 
@@ -35,6 +35,7 @@ GREEDY = Engine(table.prepare, greedy.propose, needs_G=False)
 LAYERS = Engine(table.prepare, subsets.propose, needs_G=False)
 PIVOTING = Engine(cholesky.prepare, pivoting.propose, pivoting.memory_like)
 SPLITTING = Engine(splitting.prepare, splitting.propose, splitting.memory_like, splitting.PASSES)
+SIMPLEX = Engine(simplex.prepare, simplex.propose)
 INTERIOR = Engine(regularised.prepare, interior.propose, is_last=True)
 
 
@@ -87,16 +88,18 @@ def _proofs(job: Job, done: Presolved, new: Candidate, point: Point) -> dict[Sta
     if (ray := new.ray) is not None:
         proofs[Status.UNBOUNDED] = lanes.if_any(ray != 0, lambda: check.is_ray(problem, ray), no)
 
+    # A retry takes its unit of length from a failed x, which must earn nothing.
+    length = jnp.minimum(1.0 if job.unit is None else job.unit, 1)
     optimal = check.is_optimal(point, found) & done.keeps_masks(problem, point)
-    if job.unit is not None and problem.P is not None:
-        optimal &= ~check.is_too_far(problem, point, found.gradient, jnp.minimum(job.unit, 1))
+    if problem.is_linear or (job.unit is not None and problem.P is not None):
+        optimal &= ~check.is_too_far(problem, point, found.gradient, length)
     if new.certificate is None:  # a quick search leaves the doubt to the fallback
         optimal &= ~check.may_hide_a_conflict(problem, point.x, found.excess)
     if (seeks := job.seeks_feasibility) is not None:
 
         def is_feasible() -> Array:
             excess = check.primal(problem, point.x, job.tol)
-            hides = check.may_hide_a_conflict(problem, point.x, excess)
+            hides = check.may_hide_a_conflict(problem, point.x, excess, length)
             floor = check.floor(job, point, new.certificate)
             return check.is_feasible(problem, excess.widened(floor)) & ~hides
 
@@ -124,7 +127,8 @@ def checked(engine: Engine, job: Job, done: Presolved, last: Outcome) -> Outcome
 
     point = last.point._replace(sides=last.point.sides.astype(last.x.dtype))
     live = (done.status == OPEN) & job.factors.definite
-    first = Candidate(point, last.stats, last.memory[0], live, last.certificate, last.ray)
+    evidence = last.certificate, last.ray, last.has_ties
+    first = Candidate(point, last.stats, last.memory[0], live, *evidence)
     state = done.status, first
     if is_looped:
         status, found = lax.while_loop(lambda s: lanes.some(s[1].can_continue), attempt, state)
@@ -137,20 +141,30 @@ def checked(engine: Engine, job: Job, done: Presolved, last: Outcome) -> Outcome
         status = jnp.where(status == Status.INFEASIBLE, OPEN, status)
         point = point._replace(x=jnp.where(job.factors.definite, point.x, jnp.nan))
     memory = (found.memory, found.can_continue) if engine.passes > 1 else None
-    return Outcome(point, status, found.stats, found.certificate, found.ray, memory)
+    return Outcome(point, status, found.stats, found.certificate, found.ray, memory, found.has_ties)
 
 
-def confirmed(solve: Callable[[Job, Array, Stats], Outcome], job: Job, first: Outcome) -> Outcome:
+def _as_given(job: Job, x: Array) -> tuple[Problem, Array]:
+    return job.problem, x
+
+
+def confirmed(
+    solve: Callable[[Job, Array, Stats], Outcome],
+    job: Job,
+    first: Outcome,
+    in_even_units: Callable[[Job, Array], tuple[Problem, Array]] = _as_given,
+) -> Outcome:
     """Solve a tile, and then without its costs wherever the region may yet be empty.
 
     That is so after a ray, a failure, or an answer that `may_hide_a_conflict`. Without costs the
-    search stays near the origin, where the rows are allowed least.
+    search stays near the origin, where the rows are allowed least. What is near depends on the
+    variables' units, so the problem and x are judged `in_even_units`.
     """
     problem = job.problem
 
     def is_in_doubt(found: Outcome) -> Array:
-        excess = check.primal(problem, found.x, job.tol)
-        is_far = found.ok & check.may_hide_a_conflict(problem, found.x, excess)
+        even, x = in_even_units(job, found.x)
+        is_far = found.ok & check.may_hide_a_conflict(even, x, check.primal(even, x, job.tol))
         return is_far | (found.status == Status.UNBOUNDED) | (found.status == Status.INACCURATE)
 
     def one_round(state: tuple[Outcome, Array, Array]) -> tuple[Outcome, Array, Array]:

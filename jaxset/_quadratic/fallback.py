@@ -12,7 +12,7 @@ from jaxset._problem import check
 from jaxset._problem.outcome import Job, Outcome
 from jaxset._problem.precision import cast, widened
 from jaxset._problem.presolve import Presolved, with_presolve
-from jaxset._quadratic import driver, scaling
+from jaxset._quadratic import driver, scaling, vertex
 from jaxset._quadratic.scaling import Hints
 from jaxset._search import interior
 from jaxset._solution import OPEN, Stats, Status
@@ -29,7 +29,8 @@ class _State(NamedTuple):
 
 
 def _blank(job: Job) -> Outcome:
-    return driver.blank_tile(driver.INTERIOR, job.problem, job.problem.q.shape[-1])
+    blank = driver.blank_tile(driver.INTERIOR, job.problem, job.problem.q.shape[-1])
+    return blank._replace(has_ties=blank.status < 0 if job.problem.is_linear else None)
 
 
 def _round(job: Job, done: Presolved, state: _State) -> _State:
@@ -77,7 +78,10 @@ def _decided(_: None, job: Job, done: Presolved, last: Outcome | None) -> Outcom
     is_concave = ~job.factors.definite | check.has_negative_diagonal(job.problem)
     is_concave &= done.status != Status.INVALID_INPUT
     first = driver.unsolved(blank, jnp.where(is_concave, Status.NONCONVEX, done.status), stats)
-    found = driver.confirmed(functools.partial(_in_rounds, done), job, first)
+    solve = functools.partial(
+        driver.confirmed, functools.partial(_in_rounds, done), in_even_units=scaling.in_even_units
+    )
+    found = vertex.on_a_vertex(solve, job, first) if job.problem.is_linear else solve(job, first)
     return found._replace(ray=blank.x if found.ray is None else found.ray)
 
 

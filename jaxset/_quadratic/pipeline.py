@@ -34,6 +34,7 @@ _ENGINES = {
     Search.PIVOTING: driver.PIVOTING,
     Search.SPLITTING: driver.SPLITTING,
     Search.DUAL: DUAL,
+    Search.SIMPLEX: driver.SIMPLEX,
 }
 _FALLBACK = functools.partial(fallback.on_tile)
 

@@ -87,12 +87,17 @@ def _capped_costs(problem: Problem, matrices: Matrices, hints: Hints, distance: 
     return masks.capped(problem.q, limited, ordinary, seen > 0, problem.data_dtype)
 
 
+def in_even_units(job: Job, x: Array) -> tuple[Problem, Array]:
+    """A `widened` tile and a point in the variables' balanced units, with the caller's length."""
+    one = jnp.ones_like(job.factors.size)
+    return balanced(job.problem, job.factors, one, one), x / job.factors.units
+
+
 def scaled(job: Job, hints: Hints) -> Scaled:
     """A `widened` tile in units in which x and the costs should be about 1."""
     matrices = job.factors
-    one = jnp.ones_like(hints.ordinary)
     seen = lanes.largest(hints.x)
-    problem = balanced(job.problem, matrices, one, one)
+    problem = in_even_units(job, hints.x)[0]
     distance, bounds = _extents(problem)
     capped = _capped_costs(problem, matrices, hints, distance)
     cost = lanes.largest(capped)
@@ -137,7 +142,7 @@ def unscaled(tile: Scaled, found: Outcome) -> tuple[Outcome, Array]:
         is_loose |= (found.status == Status.UNBOUNDED) & (ray != 0) & (tile.capped != tile.true)
         ray *= matrices.units
     by_row = jnp.where(matrices.norm > 0, matrices.by_row, tile.length)
-    return Outcome(point, found.status, found.stats, found.certificate * by_row, ray), is_loose
+    return found._replace(point=point, certificate=found.certificate * by_row, ray=ray), is_loose
 
 
 def hint(tile: Scaled, x: Array) -> Array:

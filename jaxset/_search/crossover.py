@@ -34,6 +34,7 @@ class Goal(NamedTuple):
     multipliers: Array
     floor: Array  # what each row may miss by, beyond its own tolerance
     ignores_floor: Array  # whether a miss within that is left alone, since it would move y
+    finds_ties: bool  # whether to test if an LP's set leaves x free to move
 
     @property
     def is_an_answer(self) -> Array:
@@ -56,6 +57,7 @@ class Verdict(NamedTuple):
     is_done: Array  # the point solves its set and no row is wrong, or else it diverges
     wrong: Array  # how many rows were
     is_near: Array  # no row is wrong, and the point solves its set in norm if not entry by entry
+    has_ties: Array | None
 
 
 def _ranges(problem: Problem, sides: Array) -> Pair:
@@ -88,10 +90,18 @@ def _within_ranges(problem: Problem, now: Iterate) -> Iterate:
     return now._replace(point=point, activity=jnp.where(held, bounds, inside))
 
 
+def _has_ties(solve: refinement.Solve, now: Iterate, general: int) -> Array:
+    """Whether only the regularisation resists scattered costs, which then move x by 1 / rho."""
+    x, y, _ = now.point
+    costs = lanes.widen(lanes.scattered(x) - 1.5, x.shape[-1])
+    move = lanes.largest(solve(costs, jnp.zeros_like(y[:general]))[0])
+    return move * now.regularisation.primal_weight > 1
+
+
 def _solved_on_set(
     problem: Problem, matrices: Matrices, now: Iterate, goal: Goal, live: Array
-) -> Refined:
-    """Refine x and the multipliers of A and G. A held bound just fixes its variable."""
+) -> tuple[Refined, Array | None]:
+    """Refine x and the multipliers of A and G, and test for ties. Held bounds fix their x."""
     (x, y, sides), held, m = now.point, now.point.held, problem.layout.general
     is_fixed = held[m:] if problem.layout.bounds else False
     rows, start = problem.rows(0, m), x
@@ -121,7 +131,8 @@ def _solved_on_set(
     proximal = regularised.proximal(problem, now.regularisation)
     found = refinement.refined(residuals, sought, (x, y[:m]), right, live, _MOST_SOLVES, proximal)
     x, general = found.z
-    return found._replace(z=(jnp.where(is_fixed, start, x), jnp.where(held[:m], general, y[:m])))
+    found = found._replace(z=(jnp.where(is_fixed, start, x), jnp.where(held[:m], general, y[:m])))
+    return found, _has_ties(solve, now, m) if goal.finds_ties else None
 
 
 def _target(problem: Problem, old: Point, found: Refined, goal: Goal, drifts: Array) -> Point:
@@ -221,7 +232,7 @@ def step(
 ) -> tuple[Iterate, Verdict]:
     """Solve on the set, and swap the first wrong row on the way there, or else all of them."""
     now = _within_ranges(problem, now)
-    found = regularised.with_plainest_P(
+    found, has_ties = regularised.with_plainest_P(
         problem, matrices, lambda plain: _solved_on_set(plain, matrices, now, goal, live)
     )
     is_solved, is_near = _is_solved(found, goal.floor)
@@ -241,5 +252,5 @@ def step(
     failed = now._replace(regularisation=now.regularisation.after_failure())
     diverges = drifts & (move.t == 1) & (move.growth > _DIVERGING)
     is_done = has_factor & ((is_solved & (move.wrong == 0)) | diverges)
-    verdict = Verdict(is_done, move.wrong, is_near & (move.wrong == 0))
+    verdict = Verdict(is_done, move.wrong, is_near & (move.wrong == 0), has_ties)
     return lanes.choose(has_factor, new, failed), verdict

@@ -110,6 +110,7 @@ class _Crossing(NamedTuple):
     steps: Array
     going: Array
     is_done: Array
+    has_ties: Array | None
 
 
 def _crossed_over(
@@ -128,10 +129,12 @@ def _crossed_over(
         # With many rows wrong, the path is the quicker way to mend them.
         is_far = is_fresh & goal.is_an_answer & (verdict.wrong > 4 + len(problem.q) // 4)
         going = ~verdict.is_done & ~is_far & (state.steps + 1 < most)
-        new = _Crossing(now, state.steps + 1, going, verdict.is_done | verdict.is_near)
+        is_done = verdict.is_done | verdict.is_near
+        new = _Crossing(now, state.steps + 1, going, is_done, verdict.has_ties)
         return lanes.choose(state.going, new, state)
 
-    state = _Crossing(first, jnp.zeros_like(most), most > 0, most < 0)
+    no = most < 0
+    state = _Crossing(first, jnp.zeros_like(most), most > 0, no, no if goal.finds_ties else None)
     return lax.while_loop(lambda state: lanes.some(state.going), step, state)
 
 
@@ -161,6 +164,7 @@ def _goal(job: Job, last: Candidate, memory: Memory, guess: certificates.Guess) 
         ~guess.is_unbounded,
         jnp.where(applies, floor, 0),
         memory.candidates > 1,
+        last.has_ties is not None,
     )
 
 
@@ -221,4 +225,5 @@ def propose(job: Job, last: Candidate, live: Array) -> Candidate:
         can_continue=(stats.steps < job.max_steps) & (memory.candidates < _MOST_CANDIDATES),
         certificate=jnp.where(guess.is_infeasible, weights, last.certificate),
         ray=None if problem.P is None else jnp.where(guess.is_unbounded, reached.x, 0),
+        has_ties=found.has_ties,
     )

@@ -181,3 +181,25 @@ def test_rows_earn_no_more_than_would_settle_their_conflict(weights, allowed):
     job, none = tile_of(1, G=[[1], [-1]], h=[0, -1e-16], ub=[1]), jnp.zeros((3, 1), "f4")
     floor = check.floor(job, Point(none[:1], none, none), jnp.float32([*weights, 0])[:, None])
     assert_allclose(floor[:2], allowed, rtol=1e-6)
+
+
+@slow
+def test_rounded_rows_that_meet_only_far_out_hold_no_point():
+    """They were drawn to conflict, about 100 from the origin. Once rounded, they meet at 1e8."""
+    G = [
+        [0.80660635, 0.33672234, 0.7313661],
+        [-1.1578091, -0.6949184, 0.6182722],
+        [-0.65131384, -0.752451, 0.2756228],
+        [0.31525278, -1.4587787, -0.12272265],
+        [-0.80369204, -0.092710696, 0.47361898],
+        [0.4155992, 0.63733006, -0.017317956],
+        [1.9242369, -0.18268143, 0.25821242],
+        [-0.76369435, -0.472248, 0.07125665],
+    ]
+    h = [-40.420677, -211.77888, -101.76489, 79.19232, -159.71541, 32.99609, 166.20654, -81.7623]
+    region = Polyhedron(
+        G=G, h=h, lb=[-np.inf, -20.685564, -np.inf], ub=[np.inf, np.inf, -161.89262]
+    )
+    q = np.float32([2.7258995, -0.2862725, 0.36910972])
+    status = jaxset.solve_qp(np.zeros((3, 3), "f4"), q, region, method="interior").status
+    assert status in (Status.INFEASIBLE, Status.INACCURATE)

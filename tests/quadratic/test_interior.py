@@ -60,7 +60,7 @@ def test_degenerate_linear_programs_end_on_the_planted_vertex(rng, dtype):
     problem["G"][1] = np.abs(problem["G"][1])
     problem["G"][2], problem["A"][2], problem["h"][2], problem["b"][2] = 0, 0, 1, 0
     problem["status"][:3] = Status.INVALID_INPUT, Status.INFEASIBLE, Status.UNBOUNDED
-    solution = planted.solve(problem, is_linear=True)
+    solution = solve(problem, is_linear=True)
     assert_array_equal(solution.status, problem["status"])
     assert not (planted.unjustified(problem, solution) | planted.misplaced(problem, solution)).any()
     assert np.median(solution.stats.solves) < 12
