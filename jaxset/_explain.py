@@ -213,6 +213,7 @@ def explain(y: Any, region: Polyhedron | None = None, *, method: str = "auto") -
             f"sets of up to n rows, but got {layout.inequalities} rows in {n} dimensions. Use "
             'method="greedy", or read `solution.stats`.'
         )
+    method = "greedy" if search is Search.DUAL else method  # Newton's steps test no sets
     solution = project(y, region, method=method)
     if solution.status == Status.INVALID_INPUT:
         return Explanation((), solution)

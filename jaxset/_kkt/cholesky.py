@@ -86,6 +86,8 @@ def prepare(problem: Problem) -> Factors:
 
 def _multipliers(gram: Array, held: Array, excess: Array, gather: bool = True) -> Array:
     held = in_front(held) & (jnp.diagonal(gram, axis1=-2, axis2=-1) > 0)
+    if gram.shape[-1] == 1:
+        return jnp.where(held, in_front(excess) / gram[:, 0], 0).T
     lift = (gram.shape[-1] ** 0.5 + 2) * 2 * eps(gram.dtype)
     right = in_front(excess)[:, None]
     return _solve_within(gram, held, right, lambda rows: (rows[:, 0], None), lift, gather)[0].T

@@ -113,6 +113,14 @@ def is_long(problem: Problem, method: str) -> bool:
     return pays or not layout.bounds
 
 
+def _has_one_row(problem: Problem) -> bool:
+    """Whether this is a dense projection with bounds and one row, as onto a capped simplex."""
+    layout = problem.layout
+    return (
+        problem.P is None and layout.general == 1 and layout.bounds > 0 and not is_sparse(problem)
+    )
+
+
 def count_sets(n: int, rows: int) -> int:
     return sum(math.comb(rows, size) for size in range(min(n, rows) + 1))
 
@@ -223,8 +231,11 @@ def plan_for(problem: Problem, method: Method, rank: int, batch: int, is_warm: b
     is_cpu = platform().is_cpu
     batch = _ANY_BATCH if platform().eager and batch > 1 else batch
     wide = min(interior_width(problem, rank), batch)
-    if is_long(problem, method) and (method != "interior" or problem.normals):
+    is_dual = is_long(problem, method) and (method != "interior" or problem.normals)
+    if is_dual or (method == "auto" and _has_one_row(problem)):
         width = min(platform().width(n * max(layout.general, 1)), batch)
+        if not is_dual:
+            return Plan(Search.DUAL, width, fallback_width(problem, rank, batch))
         has_dear_steps = layout.bounds and 2 * layout.general**2 > n  # and they may be many
         return Plan(Search.DUAL, width, wide if has_dear_steps else 0)
     if method == "auto" and suits_the_simplex(problem) and not (is_sparse(problem) or is_warm):

@@ -16,7 +16,7 @@ from jaxset._batch.staging import shaped
 from jaxset._kkt.triangular import is_definite
 from jaxset._problem import check
 from jaxset._problem.form import Layout, Point, Problem
-from jaxset._problem.outcome import Candidate, Job, Method
+from jaxset._problem.outcome import Candidate, Job, Method, then
 from jaxset._problem.tolerances import default_tol, eps
 from jaxset._quadratic.driver import Engine
 from jaxset._quadratic.step import solve_step
@@ -25,6 +25,7 @@ from jaxset._solution import Stats
 HEAD_START = 16  # steps, where the interior search follows. It needs about as many for any problem
 _MOST_STALLS = 100  # steps in a row that leave the rows' error no smaller
 _MOST_TRIALS = 100
+_MOST_LONE_STEPS = 24  # a multiplier that needs more is far off, as where masks must give way
 
 
 class Factors(NamedTuple):
@@ -184,6 +185,47 @@ def _newton(job: Job, now: _Iterate, excess: check.Residual) -> _Iterate:
     return lanes.choose(live, new._replace(certificate=jnp.where(suspect, weights, 0)), now)
 
 
+class _Bracket(NamedTuple):
+    w: Array
+    least: Array  # the multiplier lies between these
+    most: Array
+    stride: Array  # by which a step is lengthened while no coordinate is free
+    steps: Array
+    going: Array
+
+
+def _along_one_row(job: Job, rows: Problem, w: Array, live: Array) -> tuple[Array, Array]:
+    """Newton's steps on a lone multiplier, each of which is only two sums. Also gives their count.
+
+    They stop where the row holds, which is nearly always the answer.
+    """
+    (a,), (low,), (high,) = rows.C[0], rows.low, rows.high
+    cap = jnp.inf if rows.cap is None else rows.cap[0]
+    last_step = jnp.minimum(job.max_steps, _MOST_LONE_STEPS)
+
+    def step(now: _Bracket) -> _Bracket:
+        v = -rows.q - now.w * a
+        x = job.problem.clip(v)
+        activity = lanes.dot(a, x)
+        slope = lanes.total(jnp.where(x == v, a * a, 0))
+        bound = jnp.where(now.w > 0, high, jnp.where(now.w < 0, low, jnp.clip(activity, low, high)))
+        excess = activity - bound
+        least = jnp.where(excess > 0, now.w, now.least)
+        most = jnp.where(excess > 0, now.most, now.w)
+        w = now.w + excess / jnp.where(slope > 0, slope, rows.norm[0] ** 2 / now.stride)
+        w = jnp.where((w > least) & (w < most), w, least / 2 + most / 2)
+        w = jnp.clip(jnp.where((w * now.w < 0) & (low < high), 0, w), -cap, cap)
+        going = now.going & (jnp.abs(excess) > job.tol / 4 * jnp.abs(bound))
+        going &= (w != now.w) & jnp.isfinite(w) & (now.steps < last_step)
+        stride = jnp.where(slope > 0, now.stride, 8 * now.stride)
+        return _Bracket(jnp.where(going, w, now.w), least, most, stride, now.steps + going, going)
+
+    far = jnp.full_like(w[0], jnp.inf)
+    first = _Bracket(w[0], -far, far, jnp.ones_like(far), jnp.zeros_like(far, jnp.int32), live)
+    last = lanes.repeat(lambda now: now.going, step, first)
+    return last.w[None], last.steps
+
+
 def _first_multipliers(job: Job, rows: Problem) -> Array:
     """Zeros, or a warm start's where they give the dual a higher value."""
     cold = jnp.zeros_like(rows.high + job.problem.q[:1])
@@ -216,6 +258,10 @@ def _propose(job: Job, last: Candidate, live: Array) -> Candidate:
     rows = problem.rows(0, count)
     v, tries, record = last.memory
     w = jnp.where(tries == 0, _first_multipliers(job, rows), last.point.multipliers[:count])
+    stats = last.stats._replace(solves=jnp.maximum(last.stats.solves, 1))
+    if count == 1 and problem.layout.bounds:
+        w, steps = _along_one_row(job, rows, w, live & (tries == 0))
+        stats = then(stats, steps, steps)
     # At first, and where the steps' rounding has built up, x is computed afresh.
     fresh = y - rows.C_transpose_times(w)
     astray = jnp.abs(v - fresh) > job.tol / 2 * (jnp.abs(y) + rows.C_transpose_terms(w))
@@ -236,7 +282,6 @@ def _propose(job: Job, last: Candidate, live: Array) -> Candidate:
         going &= tight | lanes.every(now.certificate == 0)
         return now._replace(was_tight=tight, going=going, record=record), excess
 
-    stats = last.stats._replace(solves=jnp.maximum(last.stats.solves, 1))
     first = _Iterate(w, v, stats, jnp.zeros_like(last.point.sides), tries == 0, live, record)
     (w, v, stats, certificate, _, _, record), excess = lax.while_loop(
         lambda state: lanes.some(state[0].going),

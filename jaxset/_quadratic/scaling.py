@@ -89,7 +89,7 @@ def _capped_costs(problem: Problem, matrices: Matrices, hints: Hints, distance: 
 
 def in_even_units(job: Job, x: Array) -> tuple[Problem, Array]:
     """A `widened` tile and a point in the variables' balanced units, with the caller's length."""
-    one = jnp.ones_like(job.factors.size)
+    one = jnp.ones_like(x[0])
     return balanced(job.problem, job.factors, one, one), x / job.factors.units
 
 

@@ -230,6 +230,15 @@ def _refined(problem: Problem, last: State, units: _Units, live: Array) -> Point
     return Point(jnp.where(lanes.largest(sides) <= 1, x, jnp.nan), y, jnp.nan_to_num(sides))
 
 
+def _with_tight_bounds(problem: Problem, point: Point) -> Point:
+    """Also hold the bounds on which basic variables lie, since a mask must be seen to be held."""
+    x = point.x
+    low, high = problem.variable_bounds()
+    near = default_tol(x.dtype) / 2 * lanes.largest(x)
+    sides = jnp.where(x - low <= near, -1, jnp.where(high - x <= near, 1, 0)).astype(x.dtype)
+    return point._replace(sides=jnp.where(point.sides == 0, problem.on_bounds(sides), point.sides))
+
+
 def propose(job: Job, _: Candidate, live: Array) -> Candidate:
     """Pivot once through, for the only candidate."""
     problem = _with_bounds(job.problem)
@@ -237,6 +246,6 @@ def propose(job: Job, _: Candidate, live: Array) -> Candidate:
     most = jnp.where(live, jnp.minimum(job.max_steps, _MOST_STEPS * problem.layout.count), 0)
     q = (problem.q / units.cost).astype(jnp.float32)
     last = _pivoted(lanes.widen(first, q.shape[-1]), q, most)
-    x, multipliers, sides = _refined(problem, last, units, live)
+    x, multipliers, sides = _with_tight_bounds(problem, _refined(problem, last, units, live))
     count = job.problem.layout.count
     return Candidate(Point(x, multipliers[:count], sides[:count]), after(last.steps))
