@@ -36,6 +36,13 @@ def capped_simplex(rng, batch=1024, n=200):
     return dict(q=-rng.normal(size=(batch, n))) | _budget(n, n / 20, 1.0)
 
 
+def attention(rng, batch=4096, n=32):
+    """Sparsemax with a cap. Past the first four scores, one in four is masked."""
+    scores = rng.normal(size=(batch, n))
+    scores[:, 4:] = np.where(rng.random((batch, n - 4)) < 1 / 4, -1e9, scores[:, 4:])
+    return dict(q=-scores) | _budget(n, 1.0, 0.3)
+
+
 def matching(rng, batch=512, n=100):
     """Project onto the doubly stochastic matrices. Their equalities are dependent."""
     side = round(n**0.5)

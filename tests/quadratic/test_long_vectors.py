@@ -179,3 +179,25 @@ def test_smoothing_in_closed_form(rng):
     )
     e = y @ G[0]
     assert_allclose(slope, np.outer((1 + e / np.sqrt(e * e + 0.4)) / 2, G[0]), atol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [6, 90])
+def test_one_row_of_any_kind_against_a_root_finder(rng, n):
+    """Equalities, ranges and soft rows, with weights of both signs and some masked scores."""
+    a, y = rng.normal(size=(2, 200, n))
+    y = np.where(rng.random(y.shape) < 0.1, -1e9, 3 * y)
+    high = ((y > -1e9) * rng.random(y.shape) * a).sum(1)
+    low, cap = high - rng.choice([0, 1, np.inf], 200), rng.choice([0.5, np.inf], 200)
+
+    def nearest(a, y, low, high, cap):
+        target = np.clip(a @ np.clip(y, 0, 1), low, high)
+        w = scipy.optimize.brentq(
+            lambda w: a @ np.clip(y - w * a, 0, 1) - target, -1e7, 1e7, xtol=1e-15
+        )
+        return np.clip(y - np.clip(w, -cap, cap) * a, 0, 1)
+
+    sides = dict(h=high[:, None], h_lower=low[:, None], penalty=cap[:, None])
+    solution = jaxset.project(y, Polyhedron(G=a[:, None], lb=0, ub=1, **sides)).raise_on_failure()
+    assert_allclose(solution.x, list(map(nearest, a, y, low, high, cap)), atol=1e-9)
+    assert np.median(solution.stats.steps) <= 6
