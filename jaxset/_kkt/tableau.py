@@ -1,7 +1,7 @@
 """A dense tableau T in float32, which gives some basic variables from the nonbasic ones.
 
 A pivot exchanges one of each kind, by an update of rank one and with no library call. The last
-tableau holds the inverse of the last set's rows, so it is also that set's KKT solver.
+tableau holds the inverse of the last set's rows, so it also solves that set's KKT system.
 """
 
 import jax.numpy as jnp

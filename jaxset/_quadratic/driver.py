@@ -91,7 +91,7 @@ def _proofs(job: Job, done: Presolved, new: Candidate, point: Point) -> dict[Sta
         proofs[Status.UNBOUNDED] = lanes.if_any(ray != 0, lambda: check.is_ray(problem, ray), no)
 
     # A retry takes its unit of length from a failed x, which must earn nothing.
-    length = jnp.minimum(1.0 if job.unit is None else job.unit, 1)
+    length = jnp.minimum(0.0 if job.unit is None else job.unit, 1)
     optimal = check.is_optimal(point, found) & done.keeps_masks(problem, point)
     if problem.is_linear or (job.unit is not None and problem.P is not None):
         optimal &= ~check.is_too_far(problem, point, found.gradient, length)

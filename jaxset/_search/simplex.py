@@ -148,7 +148,6 @@ class _Units(NamedTuple):
     """Powers of two that bring the tableau's numbers near 1."""
 
     by_row: Array  # what each row of A and G, and each entry of x, is multiplied by
-    length: Array
     cost: Array
 
 
@@ -164,7 +163,8 @@ def _with_bounds(problem: Problem) -> Problem:
 
 def _start(problem: Problem) -> Array:
     """Each variable on the bound that its cost favours, or else the other, unless that is loose."""
-    near = LOOSE * jnp.maximum(check.distance(problem), 1)
+    distance = check.distance(problem)
+    near = LOOSE * jnp.where(distance > 0, distance, 1)
     low, high = problem.variable_bounds()
     x = problem.clip(jnp.zeros_like(problem.q))
     for bound in (jnp.where(problem.q < 0, low, high), jnp.where(problem.q < 0, high, low)):
@@ -173,12 +173,13 @@ def _start(problem: Problem) -> Array:
 
 
 def _first(problem: Problem) -> tuple[State, _Units]:
+    """The tableau at the start, with costs whose signs make that a minimiser without the rows."""
     m = problem.layout.general
     x = _start(problem)
     by_row = lanes.power_of_two(problem.weight)
-    ends = jnp.abs(lanes.concatenate([problem.low * by_row, problem.high * by_row]))
+    sizes = jnp.abs(lanes.concatenate([problem.low * by_row, problem.high * by_row]))
     length = jnp.maximum(check.distance(problem), lanes.largest(x))
-    length = jnp.where(length > 0, length, lanes.least(jnp.where(ends > 0, ends, jnp.inf)))
+    length = jnp.where(length > 0, length, lanes.least(jnp.where(sizes > 0, sizes, jnp.inf)))
     length, cost = (
         jnp.where((a > 0) & (a < jnp.inf), lanes.power_of_two(a), 1)
         for a in (length, lanes.largest(problem.q))
@@ -193,7 +194,7 @@ def _first(problem: Problem) -> tuple[State, _Units]:
     T = problem.C[0] * by_row[:m, None]
     zero = jnp.zeros_like(length, jnp.int32)
     first = State(*cast((T, every[:, :m], every[:, m:], costs), jnp.float32), zero, zero)
-    return first, _Units(by_row, length, cost)
+    return first, _Units(by_row, cost)
 
 
 def _refined(problem: Problem, last: State, units: _Units, live: Array) -> Point:

@@ -79,6 +79,13 @@ def test_a_vertex_is_not_worth_the_digits_of_the_answer():
     assert_allclose([near.sum(), loose.sum()], 0.3, atol=1e-6)
 
 
+@slow
+def test_bounds_of_1_are_loose_for_a_tiny_region():
+    b = np.float32([[1e-9], [3e-9]])
+    region = Polyhedron(A=np.float32([1, 1, -1]), b=b, lb=np.float32([-1, -1, 0]), ub=1)
+    assert_allclose(jaxset.solve_lp(np.float32([1, 1, 1]), region).value, b[:, 0], rtol=1e-3)
+
+
 def by_pivots_alone(problem):
     """Each problem's status, with no fallback."""
     blocks = {k: a if a.ndim > 1 + (k in "GA") else a[None] for k, a in problem.items()}
