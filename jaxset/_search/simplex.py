@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxset._batch import lanes
 from jaxset._kkt import refinement, tableau
+from jaxset._kkt.tableau import Tableau
 from jaxset._problem import check
 from jaxset._problem.check import Residual
 from jaxset._problem.form import Point, Problem
@@ -48,7 +49,7 @@ class Variables(NamedTuple):
 
 
 class State(NamedTuple):
-    T: Array
+    T: Tableau
     basic: Array  # stacked `Variables`
     nonbasic: Array
     costs: Array  # the reduced costs of the nonbasic variables
@@ -61,7 +62,9 @@ def _at(variables: Array, value: Array) -> Array:
     return jnp.where(lanes.positions(variables) == 0, value[None], variables)
 
 
-def _moved(state: State, row: Array, column: Array, r: Array, k: Array, to: Array) -> State:
+def _moved(
+    state: State, T: Array, row: Array, column: Array, r: Array, k: Array, to: Array
+) -> State:
     """Move nonbasic k until basic r is at `to`, and exchange them. With r of -1, k goes there."""
     leaving = tableau.column_of(state.basic, r)
     entering = tableau.column_of(state.nonbasic, k)
@@ -74,9 +77,9 @@ def _moved(state: State, row: Array, column: Array, r: Array, k: Array, to: Arra
     )
     stays = _at(jnp.where(r < 0, entering, leaving), to)
     nonbasic = jnp.where(lanes.positions(row) == k, stays[:, None], state.nonbasic)
-    T, w = tableau.exchanged(state.T, row, column, r, k)
-    costs = state.costs - lanes.unfused(lanes.take(state.costs, k)) * w
-    return State(T, basic, nonbasic, costs, state.chosen, state.steps + (k >= 0))
+    new = tableau.exchanged(T, row, column, r, k)
+    costs = state.costs - lanes.unfused(lanes.take(state.costs, k)) * new.w
+    return State(new, basic, nonbasic, costs, state.chosen, state.steps + (k >= 0))
 
 
 def _most_violated(state: State) -> Array:
@@ -86,14 +89,15 @@ def _most_violated(state: State) -> Array:
 
 def _dual_step(most: Array, state: State) -> State:
     """Put the most violated variable on its bound. The first cost to reach zero enters."""
+    T = state.T.matrix()
     r = state.chosen
-    row = lanes.unfused(lanes.take(state.T, r))
+    row = lanes.unfused(lanes.take(T, r))
     value, low, high, _ = tableau.column_of(state.basic, r)
     to = jnp.clip(value, low, high)
     helps = Variables(*state.nonbasic).can_move(jnp.where(to > value, row, -row))
     helps &= (jnp.abs(row) > LEAST_PIVOT) & (r >= 0)
     k = lanes.best(jnp.where(helps, jnp.abs(row) / (jnp.abs(state.costs) + PIVOTING_TOL), 0))
-    new = _moved(state, row, tableau.column_of(state.T, k), r, k, to)
+    new = _moved(state, T, row, tableau.column_of(T, k), r, k, to)
     return new._replace(chosen=jnp.where((k >= 0) & (new.steps < most), _most_violated(new), -1))
 
 
@@ -104,8 +108,9 @@ def _steepest(state: State) -> Array:
 
 def _primal_step(most: Array, state: State) -> State:
     """Move the variable with the steepest cost, until it or a basic one reaches a bound."""
+    T = state.T.matrix()
     k = state.chosen
-    column = tableau.column_of(state.T, k)
+    column = tableau.column_of(T, k)
     entering = Variables(*tableau.column_of(state.nonbasic, k))
     rises = lanes.take(state.costs, k) < 0
     own = jnp.where(rises, entering.high, entering.low)
@@ -116,7 +121,7 @@ def _primal_step(most: Array, state: State) -> State:
     r = lanes.best(jnp.where(urgency * jnp.abs(own - entering.value) > 1, urgency, 0))
     to = jnp.where(r < 0, own, lanes.take(jnp.where(rate > 0, high, low), r))
     k = jnp.where(jnp.isfinite(to), k, -1)
-    new = _moved(state, lanes.unfused(lanes.take(state.T, r)), column, r, k, to)
+    new = _moved(state, T, lanes.unfused(lanes.take(T, r)), column, r, k, to)
     return new._replace(chosen=jnp.where((k >= 0) & (new.steps < most), _steepest(new), -1))
 
 
@@ -126,9 +131,9 @@ def _names(variables: Array) -> Array:
 
 def _reduced(state: State, form: Array) -> Array:
     """A linear form of x, in the nonbasic variables."""
-    form = jnp.pad(form, ((len(state.T), 0), (0, 0)))
+    form = jnp.pad(form, ((len(state.T.column), 0), (0, 0)))
     of_basic, own = (lanes.take(form, _names(a)) for a in (state.basic, state.nonbasic))
-    return own + lanes.vecmat(of_basic, state.T.astype(form.dtype))
+    return own + lanes.vecmat(of_basic, state.T.matrix().astype(form.dtype))
 
 
 def _pivoted(first: State, q: Array, most: Array) -> State:
@@ -193,7 +198,9 @@ def _first(problem: Problem) -> tuple[State, _Units]:
     costs = jnp.where(x == problem.low[m:], costs, -costs) * is_on_bound
     T = problem.C[0] * by_row[:m, None]
     zero = jnp.zeros_like(length, jnp.int32)
-    first = State(*cast((T, every[:, :m], every[:, m:], costs), jnp.float32), zero, zero)
+    first = State(
+        *cast((Tableau.of(T), every[:, :m], every[:, m:], costs), jnp.float32), zero, zero
+    )
     return first, _Units(by_row, cost)
 
 
@@ -214,7 +221,7 @@ def _refined(problem: Problem, last: State, units: _Units, live: Array) -> Point
 
     def solve(top: Array, bottom: Array) -> refinement.Pair:
         moves = lanes.take(bottom * units.by_row, name)
-        x = by_name(lanes.matvec(last.T.astype(none.dtype), moves), moves)[m:]
+        x = by_name(lanes.matvec(last.T.matrix().astype(none.dtype), moves), moves)[m:]
         return x, by_name(none, _reduced(last, top)) * units.by_row
 
     def residuals(x: Array, y: Array) -> tuple[Residual, Residual]:
