@@ -226,7 +226,8 @@ def floor(job: Job, point: Point, weights: Array) -> Array:
 
     if job.unit is not None:  # at the origin, the arithmetic's noise is that of the unit of length
         least = default_tol(size.dtype) * tolerances.resolution(0 * size, job.unit, size.dtype)
-        is_at_origin = (size <= least) & (problem.row_bounds(point.sides) == 0)
+        is_at_origin = (size <= least) & (distance(problem) == 0)
+        is_at_origin &= problem.row_bounds(point.sides) == 0
         own = jnp.where(is_at_origin, problem.norm * least, own)
 
     def with_conflict() -> Array:

@@ -57,7 +57,10 @@ def capped_at_bounds(problem: Problem) -> Array:
     ordinary = distance(problem) * lanes.largest(curvature)
     reach = jnp.abs(jnp.where(q > 0, *problem.variable_bounds())) * curvature
     limited = outweighs(q, reach)
-    return capped(q, limited, jnp.maximum(ordinary, lanes.largest(jnp.where(limited, reach, 0))))
+    ordinary = jnp.maximum(ordinary, lanes.largest(jnp.where(limited, reach, 0)))
+    # An LP's least cost may be a chance near-tie, beside which all the others would be masks.
+    has_no_masks = problem.is_linear and lanes.largest(q) <= _GAP
+    return jnp.where(has_no_masks, q, capped(q, limited, ordinary))
 
 
 def undone(point: Point, extra: Array) -> Point:
