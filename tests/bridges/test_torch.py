@@ -168,7 +168,8 @@ def test_options():
     assert (
         earlier.stats.steps.any() and not project(y, SIMPLEX, warm_start=earlier).stats.steps.any()
     )
-    assert project(y, SIMPLEX, max_steps=0).status.tolist() == [jaxset.Status.MAX_STEPS, 0]
+    short = project(y, SIMPLEX, method="greedy", max_steps=0)
+    assert short.status.tolist() == [jaxset.Status.MAX_STEPS, 0]
     weights = tensor([1.0, 3.0])  # the row (1, 1) then means x[0] + 3 x[1] = 1
     x = project([0, 0], Polyhedron(A=tensor([1, 1]), b=1), inner=lambda u, v: (weights * u) @ v).x
     close((x, *torch.autograd.grad(x[0], weights)), (tensor([0.25] * 2), tensor([-1 / 16] * 2)))
