@@ -112,7 +112,7 @@ def maros_meszaros(folder: Path) -> Iterator[Line]:
             f"{solution.stats.steps} steps, objective error {error:.0e}, violation {violation:.0e}"
         )
         yield right or fair, f"{name}: {Status(int(solution.status)).name}; {figures}"
-    yield solved >= count - 2, f"in all: {solved} of {count} OPTIMAL"
+    yield solved >= count - 1, f"in all: {solved} of {count} OPTIMAL"
 
 
 def _sparse(path: Path) -> tuple[bool, bool, float, str]:

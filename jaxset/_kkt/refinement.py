@@ -72,21 +72,23 @@ def _after_proximal(now: Refined, step: Pair, start: Pair, weight: Array, most: 
     """Take a proximal step, and see whether it repeats the last.
 
     A sum whose terms should all be zero passes only if they are. So every other step clears the
-    entries that are smaller than itself, and the next restores any that were real.
+    entries that are smaller than itself, and the next restores any that were real. A step that
+    repeats is no error, so it clears only what is smaller than its change.
     """
     dx, dy = step
     before = now.steps
     size = lanes.largest_of(dx, dy / weight)
     change = lanes.largest_of(dx - before.last[0], (dy - before.last[1]) / weight)
     repeats = change < _REPEATS * size
-    clears = ~repeats & (now.solves % 2 == 0) & (now.solves < most - 2)
+    clears = (now.solves % 2 == 0) & (now.solves < most - 2)
+    error = jnp.where(repeats, change, jnp.where(clears, size, 0))
 
     def noise(size: Array, first: Array) -> Array:
         size = jnp.minimum(size, noise_ceiling(size.dtype) * lanes.largest(first))
-        return jnp.maximum(jnp.where(clears, size, 0), near_underflow(size.dtype))
+        return jnp.maximum(size, near_underflow(size.dtype))
 
     return now._replace(
-        z=_corrected(now.z, step, (noise(size, start[0]), noise(size * weight, start[1]))),
+        z=_corrected(now.z, step, (noise(error, start[0]), noise(error * weight, start[1]))),
         going=now.going & ~(repeats & before.is_lenient),
         steps=Steps(step, size, change, before.is_lenient | repeats, before.allowed),
     )
