@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxset._batch import lanes, tiles
+from jaxset._batch import lanes
 from jaxset._batch.settings import compiled, unchecked
-from jaxset._kkt import cholesky, regularised, table
+from jaxset._kkt import principal, refinement, regularised, table
 from jaxset._problem.arguments import in_one_kind, read_point
 from jaxset._problem.form import Layout, Point
 from jaxset._problem.options import point_of, read_options
@@ -24,7 +24,7 @@ from jaxset._problem.presolve import presolved
 from jaxset._quadratic import scaling
 from jaxset._quadratic.route import read
 from jaxset._regions.polyhedron import Polyhedron, blocks_of
-from jaxset._search import greedy, interior, path, pivoting, subsets
+from jaxset._search import greedy, interior, parametric, path, subsets
 from jaxset._solution import Solution, Status
 from jaxset._verbs import project
 
@@ -121,29 +121,38 @@ def _by_greedy(job: Job) -> Iterator[Test]:
 
 
 @compiled
-def _pivots(job: Job) -> tuple[Point, Array]:
-    job = _as_tile(job, cholesky.prepare)
-    sides = pivoting.first_sides(job)
-    memory = lanes.as_tile(tiles.filled(pivoting.memory_like(job.problem), ()))
+def _pivots(job: Job) -> Point:
+    """The minimiser of each set on the first pass, which is taken one step further each time."""
+    job = _as_tile(job, parametric.prepare)
+    problem = principal.with_every_pair(job.problem, job.factors)
+    first = parametric.first_state(job, problem, jnp.ones(1, bool))
 
-    def step(state: tuple[Point, pivoting.Memory], _: None) -> Any:
-        point, memory = pivoting.pivot(job, *state)
-        return (point, memory), lanes.only_lane((point, memory.changes))
+    def after(steps: Array) -> Point:
+        sides = parametric.one_pass(problem, job.factors, steps, first).line.sides
+        point = Point(problem.q, sides, sides)
+        solve = principal.factor(problem, job.factors, point.held)
+        for refines in (False, True, True):
+            point = refinement.step_on_set(
+                problem, lambda top, bottom, _: solve(top, bottom), point, jnp.array([refines])
+            )
+        return lanes.only_lane(point)
 
-    first = Point(job.problem.q, sides, sides), memory._replace(following=sides)
-    return lax.scan(step, first, length=pivoting.MOST_PIVOTS)[1]
+    return lax.map(after, jnp.arange(parametric.step_limit(problem), dtype=jnp.int32)[:, None])
 
 
 def _by_block(job: Job, solution: Solution) -> Iterator[Test]:
-    points, changes = jax.device_get(_pivots(job))
-    for x, sides, count in zip(points.x, points.sides, changes, strict=True):
-        done = solution.ok and count == 0 and np.isfinite(x).all()
-        yield Test(_numbers(job.problem.layout, sides), x, "optimal" if done else "swaps")
-        if done:
-            return
-        if count == 0:
-            break
-    yield from _by_interior(job, solution)
+    points = jax.device_get(_pivots(job))
+    is_new = np.r_[True, (points.sides[1:] != points.sides[:-1]).any(1)]
+    *before, last = (
+        Test(_numbers(job.problem.layout, sides), x, "swaps")
+        for x, sides in zip(points.x[is_new], points.sides[is_new], strict=True)
+    )
+    yield from before
+    if solution.ok and solution.stats.steps == len(before):
+        yield last._replace(verdict="optimal")
+    else:
+        yield last
+        yield from _by_interior(job, solution)
 
 
 @compiled
@@ -219,7 +228,7 @@ def explain(y: Any, region: Polyhedron | None = None, *, method: str = "auto") -
         return Explanation((), solution)
     if method == "interior":
         return Explanation(tuple(_by_interior(job, solution)), solution)
-    if search is Search.PIVOTING:
+    if search is Search.TABLEAU:
         return Explanation(tuple(_by_block(job, solution)), solution)
     tests = _by_layers(job) if search is Search.LAYERS else _by_greedy(job)
     return Explanation(tuple(tests), solution)

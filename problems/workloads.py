@@ -191,6 +191,22 @@ def svm_each(rng, batch=64, points=80, features=16):
     return costs | dict(G=G, h=-np.ones(points), lb=np.where(kind == 2, 0, -np.inf))
 
 
+def trading(rng, batch=256, assets=50):
+    """`turnover` with a soft row for each trade, in place of the second half of x."""
+    whole = turnover(rng, batch, assets)
+    held = whole["h"][:, :assets]
+    trades = dict(G=np.eye(assets), h=held, h_lower=held, penalty=np.full(assets, 0.01))
+    budget = dict(A=np.ones((1, assets)), b=whole["b"], lb=np.zeros(assets))
+    return dict(P=whole["P"][:assets, :assets], q=whole["q"][:, :assets]) | trades | budget
+
+
+def hinge_each(rng, batch=64, points=80, features=16):
+    """`svm_each` with soft rows in place of the slacks."""
+    whole, n = svm_each(rng, batch, points, features), features + 1
+    hinges = dict(G=whole["G"][..., :n], h=whole["h"], penalty=np.ones(points))
+    return dict(P=whole["P"][:n, :n], q=whole["q"][:, :n]) | hinges
+
+
 _LINEAR = (grid_path, wide_grid_path, assignment, knapsack, packing_each, turnover, svm_each)
 LINEAR = {make.__name__: make for make in _LINEAR}
 SHARED = (learned_solver, large_solver, capped_simplex, matching, monotone, portfolio)

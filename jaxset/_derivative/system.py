@@ -16,7 +16,7 @@ from jaxset._batch.staging import one_of, staged
 from jaxset._batch.tuning import platform
 from jaxset._derivative import matrix_free, singular
 from jaxset._derivative.equations import System
-from jaxset._kkt import cholesky, refinement, regularised, shared, table
+from jaxset._kkt import principal, projection, refinement, regularised, shared, table
 from jaxset._kkt.setup import shared_factors
 from jaxset._problem.check import Residual
 from jaxset._problem.form import Problem
@@ -25,13 +25,13 @@ from jaxset._problem.plan import Search, fallback_width, fits_a_table, interior_
 from jaxset._problem.precision import with_float64
 from jaxset._problem.tolerances import DERIVATIVE_FLOOR
 
-_MOST_SOLVES = 4
+_MOST_SOLVES = 8  # a tableau in float32 may gain only two digits with each
 _SOLVERS: dict[Search, refinement.Solver] = {
     Search.LAYERS: table,
     Search.GREEDY: table,
-    Search.PIVOTING: cholesky,
+    Search.TABLEAU: principal,
     Search.SPLITTING: shared,
-    Search.DUAL: cholesky,
+    Search.DUAL: projection,
 }
 Solved = tuple[Array, Array, Array]  # x, y, and whether they pass the check
 

@@ -44,6 +44,11 @@ def divide(L: Array, rows: Array, transposed: bool = False) -> Array:
     ).mT
 
 
+def divided(L: Array, v: Array, transposed: bool = False) -> Array:
+    """The same for a tile's vector. L has its lanes in front."""
+    return divide(L, v.T[:, None], transposed)[:, 0].T
+
+
 def is_definite(S: Array) -> Array:
     """Whether S stays definite when the rounding of its diagonal is taken away.
 
@@ -53,6 +58,13 @@ def is_definite(S: Array) -> Array:
     n = S.shape[-1]
     lowered = jnp.where(jnp.eye(n, dtype=bool), S * (1 - 8 * (n**0.5 + 2) * eps(S.dtype)), S)
     return factor(lowered)[..., -1, -1] > 0
+
+
+def is_semidefinite(S: Array) -> Array:
+    """Whether S is definite once each entry of its diagonal is raised by n roundings."""
+    n = S.shape[-1]
+    raised = jnp.where(S == 0, jnp.finfo(S.dtype).tiny, S * (1 + (n + 2) * eps(S.dtype)))
+    return factor(jnp.where(jnp.eye(n, dtype=bool), raised, S))[..., -1, -1] > 0
 
 
 @jax.jit
@@ -97,4 +109,4 @@ def inverse_of(S: Array) -> tuple[Divide, Array]:
         return _in_lanes(S)
     L = _unmasked(lanes.in_front(S))
     diagonal = jnp.diagonal(L, axis1=-2, axis2=-1).T
-    return lambda v: divide(L, divide(L, v.T[:, None]), transposed=True)[:, 0].T, diagonal
+    return lambda v: divided(L, divided(L, v), transposed=True), diagonal

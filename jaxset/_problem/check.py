@@ -154,7 +154,7 @@ def distance(problem: Problem) -> Array:
 def is_too_far(problem: Problem, point: Point, gradient: Gradient, length: Array) -> Array:
     """Whether x has gone so far, where nothing forces it, that its allowances prove too little.
 
-    It is for a `balanced` tile, since only a singular P leaves a search that choice. The duality
+    Only a singular P leaves a search that choice. The duality
     gap that the allowances could hide grows with the terms of x'(Px + q + C'y). They must be within
     reach of what every minimiser shares: x'Px, the terms of the dual objective, and the data at the
     `length`, at any less one where P outweighs q, or at any greater one that P or the rows force.
@@ -171,7 +171,7 @@ def is_too_far(problem: Problem, point: Point, gradient: Gradient, length: Array
     energy = jnp.maximum(energy, 0)
     cost, curvature = lanes.largest(problem.q), lanes.largest(problem.P_diagonal)
     length = jnp.where(cost > 0, jnp.minimum(length, cost / curvature), length)
-    length = jnp.maximum(jnp.maximum(length, distance(problem)), jnp.sqrt(energy / n))
+    length = jnp.fmax(jnp.maximum(length, distance(problem)), jnp.sqrt(energy / n / curvature))
     data = n * length * (cost + length * curvature)
     work = lanes.total(jnp.where(y != 0, jnp.abs(y * problem.row_bounds(point.sides)), 0))
     most = tolerances.farthest(problem.data_dtype)

@@ -181,6 +181,16 @@ class Problem(NamedTuple):
         layout = dataclasses.replace(layout, eq=layout.eq - start, bounds=stop - layout.general)
         return self._replace(C=C, layout=layout, **jax.tree.map(lambda a: a[part], by_row))
 
+    def with_bounds(self) -> "Problem":
+        """A tile with a row for each variable, whose bounds may be infinite."""
+        if self.layout.bounds:
+            return self
+        gaps = (0, len(self.q)), (0, 0)
+        absent = dict(low=-jnp.inf, high=jnp.inf, cap=jnp.inf, norm=1)
+        parts = {name: getattr(self, name) for name in absent if getattr(self, name) is not None}
+        parts = {name: jnp.pad(a, gaps, constant_values=absent[name]) for name, a in parts.items()}
+        return self._replace(layout=dataclasses.replace(self.layout, bounds=len(self.q)), **parts)
+
     def without(self, rows: Array) -> "Problem":
         """With no bounds on the marked rows."""
         low = jnp.where(rows, -jnp.inf, self.low)
@@ -299,6 +309,25 @@ class Problem(NamedTuple):
         """The multipliers that a set fixes, with zeros for those of its held rows."""
         cap = 0 if self.cap is None else self.cap
         return jnp.where(jnp.abs(sides) == 2, jnp.sign(sides) * cap, 0).astype(self.q.dtype)
+
+    def ranges(self, sides: Array) -> tuple[Array, Array]:
+        """The limits of each held row's multiplier, and of each other row's activity."""
+        low, high = self.low, self.high
+        cap = jnp.inf if self.cap is None else self.cap
+        least, most = (jnp.where((low == high) | (sides == s), s * cap, 0) for s in (-1, 1))
+        if self.cap is not None:
+            low = jnp.where(sides == 2, self.high, jnp.where(sides == -2, -jnp.inf, self.low))
+            high = jnp.where(sides == -2, self.low, jnp.where(sides == 2, jnp.inf, self.high))
+        held = jnp.abs(sides) == 1
+        return jnp.where(held, least, low), jnp.where(held, most, high)
+
+    def next_sides(self, sides: Array, way: Array) -> Array:
+        """Each row's side once it has left its range, upwards for 1 and downwards for -1."""
+        return jnp.where((jnp.abs(sides) == 1) & (self.low == self.high), 2 * way, sides + way)
+
+    def with_equalities(self, sides: Array) -> Array:
+        """A set in which no row whose bounds meet is slack."""
+        return jnp.where((self.low == self.high) & (sides == 0), 1, sides)
 
     def usable(self, sides: Array) -> Array:
         """The part of another problem's set that this one can have."""

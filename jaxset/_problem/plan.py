@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxset._batch.tuning import LANES, LARGEST_IN_LANES, LAUNCH_ENTRIES, platform
-from jaxset._problem.form import Problem
+from jaxset._problem.form import Layout, Problem
 from jaxset._problem.outcome import Method
 from jaxset._sparse.entries import Entries
 from jaxset._sparse.pattern import bordered, stacked
@@ -24,6 +24,8 @@ _LARGEST_DENSE_PROJECTION = 2**16  # entries in its rows
 _LARGEST_TABLEAU = 2**16  # entries. Pivots gain nothing from the cache, as a factorisation does
 _LARGEST_TABLEAU_MADE_DENSE = 2**13
 _LARGEST_TABLEAU_IN_LANES = 128  # a larger one fills a CPU's vectors by itself
+_MOST_TABLEAU_ROWS = 512  # of a QP's. Past that it leaves the cache, and the interior search wins
+_MOST_SOFT_TABLEAU_ROWS = 192  # past these its steps cost more than a fallback that it might spare
 _SMALL_SPARSE = 2**13
 _ANY_BATCH = 2**14  # outside jit, every batch has the plan of one this large
 USE_SPARSE = (
@@ -37,7 +39,7 @@ class Search(enum.Enum):
 
     LAYERS = enum.auto()
     GREEDY = enum.auto()
-    PIVOTING = enum.auto()
+    TABLEAU = enum.auto()
     SPLITTING = enum.auto()
     DUAL = enum.auto()
     SIMPLEX = enum.auto()
@@ -87,6 +89,11 @@ def suits_the_simplex(problem: Problem, most: int = _LARGEST_TABLEAU) -> bool:
     return problem.is_linear and problem.cap is None and 0 < entries <= most
 
 
+def eliminates_variables(n: int, layout: Layout) -> bool:
+    """Whether a QP's tableau leaves its variables out. With few, it would hardly shrink."""
+    return not layout.bounds and 2 * n > layout.general
+
+
 def fits_a_table(problem: Problem) -> bool:
     """Whether a problem, with any batch axes in front, is small enough for n-by-n arrays."""
     n = problem.q.shape[-1]
@@ -99,6 +106,11 @@ def require_a_table(problem: Problem) -> None:
         raise too_large(f"this one has {n} variables and {rows} rows")
 
 
+def _has_few_rows(problem: Problem) -> bool:
+    n = problem.q.shape[-1]
+    return problem.P is None and n > _LONGEST_SHORT_VECTOR and 4 * problem.layout.general <= n
+
+
 def is_long(problem: Problem, method: str) -> bool:
     """Whether this is a projection with so few rows that a search in their multipliers is best."""
     n, layout = problem.q.shape[-1], problem.layout
@@ -106,7 +118,7 @@ def is_long(problem: Problem, method: str) -> bool:
         return False
     if problem.normals or not fits_a_table(problem):
         return True
-    if n <= _LONGEST_SHORT_VECTOR or 4 * layout.general > n or method == "layers":
+    if not _has_few_rows(problem) or method == "layers":
         return False
     # With bounds each step builds a Gram matrix, whose cost grows as the square of the rows.
     pays = method == "greedy" or (method == "auto" and 2 * layout.general**2 <= n)
@@ -114,11 +126,8 @@ def is_long(problem: Problem, method: str) -> bool:
 
 
 def _has_one_row(problem: Problem) -> bool:
-    """Whether this is a dense projection with bounds and one row, as onto a capped simplex."""
-    layout = problem.layout
-    return (
-        problem.P is None and layout.general == 1 and layout.bounds > 0 and not is_sparse(problem)
-    )
+    """Whether this is a projection with bounds and one row, as onto a capped simplex."""
+    return problem.P is None and problem.layout.general == 1 and problem.layout.bounds > 0
 
 
 def count_sets(n: int, rows: int) -> int:
@@ -197,23 +206,78 @@ def narrow_table_width(problem: Problem, batch: int) -> int:
     return whole if platform().is_cpu else min(quick, whole)
 
 
-def _block(problem: Problem, rank: int, batch: int) -> tuple[Search, int, bool]:
-    """The block search and width, and whether it beats the greedy search."""
+def _tableau_rows(problem: Problem) -> int:
+    n, layout = problem.q.shape[-1], problem.layout
+    return layout.general + (0 if eliminates_variables(n, layout) else n)
+
+
+def _in_lanes(problem: Problem, batch: int) -> bool:
+    """Whether a CPU's greedy search takes many problems at once. A large table needs no others."""
     n = problem.q.shape[-1]
-    layout = problem.layout
-    is_cpu = platform().is_cpu
-    # With many more rows than variables, a swap takes in more rows than can be held.
-    few_rows = layout.general <= 1.25 * n
-    common = _is_shared(problem, rank)
-    # An accelerator factors a batch of small matrices in fewer launches than the products take.
-    if not (common and batch >= 8 and layout.inequalities) or (not is_cpu and n <= 24 and few_rows):
-        width = 1 if is_cpu else platform().width(max(n, layout.general) ** 2)
-        return Search.PIVOTING, width, few_rows and n > (24 if is_cpu else 12)
-    entries = n + layout.count - layout.eq
-    width = platform().width(8 * entries)
-    if is_cpu:  # a tile of a few stragglers costs as much as a full one
-        width = min(128 if entries <= 64 else 64, max(batch // 64 * 8, 32))
-    return Search.SPLITTING, width, n > (12 if is_cpu else 20) and layout.general <= 4 * n
+    return platform().is_cpu and n <= 24 and n * problem.layout.count <= 2**17 and batch >= 64
+
+
+def _for_a_qp(problem: Problem, method: Method, rank: int, batch: int) -> Search | None:
+    """The search for a dense QP or projection, with `GREEDY` standing for `LAYERS` too."""
+    n, layout, is_cpu = problem.q.shape[-1], problem.layout, platform().is_cpu
+    is_shared = _is_shared(problem, rank) and batch >= 8 and layout.inequalities > 0
+    if method not in ("auto", "block") or layout.general > 2 * MOST_VARIABLES:
+        return Search.GREEDY  # the others have an entry for each pair of rows
+    # Soft rows often come with a flat variable, or lie along bounds. Only a tableau bears both.
+    is_soft = problem.cap is not None and problem.P is not None and n > 12
+    if is_soft and _tableau_rows(problem) <= _MOST_SOFT_TABLEAU_ROWS:
+        return Search.SPLITTING if is_shared and not layout.bounds else Search.TABLEAU
+    if method == "block":
+        return Search.SPLITTING if is_shared else Search.TABLEAU
+    if is_shared:
+        most = 2 * n if _in_lanes(problem, batch) else 4 * n
+        pays = n > (12 if is_cpu else 20) and layout.general <= most
+        return Search.SPLITTING if pays else Search.GREEDY
+    if n <= (24 if is_cpu else 12) or layout.general > 1.25 * n:
+        return Search.GREEDY
+    if _has_few_rows(problem):
+        return Search.DUAL
+    return Search.TABLEAU if _tableau_rows(problem) <= _MOST_TABLEAU_ROWS else None
+
+
+def _search_for(
+    problem: Problem, method: Method, rank: int, batch: int, is_warm: bool
+) -> Search | None:
+    if is_long(problem, method) and (method != "interior" or problem.normals):
+        return Search.DUAL
+    if method == "interior" or is_sparse(problem):
+        return None
+    if problem.is_linear:
+        is_small = method == "auto" and suits_the_simplex(problem) and not is_warm
+        return Search.SIMPLEX if is_small else None
+    if method == "auto" and _has_one_row(problem):
+        return Search.DUAL
+    search = _for_a_qp(problem, method, rank, batch)
+    by_layers = method == "layers" or (method == "auto" and _layers_pay(problem, batch))
+    can_layer = search is Search.GREEDY and problem.layout.inequalities and not is_warm
+    return Search.LAYERS if by_layers and can_layer else search
+
+
+def _width(search: Search, problem: Problem, batch: int) -> int:
+    n, layout, is_cpu = problem.q.shape[-1], problem.layout, platform().is_cpu
+    match search:
+        case Search.LAYERS:
+            return layers_chunk(n, layout.inequalities)
+        case Search.GREEDY:
+            return LANES if _in_lanes(problem, batch) else platform().table_width(n, layout.count)
+        case Search.DUAL:
+            return platform().width(n * max(layout.general, 1))
+        case Search.TABLEAU:
+            return 1 if is_cpu else platform().width(max(n, _tableau_rows(problem)) ** 2)
+        case Search.SIMPLEX:
+            entries = n * layout.general
+            is_alone = is_cpu and entries > _LARGEST_TABLEAU_IN_LANES
+            return 1 if is_alone else platform().width(entries)
+        case Search.SPLITTING:
+            entries = n + layout.count - layout.eq
+            # On a CPU a tile of a few stragglers costs as much as a full one.
+            narrow = min(128 if entries <= 64 else 64, max(batch // 64 * 8, 32))
+            return narrow if is_cpu else platform().width(8 * entries)
 
 
 def fallback_width(problem: Problem, rank: int, batch: int) -> int:
@@ -226,37 +290,16 @@ def fallback_width(problem: Problem, rank: int, batch: int) -> int:
 
 
 def plan_for(problem: Problem, method: Method, rank: int, batch: int, is_warm: bool) -> Plan:
-    n = problem.q.shape[-1]
-    layout = problem.layout
-    is_cpu = platform().is_cpu
     batch = _ANY_BATCH if platform().eager and batch > 1 else batch
+    search = _search_for(problem, method, rank, batch, is_warm)
     wide = min(interior_width(problem, rank), batch)
-    is_dual = is_long(problem, method) and (method != "interior" or problem.normals)
-    if is_dual or (method == "auto" and _has_one_row(problem)):
-        width = min(platform().width(n * max(layout.general, 1)), batch)
-        if not is_dual:
-            return Plan(Search.DUAL, width, fallback_width(problem, rank, batch))
-        has_dear_steps = layout.bounds and 2 * layout.general**2 > n  # and they may be many
-        return Plan(Search.DUAL, width, wide if has_dear_steps else 0)
-    if method == "auto" and suits_the_simplex(problem) and not (is_sparse(problem) or is_warm):
-        entries = n * layout.general
-        width = 1 if is_cpu and entries > _LARGEST_TABLEAU_IN_LANES else platform().width(entries)
-        return Plan(Search.SIMPLEX, min(width, batch), fallback_width(problem, rank, batch))
-    if method == "interior" or is_sparse(problem) or problem.is_linear:
+    if search is None:
         return Plan(None, 0, wide)
-    # A P may be singular throughout the batch. A projection seldom needs the fallback.
-    fallback = fallback_width(problem, rank, batch) if problem.P is None else wide
-
-    # A large table fills a CPU's vectors by itself.
-    whole = platform().table_width(n, layout.count)
-    in_lanes = is_cpu and n <= 24 and n * layout.count <= 2**17 and batch >= 64
-    search, width, pays = _block(problem, rank, batch)
-    # The block search's work grows with the rows faster than the greedy one's does in lanes.
-    pays &= not (in_lanes and layout.general > 2 * n)
-    fits = layout.general <= 2 * MOST_VARIABLES  # it has an entry for each pair of rows
-    if fits and (method == "block" or (method == "auto" and pays)):
-        return Plan(search, min(width, batch), wide)
-    by_layers = method == "layers" or (method == "auto" and _layers_pay(problem, batch))
-    if by_layers and layout.inequalities and not is_warm:  # they cannot start from a set
-        return Plan(Search.LAYERS, min(layers_chunk(n, layout.inequalities), batch), fallback)
-    return Plan(Search.GREEDY, min(LANES if in_lanes else whole, batch), fallback)
+    width = min(_width(search, problem, batch), batch)
+    if is_long(problem, method):  # it needs a fallback only where its steps are dear
+        layout = problem.layout
+        has_dear_steps = layout.bounds and 2 * layout.general**2 > problem.q.shape[-1]
+        return Plan(search, width, wide if has_dear_steps else 0)
+    # A P may be singular throughout the batch, and the splitting may leave many. Others seldom do.
+    leaves_many = search is Search.SPLITTING or (problem.P is not None and not problem.is_linear)
+    return Plan(search, width, wide if leaves_many else fallback_width(problem, rank, batch))

@@ -100,6 +100,11 @@ def null_tol(data: Any, arithmetic: Any) -> float:
     return max(CANCELLATION_ROUNDINGS * eps(data), default_tol(arithmetic))
 
 
+def least_principal_pivot(dtype: Any) -> float:
+    """A pivot of size d leaves errors of eps / d, which must not add up to the next such pivot."""
+    return 2 * half_precision(dtype)
+
+
 def half_precision(dtype: Any) -> float:
     """Half the digits. A Newton step of this relative size leaves only rounding."""
     return eps(dtype) ** 0.5

@@ -10,13 +10,13 @@ from jax import Array, lax
 from jaxset._batch import lanes, tiles
 from jaxset._batch.staging import shaped
 from jaxset._batch.tuning import platform
-from jaxset._kkt import cholesky, regularised, setup, table
+from jaxset._kkt import regularised, setup, table
 from jaxset._problem import check
 from jaxset._problem.form import Point, Problem
 from jaxset._problem.outcome import Candidate, Job, Outcome, outcome_like
 from jaxset._problem.presolve import Presolved, with_presolve
 from jaxset._problem.tolerances import eps, underflow_floor
-from jaxset._search import greedy, interior, pivoting, simplex, splitting, subsets
+from jaxset._search import greedy, interior, parametric, simplex, splitting, subsets
 from jaxset._solution import OPEN, Stats, Status
 
 
@@ -29,14 +29,15 @@ class Engine(NamedTuple):
     passes: int = 1  # above 1, each candidate takes a pass over the problems that are left
     needs_G: bool = True  # whether `prepare` reads it
     is_last: bool = False  # then it gets the true costs, and gives every problem a status
+    takes_singular_P: bool = False  # then it may choose how far x goes along a flat direction
 
 
 GREEDY = Engine(table.prepare, greedy.propose, needs_G=False)
 LAYERS = Engine(table.prepare, subsets.propose, needs_G=False)
-PIVOTING = Engine(cholesky.prepare, pivoting.propose, pivoting.memory_like)
+TABLEAU = Engine(parametric.prepare, parametric.propose, takes_singular_P=True)
 SPLITTING = Engine(splitting.prepare, splitting.propose, splitting.memory_like, splitting.PASSES)
-SIMPLEX = Engine(simplex.prepare, simplex.propose)
-INTERIOR = Engine(regularised.prepare, interior.propose, is_last=True)
+SIMPLEX = Engine(simplex.prepare, simplex.propose, takes_singular_P=True)
+INTERIOR = Engine(regularised.prepare, interior.propose, is_last=True, takes_singular_P=True)
 
 
 def _blank(engine: Engine, problem: Problem, axis: int) -> Outcome:
@@ -73,7 +74,9 @@ def _residuals(job: Job, done: Presolved, new: Candidate, point: Point) -> check
     return check.Residuals(excess, gradient, balance)
 
 
-def _proofs(job: Job, done: Presolved, new: Candidate, point: Point) -> dict[Status, Array]:
+def _proofs(
+    engine: Engine, job: Job, done: Presolved, new: Candidate, point: Point
+) -> dict[Status, Array]:
     """What a candidate proves, with its point `in_range`. Only here does a QP become `OPTIMAL`.
 
     A last search's finding may still rest on the region having a point. `confirmed` sees to that.
@@ -93,7 +96,7 @@ def _proofs(job: Job, done: Presolved, new: Candidate, point: Point) -> dict[Sta
     # A retry takes its unit of length from a failed x, which must earn nothing.
     length = jnp.minimum(0.0 if job.unit is None else job.unit, 1)
     optimal = check.is_optimal(point, found) & done.keeps_masks(problem, point)
-    if problem.is_linear or (job.unit is not None and problem.P is not None):
+    if engine.takes_singular_P and problem.P is not None:
         optimal &= ~check.is_too_far(problem, point, found.gradient, length)
     if new.certificate is None:  # a quick search leaves the doubt to the fallback
         optimal &= ~check.may_hide_a_conflict(problem, point.x, found.excess)
@@ -120,7 +123,7 @@ def checked(engine: Engine, job: Job, done: Presolved, last: Outcome) -> Outcome
         status, live = state[0], state[1].can_continue
         new = engine.propose(job, state[1], live)
         point = lanes.unfused(check.in_range(job.problem, new.point))
-        proofs = _proofs(job, done, new, point)
+        proofs = _proofs(engine, job, done, new, point)
         status = check.status_of(status, {kind: live & proof for kind, proof in proofs.items()})
         if new.memory is not None:  # the search goes on from the point as it made it
             point = lanes.choose(status == OPEN, new.point, point)

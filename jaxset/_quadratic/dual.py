@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxset._batch import lanes
 from jaxset._batch.staging import shaped
+from jaxset._kkt.projection import gram_of
 from jaxset._kkt.triangular import is_definite
 from jaxset._problem import check
 from jaxset._problem.form import Layout, Point, Problem
@@ -40,12 +41,7 @@ def _ridge(gram: Array) -> float:
 
 
 def _gram(problem: Problem, weight: Array, free: Array | None) -> Array:
-    (C,), (N,) = problem.C, problem.normals or problem.C
-    N = N if free is None else jnp.where(free[None], N, 0)
-    if len(C) <= 2:
-        gram = lanes.total(C[:, None] * N[None], 2)
-    else:
-        gram = lanes.behind(lanes.matmul(lanes.in_front(C), lanes.in_front(N).mT))
+    gram = gram_of(problem, free)
     gram = (gram / 2 + gram.swapaxes(0, 1) / 2) * weight[None] * weight[:, None]
     return gram + _ridge(gram) * jnp.eye(len(gram), dtype=gram.dtype)[..., None]
 

@@ -31,7 +31,7 @@ from jaxset._solution import OPEN, Solution, Status
 _ENGINES = {
     Search.LAYERS: driver.LAYERS,
     Search.GREEDY: driver.GREEDY,
-    Search.PIVOTING: driver.PIVOTING,
+    Search.TABLEAU: driver.TABLEAU,
     Search.SPLITTING: driver.SPLITTING,
     Search.DUAL: DUAL,
     Search.SIMPLEX: driver.SIMPLEX,

@@ -13,8 +13,9 @@ from jaxset._problem import check
 from jaxset._problem.form import Point
 from jaxset._problem.outcome import Job, Outcome
 from jaxset._problem.plan import Search, narrow_table_width, plan_for
+from jaxset._problem.precision import with_float64
 from jaxset._problem.tolerances import eps
-from jaxset._quadratic.driver import PIVOTING, propose
+from jaxset._quadratic import driver, fallback
 from jaxset._search import greedy
 
 
@@ -58,8 +59,12 @@ def solve_step(inputs: tuple[Job, Array | None], rank: int) -> Step:
     """
     job = inputs[0]
     plan = plan_for(job.problem, job.method, rank, tiles.batch_size(inputs, rank), is_warm=True)
-    if plan.search is Search.PIVOTING and job.problem.P is not None:
-        first = step_of(propose(PIVOTING, job, rank, plan.width))
+    if plan.search is Search.TABLEAU and job.problem.P is not None:
+        first = step_of(driver.propose(driver.TABLEAU, job, rank, plan.width))
+    elif plan.search is None and job.problem.P is not None:
+        with with_float64():
+            found = tiles.map_tiles(fallback.on_tile, (job, None), rank, plan.interior_width)
+        first = step_of(found)
     else:
         width = platform().table_width(job.problem.q.shape[-1], job.problem.layout.count)
         return tiles.map_tiles(_by_greedy, (inputs, None), rank, width)

@@ -60,25 +60,10 @@ class Verdict(NamedTuple):
     has_ties: Array | None
 
 
-def _ranges(problem: Problem, sides: Array) -> Pair:
-    """The limits of each held row's multiplier, and of each other row's activity."""
-    low = problem.low
-    high = problem.high
-    cap = jnp.inf if problem.cap is None else problem.cap
-    least, most = (jnp.where((low == high) | (sides == s), s * cap, 0) for s in (-1, 1))
-    if problem.cap is not None:
-        low, high = (
-            jnp.where(sides == 2, high, jnp.where(sides == -2, -jnp.inf, low)),
-            jnp.where(sides == -2, low, jnp.where(sides == 2, jnp.inf, high)),
-        )
-    held = jnp.abs(sides) == 1
-    return jnp.where(held, least, low), jnp.where(held, most, high)
-
-
 def _within_ranges(problem: Problem, now: Iterate) -> Iterate:
     """Reflect each multiplier or activity into its range, so that few lie on a limit of it."""
     (x, multipliers, sides), held = now.point, now.point.held
-    least, most = _ranges(problem, sides)
+    least, most = problem.ranges(sides)
     value = jnp.where(held, multipliers, now.activity)
     inside = jnp.clip(value, least, most)
     room = (most - least) / 2
@@ -182,7 +167,7 @@ def _ratio_test(
     before = jnp.where(old.held, old.multipliers, now.activity)
     activity = problem.C_times(target.x)
     after = jnp.where(old.held, target.multipliers, activity)
-    inside = jnp.clip(after, *_ranges(problem, old.sides))
+    inside = jnp.clip(after, *problem.ranges(old.sides))
     over = after - inside
     place = lanes.positions(after)
     is_wrong = _is_wrong(problem, target, over, found, goal)
@@ -211,8 +196,7 @@ def _moved(problem: Problem, now: Iterate, target: Point, move: _Move, goal: Goa
     y = jnp.where(move.swaps & ~held, problem.paid(old.sides) + over * weight, y)
     activity = between(now.activity, move.activity)
     activity = jnp.where(move.swaps & held, now.activity + over / weight, activity)
-    toward = jnp.sign(move.over)
-    sides = jnp.where(held & (problem.low == problem.high), 2 * toward, old.sides + toward)
+    sides = problem.next_sides(old.sides, jnp.sign(move.over))
     point = Point(between(old.x, target.x), y, jnp.where(move.swaps, sides, old.sides))
     return Iterate(point, activity, now.regularisation, move.first)
 

@@ -6,7 +6,6 @@ that vertex and its multipliers in the caller's dtype. Nothing here proves a reg
 objective unbounded, or breaks a cycle: the check refuses such an end, and the fallback takes it.
 """
 
-import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -156,16 +155,6 @@ class _Units(NamedTuple):
     cost: Array
 
 
-def _with_bounds(problem: Problem) -> Problem:
-    """With a row for each variable, whose bounds may be infinite."""
-    m = problem.layout.general
-    layout = dataclasses.replace(problem.layout, bounds=len(problem.q))
-    parts = problem.low, problem.high, problem.norm
-    own = *problem.variable_bounds(), jnp.ones_like(problem.q[:, :1])
-    low, high, norm = (lanes.concatenate([a[:m], b]) for a, b in zip(parts, own, strict=True))
-    return problem._replace(low=low, high=high, norm=norm, layout=layout)
-
-
 def _start(problem: Problem) -> Array:
     """Each variable on the bound that its cost favours, or else the other, unless that is loose."""
     distance = check.distance(problem)
@@ -249,7 +238,7 @@ def _with_tight_bounds(problem: Problem, point: Point) -> Point:
 
 def propose(job: Job, _: Candidate, live: Array) -> Candidate:
     """Pivot once through, for the only candidate."""
-    problem = _with_bounds(job.problem)
+    problem = job.problem.with_bounds()
     first, units = _first(problem)
     most = jnp.where(live, jnp.minimum(job.max_steps, _MOST_STEPS * problem.layout.count), 0)
     q = (problem.q / units.cost).astype(jnp.float32)

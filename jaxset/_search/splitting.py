@@ -14,9 +14,9 @@ from jaxset._batch.staging import shaped
 from jaxset._kkt import refinement, shared
 from jaxset._problem import check
 from jaxset._problem.form import Problem
-from jaxset._problem.outcome import Candidate, Job
+from jaxset._problem.outcome import Candidate, Job, after
 from jaxset._problem.tolerances import cancellation, eps
-from jaxset._search import pivoting
+from jaxset._search import swaps
 
 PASSES = 6
 _RELAXATION = 1.8
@@ -121,7 +121,7 @@ def _split(job: Job, memory: Memory, live: Array) -> tuple[Splitting, Array, Arr
         sides = jnp.where(jnp.abs(excess) >= cap / state.size, 2 * sides, sides)
     weights = (excess * state.size).astype(unit.dtype) * unit * scale
     sides, weights = (jnp.pad(a, ((problem.layout.eq, 0), (0, 0))) for a in (sides, weights))
-    return state, pivoting.with_equalities(problem, problem.usable(sides)), weights
+    return state, problem.with_equalities(problem.usable(sides)), weights
 
 
 def propose(job: Job, last: Candidate, live: Array) -> Candidate:
@@ -131,20 +131,20 @@ def propose(job: Job, last: Candidate, live: Array) -> Candidate:
     v, size = memory.splitting
     nearly = 2 + len(point.sides) // 24  # a set with so few wrong rows is nearly right
 
-    def swaps() -> tuple[Array, Array, Array, Array]:
+    def swapped() -> tuple[Array, Array, Array, Array]:
         margin = check.primal(problem, point.x, job.tol / 2, point.sides).allowed
-        sides, changes = pivoting.swap(problem, point, problem.C_times(point.x), margin)
+        sides, changes = swaps.swap(problem, point, problem.C_times(point.x), margin)
         gains = (changes < memory.wrong) | memory.grew
         wrong = jnp.where(memory.changes < 0, jnp.where(gains, changes, -1), memory.wrong)
         # Once the splitting stops gaining, guarded swaps go on, and keep their anchor in its v.
         anchor = jnp.pad(v.astype(sides.dtype), ((problem.layout.eq, 0), (0, 0)))
         anchor = jnp.where(memory.wrong < 0, anchor, check.in_range(problem, point).multipliers)
-        sides, anchor = pivoting.guarded(problem, point, sides, anchor, wrong < 0)
+        sides, anchor = swaps.guarded(problem, point, sides, anchor, wrong < 0)
         anchor = anchor[problem.layout.eq :].astype(v.dtype)
         return sides, changes, wrong, jnp.where(wrong < 0, anchor, v)
 
-    first = pivoting.first_sides(job), 0 * memory.changes, memory.wrong + len(point.sides) + 1, v
-    sides, changes, wrong, v = lanes.if_any(~fresh, swaps, first)
+    first = swaps.first_sides(job), 0 * memory.changes, memory.wrong + len(point.sides) + 1, v
+    sides, changes, wrong, v = lanes.if_any(~fresh, swapped, first)
     memory = memory._replace(splitting=Splitting(v, jnp.where(fresh, _FIRST_SIZE, size)))
     # Plain swaps finish a set that is nearly right, so long as they get fewer.
     few = changes <= jnp.where(memory.changes <= 0, nearly, memory.changes - 1)
@@ -171,4 +171,6 @@ def propose(job: Job, last: Candidate, live: Array) -> Candidate:
     memory = Memory(state, memory.passes + 1, memory.refinements + refines, changes, wrong, grew)
     # A pass that only refines is no step.
     can_continue &= memory.passes - memory.refinements - (changes == 0) <= job.max_steps
-    return pivoting.candidate_of(job, point, memory, can_continue & (memory.refinements < 2))
+    differs = (point.sides != swaps.first_sides(job)) & (problem.low != problem.high)
+    stats = after(lanes.total(differs.astype(jnp.int32)))
+    return Candidate(point, stats, memory, can_continue & (memory.refinements < 2))

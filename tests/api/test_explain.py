@@ -60,12 +60,12 @@ def test_bad_input():
         jaxset.explain(np.ones(20), Polyhedron(ub=0), method="layers")
 
 
-def test_the_block_order_swaps_every_wrong_row():
+def test_the_block_search_swaps_one_row_with_each_pivot():
     region = Polyhedron(G=[[1, 0, 0], [0, 1, 0], [1, 1, 0]], h=[1, 1, 3], lb=-1)
     tests = jaxset.explain([3, 0, -2], region, method="block")
-    assert [(test.rows, test.verdict) for test in tests] == [((), "swaps"), ((0, 5), "optimal")]
-    assert_allclose(tests[-1].x, tests.solution.x)
-    assert tests.solution.stats.steps == 2
+    assert [(test.rows, test.verdict) for test in tests] == [((5,), "swaps"), ((0, 5), "optimal")]
+    assert_allclose([test.x for test in tests], [[3, 0, -1], [1, 0, -1]], atol=1e-15)
+    assert tests.solution.stats.steps == 1
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxset import Status
 from jaxset._kkt import refinement
+from jaxset._search import parametric
 from problems import planted, workloads
 
 slow = pytest.mark.slow
@@ -117,18 +118,19 @@ def test_derivatives_in_every_argument_match_finite_differences(rng, name):
 @pytest.mark.parametrize("name", ["control", "portfolio_each"])
 def test_max_steps_limits_the_sets_that_are_tried(rng, monkeypatch, name):
     problem, solves = workloads.ALL[name](rng, 8, REDUCED[name]), []
-    step_on_set = refinement.step_on_set
+    owner, key = (refinement, "step_on_set") if name == "control" else (parametric, "_step")
+    step = getattr(owner, key)
 
     def counted(*arguments):
         jax.debug.callback(lambda: solves.append(1))
-        return step_on_set(*arguments)
+        return step(*arguments)
 
     jax.clear_caches()
-    monkeypatch.setattr(refinement, "step_on_set", counted)
+    monkeypatch.setattr(owner, key, counted)
     counts = []
     for most in (0, 1000):
         jax.block_until_ready(solve(problem, method="block", max_steps=most))
         jax.effects_barrier()
         counts.append(len(solves) - sum(counts))
     jax.clear_caches()
-    assert 0 < counts[0] <= (1 if name == "control" else 8) <= counts[1]
+    assert counts[0] == (name == "control") < counts[1]  # the splitting solves on its first set
