@@ -117,7 +117,8 @@ def with_gradients(problem: dict, weights: jax.Array, order: str, projection: bo
         if order == "sparse":
             problem = problem | {key: as_sparse(problem[key]) for key in "PGA"}
             return gradient(varied, problem, weights, projection, method="interior")
-        method, is_linear = order if order in ("layers", "interior") else "auto", "lp" in order
+        method = order if order in ("layers", "block", "interior") else "auto"
+        is_linear = "lp" in order
         return gradient(varied, problem, weights, projection, method=method, is_linear=is_linear)
 
     if "shared" not in order:

@@ -151,12 +151,12 @@ def distance(problem: Problem) -> Array:
     return lanes.largest(jnp.where((far > 0) & (far < jnp.inf), far, 0))
 
 
-def is_too_far(problem: Problem, point: Point, gradient: Gradient, length: Array) -> Array:
+def is_too_far(problem: Problem, point: Point, gradient: Gradient, length: Array | None) -> Array:
     """Whether x has gone so far, where nothing forces it, that its allowances prove too little.
 
-    Only a singular P leaves a search that choice. The duality
-    gap that the allowances could hide grows with the terms of x'(Px + q + C'y). They must be within
-    reach of what every minimiser shares: x'Px, the terms of the dual objective, and the data at the
+    Only a singular P leaves a search that choice. The duality gap that the allowances could hide
+    grows with the terms of x'(Px + q + C'y). They must be within reach of what every minimiser
+    shares: x'Px and the terms of the dual objective. In a `balanced` tile so do the data at its
     `length`, at any less one where P outweighs q, or at any greater one that P or the rows force.
     """
     x = jnp.abs(point.x)
@@ -165,17 +165,18 @@ def is_too_far(problem: Problem, point: Point, gradient: Gradient, length: Array
     of_rows = jnp.minimum(problem.C_transpose_terms(y), _credit(problem, gradient, point))
     linear = lanes.dot(x, gradient.terms + of_rows)
     quadratic = lanes.dot(x, gradient.cancelled)
-    energy = (
-        lanes.dot(point.x, gradient.value - problem.q) - 4 * eps(problem.data_dtype) * quadratic
+    energy = lanes.dot(point.x, gradient.value - problem.q)
+    energy = jnp.maximum(energy - 4 * eps(problem.data_dtype) * quadratic, 0)
+    shared = energy + lanes.total(
+        jnp.where(y != 0, jnp.abs(y * problem.row_bounds(point.sides)), 0)
     )
-    energy = jnp.maximum(energy, 0)
-    cost, curvature = lanes.largest(problem.q), lanes.largest(problem.P_diagonal)
-    length = jnp.where(cost > 0, jnp.minimum(length, cost / curvature), length)
-    length = jnp.fmax(jnp.maximum(length, distance(problem)), jnp.sqrt(energy / n / curvature))
-    data = n * length * (cost + length * curvature)
-    work = lanes.total(jnp.where(y != 0, jnp.abs(y * problem.row_bounds(point.sides)), 0))
+    if length is not None:
+        cost, curvature = lanes.largest(problem.q), lanes.largest(problem.P_diagonal)
+        length = jnp.where(cost > 0, jnp.minimum(length, cost / curvature), length)
+        length = jnp.maximum(jnp.maximum(length, distance(problem)), jnp.sqrt(energy / n))
+        shared += n * length * (cost + length * curvature)
     most = tolerances.farthest(problem.data_dtype)
-    return linear / most + quadratic / most**2 > energy + work + data
+    return linear / most + quadratic / most**2 > shared
 
 
 def may_hide_a_conflict(

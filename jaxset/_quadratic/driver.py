@@ -94,7 +94,7 @@ def _proofs(
         proofs[Status.UNBOUNDED] = lanes.if_any(ray != 0, lambda: check.is_ray(problem, ray), no)
 
     # A retry takes its unit of length from a failed x, which must earn nothing.
-    length = jnp.minimum(0.0 if job.unit is None else job.unit, 1)
+    length = None if job.unit is None else jnp.minimum(job.unit, 1)
     optimal = check.is_optimal(point, found) & done.keeps_masks(problem, point)
     if engine.takes_singular_P and problem.P is not None:
         optimal &= ~check.is_too_far(problem, point, found.gradient, length)
@@ -104,7 +104,9 @@ def _proofs(
 
         def is_feasible() -> Array:
             excess = check.primal(problem, point.x, job.tol)
-            hides = check.may_hide_a_conflict(problem, point.x, excess, length)
+            hides = check.may_hide_a_conflict(
+                problem, point.x, excess, 0.0 if length is None else length
+            )
             floor = check.floor(job, point, new.certificate)
             return check.is_feasible(problem, excess.widened(floor)) & ~hides
 

@@ -53,7 +53,7 @@ class State(NamedTuple):
 
     line: Line
     x: Array  # if it is eliminated
-    size: Array  # of the last pass's move, in roundings; infinite if that changed the set
+    move: Array  # of the last pass, in roundings; infinite if that changed the set
     going: Array
     passes: Array
 
@@ -147,7 +147,7 @@ def first_state(job: Job, problem: Problem, live: Array) -> State:
     T = principal.on_set(problem, job.factors, point.held, live)
     zero = jnp.zeros_like(live, jnp.int32)
     line = Line(T, sides, value, value, zero, zero)
-    return State(line, x, jnp.full_like(value[0], jnp.inf), live, jnp.zeros(1, jnp.int32))
+    return State(line, x, jnp.full_like(value, jnp.inf), live, jnp.zeros(1, jnp.int32))
 
 
 def point_of(problem: Problem, prepared: Prepared, state: State) -> tuple[Point, Array]:
@@ -169,11 +169,17 @@ def _rounding(rows: Problem, line: Line) -> Array:
     return lanes.unfused(eps(dtype) * jnp.where(line.held, of_y, of_x) + jnp.finfo(dtype).tiny)
 
 
-def _needs_more(size: Array, before: Array, pivots: jnp.dtype) -> Array:
-    """Each pass leaves about the same share of its move for the next, unless they have stalled."""
-    share = jnp.maximum(size / before, 4 * tolerances.least_principal_pivot(pivots))
-    enough = REFINEMENT_AIM / 2 * default_tol(size.dtype) / eps(size.dtype)
-    return (size * share > enough) & (share < 1 / 2)
+def _needs_more(move: Array, before: Array, held: Array, pivots: jnp.dtype) -> Array:
+    """Whether a pass that has kept its set leaves enough for another. The moves are in roundings.
+
+    Each leaves about the same share of its move. If that is most of it, the moves are either noise,
+    or repeat while a lowered pivot holds x back.
+    """
+    enough = REFINEMENT_AIM / 2 * default_tol(move.dtype) / eps(move.dtype)
+    size = lanes.largest(move)
+    share = jnp.maximum(size / lanes.largest(before), 4 * tolerances.least_principal_pivot(pivots))
+    of_x, change = (lanes.largest(jnp.where(held, 0, a)) for a in (move, move - before))
+    return jnp.where(share < 1 / 2, size * share > enough, of_x > jnp.maximum(2 * change, enough))
 
 
 def one_pass(problem: Problem, prepared: Prepared, most: Array, state: State) -> State:
@@ -186,7 +192,6 @@ def one_pass(problem: Problem, prepared: Prepared, most: Array, state: State) ->
     move, u = principal.dependents(problem, prepared, T, old.held, top, bottom)
     move = jnp.where(state.going, move, 0)
     rounding = _rounding(rows, state.line)
-    size = lanes.largest(move / rounding)
 
     tested = functools.partial(_ratio_test, rows, 2 * rounding, most)
     line = tested(state.line._replace(T=Tableau.of(T), move=move))
@@ -200,10 +205,11 @@ def one_pass(problem: Problem, prepared: Prepared, most: Array, state: State) ->
         moved = check.without_noise(x + principal.in_x(prepared, u, change), x)
         x = jnp.where(state.going, moved, x)
     value = jnp.clip(line.value + line.move, *rows.ranges(line.sides))
-    noise = jnp.where(has_pivoted, 0, 4 * jnp.minimum(size, 1) * rounding)
+    move = lanes.unfused(move / rounding)
+    noise = jnp.where(has_pivoted, 0, 4 * jnp.minimum(lanes.largest(move), 1) * rounding)
     line = line._replace(value=check.without_noise(value, 0, noise))
-    going = state.going & (has_pivoted | _needs_more(size, state.size, T.dtype))
-    return State(line, x, jnp.where(has_pivoted, jnp.inf, size), going, state.passes + 1)
+    going = state.going & (has_pivoted | _needs_more(move, state.move, old.held, T.dtype))
+    return State(line, x, jnp.where(has_pivoted, jnp.inf, move), going, state.passes + 1)
 
 
 def step_limit(problem: Problem) -> int:
@@ -220,5 +226,7 @@ def propose(job: Job, _: Candidate, live: Array) -> Candidate:
         first_state(job, problem, live),
     )
     x, y, sides = point_of(problem, job.factors, last)[0]
+    # A point that is still creeping may pass the check, and yet be far from the answer.
+    x = jnp.where(last.going, jnp.nan, x)
     count = job.problem.layout.count
     return Candidate(Point(x, y[:count], sides[:count]), after(last.line.steps))
