@@ -155,9 +155,10 @@ def verdict(truth: Known, name: str, form: Disguised, dtype: str, found: tuple) 
     stated_terms = _objective(form.problem, inverse @ (truth.x + form.shift))[1]
     if not abs(solution.value - form.offset - least) <= tol * max(terms, stated_terms):
         return "value"
-    if not (
-        abs(_objective(base, x)[0] - least) <= tol * terms and _violation(base, x) <= tol * size
-    ):
+    # The rounding of P would bend a flat direction, along which x may be as far as the shift.
+    curved = x if len(U) == len(x) else np.linalg.pinv(U) @ (U @ x)
+    value = curved @ base["P"] @ curved / 2 + base["q"] @ x
+    if not (abs(value - least) <= tol * terms and _violation(base, x) <= tol * size):
         return "value"
     if not np.abs(U @ (x - truth.x)).max() <= tol * (size + truth.sensitivity):
         return "x"

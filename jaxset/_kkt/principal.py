@@ -119,6 +119,8 @@ def on_set(problem: Problem, prepared: Prepared, held: Array, live: Array) -> Ta
 
 
 def _divided(prepared: Prepared, v: Array, transposed: bool = False) -> Array:
+    """v over L or its transpose, in their dtype."""
+    v = v.astype(prepared.Y.dtype)
     return v if prepared.L is None else triangular.divided(in_front(prepared.L), v, transposed)
 
 
@@ -144,12 +146,13 @@ def dependents(
 
 def minimiser(prepared: Prepared, top: Array) -> Array:
     """P^-1 top, where the variables are eliminated."""
-    return _divided(prepared, _divided(prepared, top), transposed=True)
+    return _divided(prepared, _divided(prepared, top), transposed=True).astype(top.dtype)
 
 
 def in_x(prepared: Prepared, u: Array, y: Array) -> Array:
     """The change in eliminated variables, given that in the multipliers."""
-    return _divided(prepared, u - lanes.vecmat(y, prepared.Y), transposed=True)
+    left = u - lanes.vecmat(y.astype(u.dtype), prepared.Y)
+    return _divided(prepared, left, transposed=True).astype(y.dtype)
 
 
 def factor(problem: Problem, prepared: Prepared, held: Array) -> Solve:

@@ -3,11 +3,12 @@
 A point whose multipliers and activities are in range for its set solves some other problem. As
 that problem's data move in a line to the true ones, so does the point, until a row reaches the end
 of its range and a pivot changes its side. A *pass* goes the whole way. The next starts from the
-residuals that it has left, so it both refines the point and mends the set.
+residuals that it has left, so it both refines the point and mends the set. The tableau
+may be in float32, but the point and its residuals are in float64 wherever the platform has it.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -16,13 +17,22 @@ from jaxset._batch import lanes
 from jaxset._kkt import principal, triangular
 from jaxset._kkt.principal import Prepared
 from jaxset._kkt.tableau import Tableau
-from jaxset._problem import check, tolerances
+from jaxset._problem import check
 from jaxset._problem.form import Point, Problem
 from jaxset._problem.outcome import Candidate, Job, after
-from jaxset._problem.tolerances import REFINEMENT_AIM, default_tol, eps
+from jaxset._problem.precision import cast, widened, with_float64
+from jaxset._problem.tolerances import (
+    REFINEMENT_AIM,
+    default_tol,
+    eps,
+    half_precision,
+    least_principal_pivot,
+    near_underflow,
+)
 
 _MOST_STEPS = 6  # for each row. A search this long is cycling
 _MOST_PASSES = 20
+_STALLED = 0.75  # a pass that moves this share as far as the last gains too little
 
 
 def prepare(problem: Problem) -> Prepared:
@@ -53,8 +63,9 @@ class State(NamedTuple):
 
     line: Line
     x: Array  # if it is eliminated
-    move: Array  # of the last pass, in roundings; infinite if that changed the set
+    size: Array  # of the last pass's move, as a share; infinite if that changed the set
     going: Array
+    is_settled: Array  # whether x has stopped moving
     passes: Array
 
 
@@ -147,7 +158,7 @@ def first_state(job: Job, problem: Problem, live: Array) -> State:
     T = principal.on_set(problem, job.factors, point.held, live)
     zero = jnp.zeros_like(live, jnp.int32)
     line = Line(T, sides, value, value, zero, zero)
-    return State(line, x, jnp.full_like(value, jnp.inf), live, jnp.zeros(1, jnp.int32))
+    return State(line, x, jnp.full_like(value[0], jnp.inf), live, ~live, jnp.zeros(1, jnp.int32))
 
 
 def point_of(problem: Problem, prepared: Prepared, state: State) -> tuple[Point, Array]:
@@ -159,27 +170,19 @@ def point_of(problem: Problem, prepared: Prepared, state: State) -> tuple[Point,
     return Point(x, y, line.sides), activity
 
 
-def _rounding(rows: Problem, line: Line) -> Array:
-    """For each dependent, that of the largest of its kind. P passes x's on to the multipliers."""
+def _lengths(rows: Problem, line: Line) -> Array:
+    """For each dependent, the largest of its kind. P passes x's rounding on to the multipliers."""
     given = _independents(rows, line.sides)
-    dtype = given.dtype
     of_x = lanes.largest(jnp.where(line.held, given, line.value))
     of_y = jnp.maximum(lanes.largest(jnp.where(line.held, line.value, given)), of_x)
-    of_x = jnp.maximum(of_x, tolerances.half_precision(dtype) * of_y)
-    return lanes.unfused(eps(dtype) * jnp.where(line.held, of_y, of_x) + jnp.finfo(dtype).tiny)
+    of_x = jnp.maximum(of_x, half_precision(of_x.dtype) * of_y)
+    return lanes.unfused(jnp.where(line.held, of_y, of_x) + near_underflow(of_x.dtype))
 
 
-def _needs_more(move: Array, before: Array, held: Array, pivots: jnp.dtype) -> Array:
-    """Whether a pass that has kept its set leaves enough for another. The moves are in roundings.
-
-    Each leaves about the same share of its move. If that is most of it, the moves are either noise,
-    or repeat while a lowered pivot holds x back.
-    """
-    enough = REFINEMENT_AIM / 2 * default_tol(move.dtype) / eps(move.dtype)
-    size = lanes.largest(move)
-    share = jnp.maximum(size / lanes.largest(before), 4 * tolerances.least_principal_pivot(pivots))
-    of_x, change = (lanes.largest(jnp.where(held, 0, a)) for a in (move, move - before))
-    return jnp.where(share < 1 / 2, size * share > enough, of_x > jnp.maximum(2 * change, enough))
+def _needs_more(size: Array, before: Array, data: Any, pivots: Any) -> Array:
+    """Each pass leaves about the same share of its move for the next, unless they have stalled."""
+    share = jnp.maximum(size / before, 4 * least_principal_pivot(pivots))
+    return (size * share > REFINEMENT_AIM / 2 * default_tol(data)) & (share < _STALLED)
 
 
 def one_pass(problem: Problem, prepared: Prepared, most: Array, state: State) -> State:
@@ -191,9 +194,12 @@ def one_pass(problem: Problem, prepared: Prepared, most: Array, state: State) ->
     T = state.line.T.matrix()
     move, u = principal.dependents(problem, prepared, T, old.held, top, bottom)
     move = jnp.where(state.going, move, 0)
-    rounding = _rounding(rows, state.line)
+    lengths = _lengths(rows, state.line)
+    size = lanes.largest(move / lengths)
+    of_x = lanes.largest(jnp.where(old.held, 0, move / lengths))
 
-    tested = functools.partial(_ratio_test, rows, 2 * rounding, most)
+    margin = max(2 * eps(move.dtype), eps(problem.data_dtype) / 8) * lengths
+    tested = functools.partial(_ratio_test, rows, margin, most)
     line = tested(state.line._replace(T=Tableau.of(T), move=move))
     line = lanes.repeat(lambda now: now.blocking >= 0, lambda now: tested(_step(rows, now)), line)
     has_pivoted = line.steps > state.line.steps
@@ -205,19 +211,21 @@ def one_pass(problem: Problem, prepared: Prepared, most: Array, state: State) ->
         moved = check.without_noise(x + principal.in_x(prepared, u, change), x)
         x = jnp.where(state.going, moved, x)
     value = jnp.clip(line.value + line.move, *rows.ranges(line.sides))
-    move = lanes.unfused(move / rounding)
-    noise = jnp.where(has_pivoted, 0, 4 * jnp.minimum(lanes.largest(move), 1) * rounding)
+    noise = jnp.where(has_pivoted, 0, jnp.minimum(4 * size * lengths, 2 * margin))
     line = line._replace(value=check.without_noise(value, 0, noise))
-    going = state.going & (has_pivoted | _needs_more(move, state.move, old.held, T.dtype))
-    return State(line, x, jnp.where(has_pivoted, jnp.inf, move), going, state.passes + 1)
+    going = has_pivoted | _needs_more(size, state.size, problem.data_dtype, T.dtype)
+    is_settled = jnp.where(state.going, ~going, state.is_settled)
+    is_settled &= (size / state.size < _STALLED) | (of_x < 8 * half_precision(of_x.dtype))
+    size = jnp.where(has_pivoted, jnp.inf, size)
+    return State(line, x, size, state.going & going, is_settled, state.passes + 1)
 
 
 def step_limit(problem: Problem) -> int:
     return _MOST_STEPS * problem.layout.count
 
 
-def propose(job: Job, _: Candidate, live: Array) -> Candidate:
-    """Take passes until the next would move nothing, for the only candidate."""
+def _searched(job: Job, live: Array) -> tuple[Point, Array]:
+    """Take passes until the next would move nothing. Also gives the number of steps."""
     problem = principal.with_every_pair(job.problem, job.factors)
     most = jnp.minimum(job.max_steps, step_limit(problem))
     last = lax.while_loop(
@@ -226,7 +234,17 @@ def propose(job: Job, _: Candidate, live: Array) -> Candidate:
         first_state(job, problem, live),
     )
     x, y, sides = point_of(problem, job.factors, last)[0]
-    # A point that is still creeping may pass the check, and yet be far from the answer.
-    x = jnp.where(last.going, jnp.nan, x)
+    # An x that a lowered pivot still holds back may pass the check, and yet be far from the answer.
+    x = jnp.where(last.is_settled, x, jnp.nan)
     count = job.problem.layout.count
-    return Candidate(Point(x, y[:count], sides[:count]), after(last.line.steps))
+    return Point(x, y[:count], sides[:count]), last.line.steps
+
+
+def propose(job: Job, _: Candidate, live: Array) -> Candidate:
+    """The only candidate."""
+    with with_float64():
+        problem = widened(job.problem)
+        start, scale = cast((job.start, job.factors.scale), problem.q.dtype)
+        wide = job._replace(problem=problem, start=start, factors=job.factors._replace(scale=scale))
+        point, steps = cast(_searched(wide, live), job.problem.q.dtype)
+    return Candidate(point, after(steps))
