@@ -47,6 +47,7 @@ class Candidate(NamedTuple):
     certificate: Any = None  # weights on the rows that may prove the region empty
     ray: Array | None = None  # a direction along which the objective may fall for ever
     has_ties: Any = None  # of an LP: whether its set leaves x free to move
+    share: Any = None  # of their tolerance that its rows may use, if it asks to be held to less
 
 
 class Outcome(NamedTuple):

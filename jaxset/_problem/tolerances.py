@@ -105,6 +105,11 @@ def least_principal_pivot(dtype: Any) -> float:
     return 2 * half_precision(dtype)
 
 
+def last_pass(data: Any, pivots: Any) -> float:
+    """The relative move that ends a tableau's passes: a rounding, or one that leaves only that."""
+    return max(2 * eps(data), 16 * eps("float64") / least_principal_pivot(pivots))
+
+
 def half_precision(dtype: Any) -> float:
     """Half the digits. A Newton step of this relative size leaves only rounding."""
     return eps(dtype) ** 0.5

@@ -96,6 +96,9 @@ def _proofs(
     # A retry takes its unit of length from a failed x, which must earn nothing.
     length = None if job.unit is None else jnp.minimum(job.unit, 1)
     optimal = check.is_optimal(point, found) & done.keeps_masks(problem, point)
+    if new.share is not None:
+        strict = found.excess._replace(allowed=new.share * found.excess.allowed)
+        optimal &= check.is_complementary(point, strict)
     if engine.takes_singular_P and problem.P is not None:
         optimal &= ~check.is_too_far(problem, point, found.gradient, length)
     if new.certificate is None:  # a quick search leaves the doubt to the fallback
@@ -129,7 +132,9 @@ def checked(engine: Engine, job: Job, done: Presolved, last: Outcome) -> Outcome
         status = check.status_of(status, {kind: live & proof for kind, proof in proofs.items()})
         if new.memory is not None:  # the search goes on from the point as it made it
             point = lanes.choose(status == OPEN, new.point, point)
-        new = new._replace(point=point, can_continue=live & (status == OPEN) & new.can_continue)
+        new = new._replace(
+            point=point, can_continue=live & (status == OPEN) & new.can_continue, share=None
+        )
         return status, lanes.choose(live, new, state[1]) if is_looped else new
 
     point = last.point._replace(sides=last.point.sides.astype(last.x.dtype))

@@ -17,7 +17,13 @@ from jaxset._problem import check
 from jaxset._problem.form import Point, Problem
 from jaxset._problem.outcome import Candidate, Job
 from jaxset._problem.plan import is_sparse
-from jaxset._problem.tolerances import default_tol, eps, half_precision, underflow_floor
+from jaxset._problem.tolerances import (
+    REFINEMENT_AIM,
+    default_tol,
+    eps,
+    half_precision,
+    underflow_floor,
+)
 from jaxset._search import certificates, crossover, path
 from jaxset._solution import Stats
 
@@ -218,12 +224,17 @@ def propose(job: Job, last: Candidate, live: Array) -> Candidate:
     stats = Stats(last.stats.steps + more - 1, last.stats.solves + more, last.stats.fast_fails)
     # A guess is judged at its own point, which is not exact and so is not offered as an answer.
     point = point._replace(multipliers=jnp.zeros_like(point.multipliers))
+    can_continue = (stats.steps < job.max_steps) & (memory.candidates < _MOST_CANDIDATES)
+    # A wrong set can meet its rows to within the tolerance of rounded data, but seldom far within.
+    is_early = can_continue & (memory.candidates <= _MOST_CANDIDATES // 2)
+    share = jnp.where(is_early, REFINEMENT_AIM / 2, 1).astype(point.x.dtype)
     return Candidate(
         point=_as_candidate(job.problem, lanes.choose(guess.exists, point, reached)),
         stats=stats,
         memory=memory,
-        can_continue=(stats.steps < job.max_steps) & (memory.candidates < _MOST_CANDIDATES),
+        can_continue=can_continue,
         certificate=jnp.where(guess.is_infeasible, weights, last.certificate),
         ray=None if problem.P is None else jnp.where(guess.is_unbounded, reached.x, 0),
         has_ties=found.has_ties,
+        share=None if problem.data_dtype == problem.q.dtype else share,
     )

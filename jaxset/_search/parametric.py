@@ -8,7 +8,7 @@ may be in float32, but the point and its residuals are in float64 wherever the p
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -17,18 +17,11 @@ from jaxset._batch import lanes
 from jaxset._kkt import principal, triangular
 from jaxset._kkt.principal import Prepared
 from jaxset._kkt.tableau import Tableau
-from jaxset._problem import check
+from jaxset._problem import check, tolerances
 from jaxset._problem.form import Point, Problem
 from jaxset._problem.outcome import Candidate, Job, after
 from jaxset._problem.precision import cast, widened, with_float64
-from jaxset._problem.tolerances import (
-    REFINEMENT_AIM,
-    default_tol,
-    eps,
-    half_precision,
-    least_principal_pivot,
-    near_underflow,
-)
+from jaxset._problem.tolerances import eps
 
 _MOST_STEPS = 6  # for each row. A search this long is cycling
 _MOST_PASSES = 20
@@ -65,7 +58,6 @@ class State(NamedTuple):
     x: Array  # if it is eliminated
     size: Array  # of the last pass's move, as a share; infinite if that changed the set
     going: Array
-    is_settled: Array  # whether x has stopped moving
     passes: Array
 
 
@@ -158,7 +150,7 @@ def first_state(job: Job, problem: Problem, live: Array) -> State:
     T = principal.on_set(problem, job.factors, point.held, live)
     zero = jnp.zeros_like(live, jnp.int32)
     line = Line(T, sides, value, value, zero, zero)
-    return State(line, x, jnp.full_like(value[0], jnp.inf), live, ~live, jnp.zeros(1, jnp.int32))
+    return State(line, x, jnp.full_like(value[0], jnp.inf), live, jnp.zeros(1, jnp.int32))
 
 
 def point_of(problem: Problem, prepared: Prepared, state: State) -> tuple[Point, Array]:
@@ -175,14 +167,8 @@ def _lengths(rows: Problem, line: Line) -> Array:
     given = _independents(rows, line.sides)
     of_x = lanes.largest(jnp.where(line.held, given, line.value))
     of_y = jnp.maximum(lanes.largest(jnp.where(line.held, line.value, given)), of_x)
-    of_x = jnp.maximum(of_x, half_precision(of_x.dtype) * of_y)
-    return lanes.unfused(jnp.where(line.held, of_y, of_x) + near_underflow(of_x.dtype))
-
-
-def _needs_more(size: Array, before: Array, data: Any, pivots: Any) -> Array:
-    """Each pass leaves about the same share of its move for the next, unless they have stalled."""
-    share = jnp.maximum(size / before, 4 * least_principal_pivot(pivots))
-    return (size * share > REFINEMENT_AIM / 2 * default_tol(data)) & (share < _STALLED)
+    of_x = jnp.maximum(of_x, tolerances.half_precision(of_x.dtype) * of_y)
+    return lanes.unfused(jnp.where(line.held, of_y, of_x) + tolerances.near_underflow(of_x.dtype))
 
 
 def one_pass(problem: Problem, prepared: Prepared, most: Array, state: State) -> State:
@@ -196,7 +182,6 @@ def one_pass(problem: Problem, prepared: Prepared, most: Array, state: State) ->
     move = jnp.where(state.going, move, 0)
     lengths = _lengths(rows, state.line)
     size = lanes.largest(move / lengths)
-    of_x = lanes.largest(jnp.where(old.held, 0, move / lengths))
 
     margin = max(2 * eps(move.dtype), eps(problem.data_dtype) / 8) * lengths
     tested = functools.partial(_ratio_test, rows, margin, most)
@@ -213,11 +198,10 @@ def one_pass(problem: Problem, prepared: Prepared, most: Array, state: State) ->
     value = jnp.clip(line.value + line.move, *rows.ranges(line.sides))
     noise = jnp.where(has_pivoted, 0, jnp.minimum(4 * size * lengths, 2 * margin))
     line = line._replace(value=check.without_noise(value, 0, noise))
-    going = has_pivoted | _needs_more(size, state.size, problem.data_dtype, T.dtype)
-    is_settled = jnp.where(state.going, ~going, state.is_settled)
-    is_settled &= (size / state.size < _STALLED) | (of_x < 8 * half_precision(of_x.dtype))
-    size = jnp.where(has_pivoted, jnp.inf, size)
-    return State(line, x, size, state.going & going, is_settled, state.passes + 1)
+    is_short = size > tolerances.last_pass(problem.data_dtype, T.dtype)
+    going = has_pivoted | (is_short & (size < _STALLED * state.size))
+    size = jnp.where(state.going, jnp.where(has_pivoted, jnp.inf, size), state.size)
+    return State(line, x, size, state.going & going, state.passes + 1)
 
 
 def step_limit(problem: Problem) -> int:
@@ -235,7 +219,7 @@ def _searched(job: Job, live: Array) -> tuple[Point, Array]:
     )
     x, y, sides = point_of(problem, job.factors, last)[0]
     # An x that a lowered pivot still holds back may pass the check, and yet be far from the answer.
-    x = jnp.where(last.is_settled, x, jnp.nan)
+    x = jnp.where(last.size <= 16 * tolerances.half_precision(x.dtype), x, jnp.nan)
     count = job.problem.layout.count
     return Point(x, y[:count], sides[:count]), last.line.steps
 
