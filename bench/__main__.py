@@ -14,7 +14,7 @@ from tqdm import tqdm
 from bench import linear, models, race, scaling, sparse
 from bench.timing import table
 from problems import sparse_workloads
-from problems.workloads import ALL, LINEAR
+from problems.workloads import ALL, LINEAR, SOFT
 
 
 def sections(data: Path | None) -> dict[str, list]:
@@ -23,6 +23,7 @@ def sections(data: Path | None) -> dict[str, list]:
         "models": [partial(models.race, name) for name in ALL],
         "first-call": [partial(models.first_call, name) for name in ALL],
         "linear": [partial(linear.race, name) for name in LINEAR],
+        "soft": [partial(linear.soft, name) for name in SOFT],
         "smoothed": [partial(linear.smoothed, "wide_grid_path", mu) for mu in (0.1, 1e-3)],
         "sparse": [partial(sparse.race, name) for name in sparse_workloads.ALL],
         "sparse-growth": [partial(sparse.growth, n) for n in (15_000, 150_000)],

@@ -63,6 +63,21 @@ def race(name: str) -> dict:
     }
 
 
+def soft(name: str) -> dict:
+    """jaxset has soft rows, and the peers a slack variable for each."""
+    problem, slack = (make(np.random.default_rng(0)) for make in workloads.SOFT[name])
+    batch, n = problem["q"].shape
+    ours = compile_timed(planted.solve, problem)[0]
+    x = np.array(peers.with_piqp(slack, True, 1e-11)())
+    best = ((x @ slack["P"] / 2 + slack["q"]) * x).sum(-1)
+    right = ours().ok.all() and np.abs(ours().value - best).max() <= 1e-8 * np.abs(best).max()
+    calls = [peers.with_piqp(slack, a) for a in (False, True)] + [peers.with_moreau(slack, "ipm")]
+    others = dict(zip(_PEERS, calls, strict=False))
+    times = {k: 1e6 * t / batch for k, t in best_times(dict(jaxset=ours) | others, 5).items()}
+    lead = min(times[k] for k in others) / times["jaxset"] if right else "WRONG"
+    return {"workload": name, "n": n, "batch": batch, **times, "over the fastest": lead}
+
+
 def smoothed(name: str, smoothing: float) -> dict:
     """An LP's value, with the smoothed gradient of a loss in x."""
     problem, options = _draw(name), dict(is_linear=True, smoothing=smoothing)

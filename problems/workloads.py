@@ -209,6 +209,7 @@ def hinge_each(rng, batch=64, points=80, features=16):
 
 _LINEAR = (grid_path, wide_grid_path, assignment, knapsack, packing_each, turnover, svm_each)
 LINEAR = {make.__name__: make for make in _LINEAR}
+SOFT = dict(trading=(trading, turnover), hinge_each=(hinge_each, svm_each))  # and with slacks
 SHARED = (learned_solver, large_solver, capped_simplex, matching, monotone, portfolio)
 SHARED += (large_portfolio, control, unmixing)
 EACH = (portfolio_each, few_shot_svm, dense_layer, safety_filter)

@@ -19,6 +19,8 @@ from jaxset._sparse.schedule import schedule_of
 MOST_VARIABLES = 1024
 MOST_ENTRIES = 2**24
 _LONGEST_SHORT_VECTOR = 64
+_LONGEST_IN_LANES = 768  # a tile of longer vectors leaves a CPU's second cache
+_FIRST_CACHE = 2**12  # entries of an array, of which a few fit there
 _LARGEST_MADE_DENSE = 32  # variables, up to which a sparse factor gains nothing
 _LARGEST_DENSE_PROJECTION = 2**16  # entries in its rows
 _LARGEST_TABLEAU = 2**16  # entries. Pivots gain nothing from the cache, as a factorisation does
@@ -265,6 +267,8 @@ def _width(search: Search, problem: Problem, batch: int) -> int:
             return layers_chunk(n, layout.inequalities)
         case Search.GREEDY:
             return LANES if _in_lanes(problem, batch) else platform().table_width(n, layout.count)
+        case Search.DUAL if is_cpu and layout.general <= 1:  # no product gains from more lanes
+            return 1 if n > _LONGEST_IN_LANES else min(max(_FIRST_CACHE // n, LANES), 128)
         case Search.DUAL:
             return platform().width(n * max(layout.general, 1))
         case Search.TABLEAU:

@@ -202,8 +202,8 @@ def _along_one_row(job: Job, rows: Problem, w: Array, live: Array) -> tuple[Arra
     def step(now: _Bracket) -> _Bracket:
         v = -rows.q - now.w * a
         x = job.problem.clip(v)
-        activity = lanes.dot(a, x)
-        slope = lanes.total(jnp.where(x == v, a * a, 0))
+        # A CPU would not vectorise the sums with this work fused into them.
+        activity, slope = map(lanes.total, lanes.unfused((a * x, jnp.where(x == v, a * a, 0))))
         bound = jnp.where(now.w > 0, high, jnp.where(now.w < 0, low, jnp.clip(activity, low, high)))
         excess = activity - bound
         least = jnp.where(excess > 0, now.w, now.least)
