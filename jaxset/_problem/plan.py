@@ -25,7 +25,7 @@ _LARGEST_MADE_DENSE = 32  # variables, up to which a sparse factor gains nothing
 _LARGEST_DENSE_PROJECTION = 2**16  # entries in its rows
 _LARGEST_TABLEAU = 2**16  # entries. Pivots gain nothing from the cache, as a factorisation does
 _LARGEST_TABLEAU_MADE_DENSE = 2**13
-_LARGEST_TABLEAU_IN_LANES = 128  # a larger one fills a CPU's vectors by itself
+_MOST_SIMPLEX_IN_LANES = 72  # rows and variables. More fill a CPU's vectors by themselves
 _MOST_TABLEAU_ROWS = 512  # of a QP's. Past that it leaves the cache, and the interior search wins
 _MOST_SOFT_TABLEAU_ROWS = 192  # past these its steps cost more than a fallback that it might spare
 _SMALL_SPARSE = 2**13
@@ -274,9 +274,8 @@ def _width(search: Search, problem: Problem, batch: int) -> int:
         case Search.TABLEAU:
             return 1 if is_cpu else platform().width(max(n, _tableau_rows(problem)) ** 2)
         case Search.SIMPLEX:
-            entries = n * layout.general
-            is_alone = is_cpu and entries > _LARGEST_TABLEAU_IN_LANES
-            return 1 if is_alone else platform().width(entries)
+            is_alone = is_cpu and n + layout.general > _MOST_SIMPLEX_IN_LANES
+            return 1 if is_alone else platform().width(n * layout.general)
         case Search.SPLITTING:
             entries = n + layout.count - layout.eq
             # On a CPU a tile of a few stragglers costs as much as a full one.
