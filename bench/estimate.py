@@ -16,7 +16,8 @@ from jaxset._problem.options import METHODS
 from problems import planted, sparse_workloads, workloads
 
 _PAPER = {f"{kind}-{n}-{r}": (kind, n, r, batch) for kind, n, r, batch in race.WORKLOADS}
-_MODELS = workloads.ALL | workloads.LINEAR | sparse_workloads.ALL
+_SOFT = {name: makers[0] for name, makers in workloads.SOFT.items()}
+_MODELS = workloads.ALL | workloads.LINEAR | _SOFT | sparse_workloads.ALL
 NAMES = [*_MODELS, *_PAPER]
 
 

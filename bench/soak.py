@@ -20,7 +20,7 @@ GROUP = 50  # problems that share their matrices
 
 
 class Run(NamedTuple):
-    order: str  # what `auto` picks at this size, but for the layers and the interior order
+    order: str  # what `auto` picks at this size, unless it is the name of a method
     shape: tuple[int, int, int]  # n, inequalities and equalities
     share: float  # of the problems
     is_well_conditioned: bool = False  # such problems are also judged by their x
@@ -47,6 +47,7 @@ RUNS = (
     Run("sparse", (24, 36, 0), 2, True),
     Run("solve_lp", (40, 60, 8), 4, True),
     Run("solve_lp", (200, 240, 30), 0.3, True, 100),
+    Run("block", (8, 16, 2), 16),
 )
 
 
