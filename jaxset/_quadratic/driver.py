@@ -61,8 +61,6 @@ def _residuals(job: Job, done: Presolved, new: Candidate, point: Point) -> check
         tol = jnp.maximum(tol - eps(problem.data_dtype), 0)
     if done.extra is not None:  # a search that can refine must take out a capped mask's rounding
         tol = jnp.where(~lanes.every(done.extra == 0) & new.can_continue, tol / 4, tol)
-    if problem.is_linear and job.unit is None:  # one basis of a degenerate vertex magnifies errors
-        tol = job.tol / 4
     excess, gradient, balance = check.residuals(problem, point, tol)
     if job.unit is not None:  # the tile is balanced
         least = underflow_floor(point.x.dtype)

@@ -245,4 +245,6 @@ def propose(job: Job, _: Candidate, live: Array) -> Candidate:
     last = _pivoted(lanes.widen(first, q.shape[-1]), q, most)
     x, multipliers, sides = _with_tight_bounds(problem, _refined(problem, last, units, live))
     count = job.problem.layout.count
-    return Candidate(Point(x, multipliers[:count], sides[:count]), after(last.steps))
+    point = Point(x, multipliers[:count], sides[:count])
+    # One basis of a degenerate vertex magnifies what its rows miss by.
+    return Candidate(point, after(last.steps), share=1 / 4)
