@@ -193,7 +193,7 @@ def explain(y: Any, region: Polyhedron | None = None, *, method: str = "auto") -
     - `verdict`: `"survives"` if x violates another row, and `"optimal"` if it does not. `layers`
       also gives `"fails fast"` and `"dependent"`. `greedy` gives `"drops"` where a row leaves on
       the way to the next survivor, and `"blocked"` where no step can satisfy a row. `block` gives
-      `"swaps"` to a set with wrong rows, and if it cycles, interior's steps follow. `interior`
+      `"swaps"` to a set that a pivot leaves, and if it fails, interior's steps follow. `interior`
       gives `"approaches"` to a point on its path, with the set that it shows.
 
     >>> roof = jaxset.Polyhedron(G=[[0, 1], [1, 1], [-1, 1]], h=[0.5, 1, 1])

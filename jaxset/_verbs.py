@@ -43,8 +43,9 @@ def project(
         inner: An inner product `inner(u, v)` of two points. Distance is then measured by it, and a
             row g of `G` means `inner(g, x) <= h`, as does a row of `A`. Bounds stay on coordinates.
         method: `"layers"` tests sets of rows in order of size (Neimand and Sabău's Algorithm 1),
-            `"greedy"` goes from one set to a better one, `"block"` changes many rows in a step,
-            `"interior"` reads the set from the central path, and `"auto"` takes the fastest.
+            `"greedy"` goes from one set to a better one, `"block"` pivots on a tableau, or with
+            shared matrices changes many rows in a step, `"interior"` reads the set from the central
+            path, and `"auto"` takes the fastest.
         tol: The relative residual that the final check allows. The default follows the dtype.
         max_steps: The most steps that a search may take. The default follows the size.
         warm_start: An earlier solution of the same shape, whose active set the search starts from.

@@ -225,11 +225,12 @@ def _for_a_qp(problem: Problem, method: Method, rank: int, batch: int) -> Search
     is_shared = _is_shared(problem, rank) and batch >= 8 and layout.inequalities > 0
     if method not in ("auto", "block") or layout.general > 2 * MOST_VARIABLES:
         return Search.GREEDY  # the others have an entry for each pair of rows
+    fits = _tableau_rows(problem) <= _MOST_TABLEAU_ROWS
     # Soft rows often come with a flat variable, or lie along bounds. Only a tableau bears both.
     is_soft = problem.cap is not None and problem.P is not None and n > 12
     if is_soft and _tableau_rows(problem) <= _MOST_SOFT_TABLEAU_ROWS:
         return Search.SPLITTING if is_shared and not layout.bounds else Search.TABLEAU
-    if method == "block":
+    if method == "block" and (is_shared or fits):
         return Search.SPLITTING if is_shared else Search.TABLEAU
     if is_shared:
         most = 2 * n if _in_lanes(problem, batch) else 4 * n
@@ -239,7 +240,7 @@ def _for_a_qp(problem: Problem, method: Method, rank: int, batch: int) -> Search
         return Search.GREEDY
     if _has_few_rows(problem):
         return Search.DUAL
-    return Search.TABLEAU if _tableau_rows(problem) <= _MOST_TABLEAU_ROWS else None
+    return Search.TABLEAU if fits else None
 
 
 def _search_for(
