@@ -204,10 +204,15 @@ def may_hide_a_conflict(
 def conflict_tol(problem: Problem, size: Array, tol: Array, unit: Array | float = 1.0) -> Array:
     """What a row in a conflict is allowed beyond its terms, which may be all but zero.
 
-    That is about one rounding of x's `size`. `unit` is the caller's unit of length.
+    That is about one rounding of x's `size`, or of the largest bound. If most bounds are tiny
+    beside that, they are the problem's scale and not its noise. `unit` is the caller's unit of
+    length.
     """
-    bounds = (jnp.where(jnp.isfinite(a), a, 0) for a in (problem.low, problem.high))
-    length = size + jnp.maximum(*(lanes.largest(a * problem.weight) for a in bounds))
+    bounds = lanes.concatenate([a * problem.weight for a in (problem.low, problem.high)])
+    bounds = jnp.where(jnp.isfinite(bounds), jnp.abs(bounds), 0)
+    is_tiny = bounds < lanes.largest(bounds) / tolerances.LOOSE**2
+    are_most = lanes.total(jnp.where(is_tiny, 1, -1) * jnp.sign(bounds)) > 0
+    length = size + lanes.largest(jnp.where(are_most & ~is_tiny, 0, bounds))
     least = tolerances.resolution(size / unit, length / unit, problem.data_dtype)
     return tol * problem.norm * unit * least
 

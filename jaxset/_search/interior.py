@@ -28,6 +28,8 @@ from jaxset._search import certificates, crossover, path
 from jaxset._solution import Stats
 
 _MOST_CANDIDATES = 30
+_STRICT_CANDIDATES = 15  # an unstable system far from the origin can need a dozen
+_OUTGROWN = 16  # multipliers that have grown so much are chasing a conflict
 _MOST_RUNS = 8  # along the path
 LONGEST_RUN = 40
 _FEW_STEPS = 4  # of the crossover, or short ones of the path: about what a run costs
@@ -46,6 +48,7 @@ class Memory(NamedTuple):
     has_restarted: Array  # from zero multipliers, since the last run
     path_is_exhausted: Array
     tried_certificate: Array  # or a ray, for the last candidate
+    reserve: Point  # the first candidate that solved its set; until then its x is NaN
 
 
 def _without_void_rows(job: Job) -> Problem:
@@ -72,7 +75,8 @@ def first_memory(job: Job) -> Memory:
         point = lanes.choose(is_warm, Point(x, jnp.where(jnp.isfinite(y), y, 0), sides), point)
         activity = problem.C_times(point.x)
     on_set = crossover.Iterate.at(point, activity, _even(problem, point, on_path.regularisation))
-    return Memory(on_path, on_set, count, count, is_warm, is_warm, count > 0, count > 0)
+    reserve = Point(jnp.full_like(on_path.x, jnp.nan), none, none)
+    return Memory(on_path, on_set, count, count, is_warm, is_warm, count > 0, count > 0, reserve)
 
 
 def _even(problem: Problem, point: Point, now: Regularisation) -> Regularisation:
@@ -187,13 +191,30 @@ def _after_crossing(problem: Problem, memory: Memory, found: _Crossing, is_guess
     regularisation = Regularisation.first(problem, 1 + lanes.largest(problem.q))
     afresh = crossover.Iterate.at(point, found.now.activity, regularisation)
     on_set = lanes.choose(restarts, afresh, found.now)
+    is_first = restarts & jnp.isnan(memory.reserve.x[0])
     return memory._replace(
         on_set=lanes.choose(is_guess, memory.on_set, on_set),
         candidates=memory.candidates + 1,
         is_fresh=jnp.where(is_guess, memory.is_fresh, restarts),
         has_restarted=restarts,
         tried_certificate=is_guess,
+        reserve=lanes.choose(is_first, found.now.point, memory.reserve),
     )
+
+
+def _offered(memory: Memory, point: Point, can_continue: Array) -> tuple[Point, Array]:
+    """For rounded data: the point to offer, and the share of their tolerance that its rows may use.
+
+    A wrong set can meet its rows within the tolerance, but seldom far within. Rows that conflict by
+    the data's rounding can do no better, or only with huge multipliers. So in the end the reserve
+    is offered with the whole tolerance.
+    """
+    is_strict = can_continue & (memory.candidates <= _STRICT_CANDIDATES)
+    is_due = (memory.candidates == _STRICT_CANDIDATES + 1) | ~can_continue
+    now, before = (lanes.largest(a.multipliers) for a in (point, memory.reserve))
+    is_due |= is_strict & (now > _OUTGROWN * before)
+    point = lanes.choose(is_due & ~jnp.isnan(memory.reserve.x[0]), memory.reserve, point)
+    return point, jnp.where(is_strict, REFINEMENT_AIM / 2, 1).astype(point.x.dtype)
 
 
 def propose(job: Job, last: Candidate, live: Array) -> Candidate:
@@ -224,17 +245,18 @@ def propose(job: Job, last: Candidate, live: Array) -> Candidate:
     stats = Stats(last.stats.steps + more - 1, last.stats.solves + more, last.stats.fast_fails)
     # A guess is judged at its own point, which is not exact and so is not offered as an answer.
     point = point._replace(multipliers=jnp.zeros_like(point.multipliers))
+    point = lanes.choose(guess.exists, point, reached)
     can_continue = (stats.steps < job.max_steps) & (memory.candidates < _MOST_CANDIDATES)
-    # A wrong set can meet its rows to within the tolerance of rounded data, but seldom far within.
-    is_early = can_continue & (memory.candidates <= _MOST_CANDIDATES // 2)
-    share = jnp.where(is_early, REFINEMENT_AIM / 2, 1).astype(point.x.dtype)
+    share = None
+    if problem.data_dtype != problem.q.dtype:
+        point, share = _offered(memory, point, can_continue)
     return Candidate(
-        point=_as_candidate(job.problem, lanes.choose(guess.exists, point, reached)),
+        point=_as_candidate(job.problem, point),
         stats=stats,
         memory=memory,
         can_continue=can_continue,
         certificate=jnp.where(guess.is_infeasible, weights, last.certificate),
         ray=None if problem.P is None else jnp.where(guess.is_unbounded, reached.x, 0),
         has_ties=found.has_ties,
-        share=None if problem.data_dtype == problem.q.dtype else share,
+        share=share,
     )

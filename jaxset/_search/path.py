@@ -147,8 +147,9 @@ def _newton(
     y = _multipliers(problem, now)
     top = -(problem.P_times(now.x) + problem.q + problem.C_transpose_times(y))
     missing = (problem.high - activity)[:m]
-    if problem.data_dtype != missing.dtype:
+    if problem.data_dtype != missing.dtype and not is_barrier:
         # Dependent equalities disagree by the data's rounding, which would drive their multipliers.
+        # A barrier's own point must meet them, since a thin region magnifies what they miss by.
         noise = eps(problem.data_dtype) * jnp.abs(problem.high[:m])
         missing = jnp.where(jnp.abs(missing) <= noise, 0, missing)
     solve = regularised.reduced(problem, matrices, weights, now.regularisation, is_barrier)
