@@ -25,11 +25,11 @@ from jaxset._problem.form import Problem
 from jaxset._problem.precision import cast, widened
 from jaxset._problem.tolerances import DERIVATIVE_FLOOR, default_tol, eps
 
-_MOST_ROUNDS = 48
+_MOST_ROUNDS = 52
 _STRICT_ROUNDS = 8  # after these, each round lets a direction be less exactly null
 # A direction about as weak as the regularisation neither converges nor repeats. So these rounds
-# begin again, with so much more of it.
-_RESTARTS = {24: 2.0**-16, 32: 2.0**-13, 40: 2.0**-10}
+# begin again, with so much more of it. The first mainly undoes what the strict rounds chased.
+_RESTARTS = {24: 2.0**-24, 28: 2.0**-16, 36: 2.0**-13, 44: 2.0**-10}
 _SAFE = 16  # times the first regularisation: slower, but its factor is accurate whatever the ranks
 _LOOSENING = 8.0
 _MOST_SOLVES = 12  # in a round
