@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxset import Solution, Status
-from problems import families
+from problems import families, planted
 
 differential = pytest.importorskip("bench.differential")  # it needs PIQP
 
@@ -25,6 +25,17 @@ def test_a_sample_in_every_disguise(rng, family, dtype, statement):
     truths = [differential.known(rng, family) for _ in range(20)]
     counts = differential.verdicts(rng, truths, dtype, statement)
     assert counts == {(name, "right"): 20 for name in families.DISGUISES}
+
+
+@pytest.mark.slow
+def test_rows_that_conflict_by_rounding_keep_ordinary_multipliers(rng):
+    """A flow's equalities are dependent, and in other units their rounding makes them conflict."""
+    forms = [families.disguised(rng, families.flow(rng), "units", True) for _ in range(2000)]
+    problem = planted.stack([form.problem for form in forms], "float32")
+    solution = planted.solve(problem, method="interior")
+    pull = np.einsum("br,brn->bn", np.abs(solution.duals.eq), np.abs(problem["A"]))
+    assert not planted.undecided(solution).any()
+    assert (pull[:, :-1] <= 1e3 * problem["q"][:, :-1]).all()
 
 
 @pytest.mark.parametrize("name", families.DISGUISES)

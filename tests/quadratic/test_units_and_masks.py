@@ -164,6 +164,13 @@ def test_rows_that_differ_only_in_a_small_column(small):
     assert_allclose(solution.x * np.array([1, small]), [0, 1], atol=1e-5)
 
 
+def test_a_conflict_among_tiny_bounds_is_not_excused_by_a_few_of_1():
+    sides = np.float32([1, -2, 3, 3, 3, 3]) * 1e-12
+    G = np.float32([[1, 1], [-1, -1], [1, 0], [0, 1], [-1, 0], [0, -1]])
+    region = Polyhedron(G=G, h=sides, ub=np.float32(1))
+    assert jaxset.project(np.zeros(2, "f4"), region).status == Status.INFEASIBLE
+
+
 def test_rows_that_conflict_by_a_rounding_error_near_zero_are_feasible():
     status, x, _ = in_one_shape(np.eye(2), [-1, -1], G=[0, 1], h=[-1e-9], lb=0)
     assert status == Status.OPTIMAL
