@@ -7,6 +7,7 @@ No tolerance depends on what jaxset returns.
 
 import argparse
 import collections
+import copy
 import functools
 import itertools
 from typing import NamedTuple
@@ -219,7 +220,7 @@ def main() -> int:
         rng = np.random.default_rng([options.seed, list(FAMILIES).index(family)])
         truths = [known(rng, family) for _ in range(options.count)]
         for dtype, statement in itertools.product(options.dtypes, options.statements):
-            counts = verdicts(rng, truths, dtype, statement)
+            counts = verdicts(copy.deepcopy(rng), truths, dtype, statement)
             totals = [sum(counts[name, kind] for name in DISGUISES) for kind in kinds]
             where = (f"{name} {kind} {k}" for (name, kind), k in counts.items() if kind != "right")
             row(family, dtype, statement, *totals, ", ".join(sorted(where)))

@@ -3,6 +3,7 @@
 import gc
 import importlib.metadata
 import os
+import tempfile
 
 # Nearly all of the tests' time is compilation. The checks in bench/ run the optimised code.
 FLAGS = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
@@ -14,6 +15,11 @@ if tuple(map(int, importlib.metadata.version("jaxlib").split(".")[:2])) < (0, 11
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
 ALL_PASSES = dict(xla_disable_hlo_passes="")  # for a test that reads the compiled program
 os.environ.setdefault("XLA_FLAGS", FLAGS)
+# The run's workers and commands share a cache, since many tests compile the same program.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    _CACHE = tempfile.TemporaryDirectory()
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = _CACHE.name
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 # LAPACK's idle threads spin, and would starve the other workers.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Tracing makes millions of small objects, and looking for cycles among them is slow.

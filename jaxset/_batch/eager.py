@@ -1,20 +1,22 @@
 """Outside `jit`: run a kernel on chunks of fixed sizes, so that few batch sizes compile it again.
 
 Here the host knows which problems need a kernel, and one that none needs is never compiled. On a
-CPU the chunks are cut and joined in NumPy, which compiles nothing.
+CPU the chunks are cut and joined in NumPy, which compiles nothing, and run side by side.
 """
 
 import functools
 import math
 import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxset._batch.settings import standard_promotion
+from jaxset._batch import notices
+from jaxset._batch.settings import Precision, on_the_host, standard_promotion
 from jaxset._batch.tuning import Platform, lowering_for, platform
 
 
@@ -22,6 +24,7 @@ from jaxset._batch.tuning import Platform, lowering_for, platform
 def _chunk(
     loop: Callable[..., Any], kernel: Any, target: Platform, width: int, inputs: Any, count: Array
 ) -> Any:
+    notices.compiling()
     with lowering_for(target):
         return loop(functools.partial(*kernel), inputs, 1, width, count)
 
@@ -33,6 +36,18 @@ def _program(is_cpu: bool) -> Any:
     quick = dict(xla_backend_optimization_level=1, xla_llvm_disable_expensive_passes=True)
     options = quick if is_cpu and not has_level else None
     return jax.jit(_chunk, static_argnums=(0, 1, 2, 3), compiler_options=options)
+
+
+def _on_every_core(start: Callable[[np.ndarray], Any], chunks: list[np.ndarray]) -> list[Any]:
+    """Each chunk's outputs. An interrupt cancels those that have not begun."""
+    precision, device = Precision(), jax.default_device.value
+
+    def finish(chunk: np.ndarray) -> Any:  # JAX keeps its settings for each thread
+        with precision.in_use(), on_the_host(device):
+            return standard_promotion(lambda: jax.device_get(start(chunk)))()
+
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        return list(pool.map(finish, chunks))
 
 
 def run(
@@ -59,7 +74,8 @@ def run(
         stage = loop, (kernel.func, *kernel.args), target, min(width, size)
         return _program(target.is_cpu)(*stage, chunk, count)
 
-    parts = [start(places[i : i + size]) for i in range(0, len(places), size)]
+    chunks = [places[i : i + size] for i in range(0, len(places), size)]
+    parts = _on_every_core(start, chunks) if target.is_cpu and chunks[1:] else map(start, chunks)
     xp = platform().arrays
     return jax.tree.map(lambda *a: xp.concatenate(list(map(xp.asarray, a)))[: len(places)], *parts)
 

@@ -63,6 +63,13 @@ def unchecked() -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def on_the_host(device: Any) -> Iterator[None]:
+    """For the steps between compiled stages, which move arrays to this device and back."""
+    with unchecked(), jax.transfer_guard("allow"), jax.default_device(device):
+        yield
+
+
 def checked_by_status(function: Callable[Arguments, Solution]) -> Callable[Arguments, Solution]:
     """Under `debug_nans`, stop only for a solution that holds a NaN, and say why it does."""
 

@@ -20,8 +20,8 @@ from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import batching, mlir, partial_eval
 
-from jaxset._batch import tuning
-from jaxset._batch.settings import Precision, standard_promotion, unchecked
+from jaxset._batch import notices, tuning
+from jaxset._batch.settings import Precision, on_the_host, standard_promotion
 from jaxset._batch.sharding import Devices, devices, marker_of, mesh_of
 
 In = TypeVar("In")
@@ -109,6 +109,7 @@ def expand(platform: tuning.Platform, marker: Array, *leaves: Array, call: _Call
 
 
 def _lower(platform: str, context: Any, *operands: Any, **settings: Any) -> Any:
+    notices.compiling()
     # Without their variation over devices, the inputs' types match those of the body's constants.
     plain = [
         jax.core.ShapedArray(a.shape, a.dtype, a.weak_type, sharding=a.sharding)
@@ -151,11 +152,10 @@ def _eagerly(marker: Array, *leaves: Any, call: _Call, rank: int) -> Any:
     device = min(sharding.device_set, key=str)
     target = dict(cpu=tuning.CPU, gpu=tuning.GPU).get(device.platform, tuning.TPU)
     target = target._replace(eager=call.in_chunks)
-    with call.precision.in_use(), unchecked(), jax.transfer_guard("allow"):
-        with jax.default_device(device):
-            arrays = map(target.arrays.asarray, leaves)
-            found = expand(target, marker, *arrays, call=call, rank=rank)
-            return jax.device_put(found, device if placed else None)
+    with call.precision.in_use(), on_the_host(device):
+        arrays = map(target.arrays.asarray, leaves)
+        found = expand(target, marker, *arrays, call=call, rank=rank)
+        return jax.device_put(found, device if placed else None)
 
 
 mlir.register_lowering(_search_p, functools.partial(_lower, "TPU"))

@@ -1,6 +1,7 @@
 """The command's arguments, and how it reports errors."""
 
 import argparse
+import os
 import re
 import sys
 import traceback
@@ -9,7 +10,8 @@ from pathlib import Path
 
 import jax
 
-from jaxset._cli import experiment, files
+from jaxset._batch.notices import has_a_cache
+from jaxset._cli import experiment, files, report
 from jaxset._problem.options import METHODS
 
 _NO_MEMORY = re.compile("RESOURCE_EXHAUSTED|out of memory|bad_alloc", re.IGNORECASE)
@@ -44,6 +46,9 @@ def _parser() -> argparse.ArgumentParser:
         metavar="KEY",
         help="a key of FILE that is no part of the problem; it may be repeated",
     )
+    parser.add_argument(
+        "--no-cache", action="store_true", help="keep no compiled code on disk, and read none"
+    )
     sizes = parser.add_argument_group("without FILE")
     for name, default, meaning in (
         ("n", 3, "dimensions"),
@@ -56,19 +61,30 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _configure(no_cache: bool) -> None:
+    """This process is the command's own, so it may set JAX's configuration."""
+    jax.config.update("jax_enable_x64", jax.default_backend() in ("cpu", "gpu"))
+    if no_cache:
+        jax.config.update("jax_enable_compilation_cache", False)
+    elif not has_a_cache():
+        caches = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+        jax.config.update("jax_compilation_cache_dir", os.path.join(caches, "jaxset"))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Give 0 if every problem is `OPTIMAL`, 1 if one is not, and 2 if there is no result."""
     parser = _parser()
     options = parser.parse_args(arguments)
     if options.output and not options.file:
         parser.error("--output needs a FILE to solve")
-    # This process is the command's own, so it may set JAX's configuration.
-    jax.config.update("jax_enable_x64", jax.default_backend() in ("cpu", "gpu"))
+    _configure(options.no_cache)
     try:
-        if options.file:
-            solution = files.solve(options.file, options.output, options.method, options.ignore)
-        else:
-            solution = experiment.run(options.n, options.r, options.batch, options.method)
+        with report.compilations():
+            if options.file:
+                solution = files.solve(options.file, options.output, options.method, options.ignore)
+            else:
+                solution = experiment.run(options.n, options.r, options.batch, options.method)
     except (ValueError, TypeError, OSError) as error:
         return _fail(error, 2)
     except KeyboardInterrupt:

@@ -1,10 +1,16 @@
 """What both forms of the command print."""
 
+import contextlib
+import logging
+import sys
+from collections.abc import Iterator
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxset._batch.lanes import alone
+from jaxset._batch.notices import LOGGER
 from jaxset._batch.settings import compiled
 from jaxset._batch.tiles import each
 from jaxset._problem import check
@@ -15,6 +21,27 @@ from jaxset._solution import Solution, Status
 
 def line(label: str, text: str) -> None:
     print(f"{label + ':':<20}{text}", flush=True)
+
+
+@contextlib.contextmanager
+def compilations() -> Iterator[None]:
+    """Print each distinct notice of a compilation once."""
+    said: set[str] = set()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        is_repeated = record.msg in said
+        said.add(record.msg)
+        return not is_repeated
+
+    handler, level = logging.StreamHandler(sys.stdout), LOGGER.level
+    handler.addFilter(is_new)
+    LOGGER.addHandler(handler)
+    LOGGER.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        LOGGER.removeHandler(handler)
+        LOGGER.setLevel(level)
 
 
 def device(dtype: np.dtype) -> None:

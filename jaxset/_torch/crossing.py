@@ -18,6 +18,7 @@ import torch
 from jax import Array
 from torch import Tensor
 
+from jaxset._batch import notices
 from jaxset._batch.settings import MOST_KEPT, Precision, compiled, unchecked
 from jaxset._torch.devices import through_jax
 
@@ -69,7 +70,7 @@ def _precision(tensors: Sequence[Tensor]) -> Any:
 @torch.library.custom_op("jaxset::run", mutates_args=(), tags=(torch.Tag.cudagraph_unsafe,))
 def _run(key: str, tensors: list[Tensor]) -> list[Tensor]:
     shapes = tuple(tuple(a.shape) for a in tensors)
-    with _precision(tensors), unchecked():
+    with _precision(tensors), unchecked(), notices.as_warnings():
         return through_jax(functools.partial(_BY_KEY[key].from_flat, shapes), tensors)
 
 

@@ -1,6 +1,7 @@
 """Both forms of `python -m jaxset`."""
 
 import io
+import os
 import pickle
 import re
 import subprocess
@@ -26,6 +27,23 @@ def test_the_experiment():
     assert float(re.search(r"fraction: +(\S+)", text)[1]) == pytest.approx(
         0.225, rel=0.15
     )  # Table 1
+
+
+@pytest.mark.slow
+def test_compiled_code_is_kept_unless_that_is_turned_off(tmp_path):
+    np.savez(tmp_path / "in.npz", y=[3, 0], ub=1)
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
+
+    def run(*options, home=tmp_path):
+        command = [sys.executable, "-m", "jaxset", str(tmp_path / "in.npz"), *options]
+        env = environment | dict(XDG_CACHE_HOME=str(home), JAX_PLATFORMS="cpu")
+        text = subprocess.run(command, capture_output=True, text=True, check=True, env=env).stdout
+        assert re.search(r"objective: +2\n", text) and text.count("is compiling") == 1
+        return sorted((tmp_path / "jaxset").glob("*"))
+
+    assert not run("--no-cache")
+    assert not run(home=tmp_path / "in.npz")  # a folder that cannot be made
+    assert set(run()) <= set(run()) != set()
 
 
 def test_a_failed_problem_is_reported_after_the_rest_are_written(tmp_path, capsys):

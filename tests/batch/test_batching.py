@@ -1,6 +1,10 @@
 """Broadcasting and vmap give the same answers, and copy nothing shared."""
 
+import functools
+import os
 import re
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -9,6 +13,7 @@ from numpy.testing import assert_allclose
 
 import jaxset
 from jaxset import Polyhedron, Status
+from jaxset._batch import eager
 from problems import planted
 from problems.planted import sphere
 from tests.conftest import ALL_PASSES
@@ -39,6 +44,47 @@ def test_shared_arrays_are_never_copied_per_problem(how):
     text = jax.jit(call).lower(P, q, G, h).as_text()
     shapes = {tuple(map(int, s.split("x"))) for s in re.findall(r"tensor<([\dx]+)x[fi]\d+>", text)}
     assert max(np.prod(shape) for shape in shapes) <= 5003 * (7 + 12)  # x and the multipliers
+
+
+def _in_three_chunks(rng):
+    y, G = np.float32(10 * sphere(rng, 10_000, 3)), np.float32(sphere(rng, 9, 3))
+    h = np.ones((10_000, 9), "f4")
+    h[::2] = -1  # which leaves two chunks to the fallback
+    return functools.partial(jaxset.project, y, Polyhedron(G=G, h=h))
+
+
+@pytest.mark.every_jax
+def test_chunks_side_by_side_and_six_callers_give_one_cores_answers(rng, monkeypatch, compilations):
+    project = _in_three_chunks(rng)
+
+    def without_x64(_):
+        with planted.enable_x64(False):
+            return project()
+
+    with monkeypatch.context() as patch:
+        patch.setattr(eager, "_on_every_core", lambda start, chunks: list(map(start, chunks)))
+        wanted = without_x64(0)
+    assert wanted.ok[1::2].all() and (wanted.status[::2] == Status.INFEASIBLE).all()
+    before = compilations()
+    with ThreadPoolExecutor(6) as pool:
+        for solution in pool.map(without_x64, range(6)):
+            jax.tree.map(np.testing.assert_array_equal, solution, wanted)
+    assert compilations() == before
+
+
+def test_an_interrupt_cancels_the_chunks_that_have_not_begun(monkeypatch):
+    begun = []
+
+    def start(chunk):
+        begun.append(chunk)
+        if not chunk:
+            raise KeyboardInterrupt
+        time.sleep(0.01)
+
+    monkeypatch.setattr(os, "cpu_count", lambda: 2)
+    with pytest.raises(KeyboardInterrupt):
+        eager._on_every_core(start, range(1000))
+    assert len(begun) < 1000
 
 
 def _sum_of_projections(y, G):

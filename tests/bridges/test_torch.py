@@ -12,6 +12,7 @@ import scipy.sparse
 torch = pytest.importorskip("torch")
 
 import jaxset  # noqa: E402
+from jaxset._batch import notices  # noqa: E402
 from jaxset._quadratic import pipeline  # noqa: E402
 from jaxset._torch import crossing, devices  # noqa: E402
 from jaxset.torch import Polyhedron, QPFunction, project, solve_lp, solve_qp  # noqa: E402
@@ -65,6 +66,17 @@ def test_derivatives_of_both_modes_and_orders_search_once(qp, monkeypatch):
         lambda *data: layer(*data).x, qp[0], check_fwd_over_rev=True, fast_mode=True
     )
     assert len(searches) <= 1 and not jax.config.jax_enable_x64
+
+
+def test_each_compilation_is_announced_and_the_cache_once(caplog, monkeypatch):
+    monkeypatch.setattr(notices, "has_a_cache", lambda: False)
+    notices._advise_once.cache_clear()
+    y = tensor([[0.5, 2.0, -1.0, 0.0, 0.0]] * 3)
+    for _ in range(2):
+        project(y, Polyhedron(ub=1)).x.sum().backward()
+    said = [r.message for r in caplog.records if (r.name, r.levelname) == ("jaxset", "WARNING")]
+    assert ["compiling" in text for text in said] == [True, False, True]  # forward, and backward
+    assert "JAX_COMPILATION_CACHE_DIR" in said[1]
 
 
 def test_qpth_agrees(qp):
