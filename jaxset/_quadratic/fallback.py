@@ -12,6 +12,7 @@ from jaxset._problem import check
 from jaxset._problem.outcome import Job, Outcome
 from jaxset._problem.precision import cast, widened
 from jaxset._problem.presolve import Presolved, with_presolve
+from jaxset._problem.tolerances import LOOSE
 from jaxset._quadratic import driver, scaling, vertex
 from jaxset._quadratic.scaling import Hints
 from jaxset._search import interior
@@ -49,7 +50,9 @@ def _round(job: Job, done: Presolved, state: _State) -> _State:
     level = jnp.where(state.rounds < _GENTLE_ROUNDS, jnp.minimum(level, gentle), level)
     # The x of a failure shows the unit of length and the masks better than the data did.
     x = scaling.hint(tile, found.x)
-    retries = (found.status == Status.INACCURATE) & lanes.every(hints.x == 0)
+    # A length that came from the data's noise may be so small that one failure does not correct it.
+    is_outgrown = (tile.length < 1 / LOOSE) & (lanes.largest(x) > LOOSE * tile.length)
+    retries = (found.status == Status.INACCURATE) & (lanes.every(hints.x == 0) | is_outgrown)
     retries &= (lanes.largest(x) > 0) & (lanes.largest(x) < jnp.inf)
     hints = Hints(jnp.where(is_too_low, level, hints.ordinary), jnp.where(retries, x, hints.x))
     again = jnp.where(state.rounds < _MOST_ROUNDS, OPEN, Status.INACCURATE).astype(jnp.int32)

@@ -164,6 +164,15 @@ def test_rows_that_differ_only_in_a_small_column(small):
     assert_allclose(solution.x * np.array([1, small]), [0, 1], atol=1e-5)
 
 
+@pytest.mark.slow
+def test_sides_that_are_noise_do_not_set_the_scale_of_a_large_answer(rng):
+    A, costs, ub = rng.normal(size=(60, 130)), -rng.random(130), 10 ** rng.uniform(4, 6, 130)
+    wanted = scipy.optimize.linprog(costs, A_eq=A, b_eq=np.zeros(60), bounds=np.c_[0 * ub, ub])
+    region = Polyhedron(A=A, b=1e-16 * rng.normal(size=60), lb=0, ub=ub)
+    solution = jaxset.solve_lp(costs, region, method="interior").raise_on_failure()
+    assert_allclose(solution.x, wanted.x, atol=1e-3)
+
+
 def test_a_conflict_among_tiny_bounds_is_not_excused_by_a_few_of_1():
     sides = np.float32([1, -2, 3, 3, 3, 3]) * 1e-12
     G = np.float32([[1, 1], [-1, -1], [1, 0], [0, 1], [-1, 0], [0, -1]])
