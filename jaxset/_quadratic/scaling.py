@@ -46,7 +46,8 @@ def _extents(problem: Problem) -> tuple[Array, Array]:
     """The region's distance from the origin and the sizes of its bounds, or 0 for mere noise."""
     distance = check.distance(problem)
     bounds = _bounds(problem)
-    tight = jnp.where(bounds <= LOOSE * jnp.maximum(distance, 1), bounds, 0)
+    # A bound that may stand for none still shows that the caller's numbers reach 1.
+    tight = jnp.where(bounds <= LOOSE * jnp.maximum(distance, 1), bounds, bounds < jnp.inf)
     noise = _NOISE * lanes.largest(tight)
     votes = lanes.total(jnp.where(tight > noise, 1, -jnp.sign(tight)))
     noise = jnp.where(votes > 0, noise, 0)
@@ -64,6 +65,7 @@ def _length(distance: Array, bounds: Array, size: Array, cost: Array) -> Array:
 
     Too large a guess lets x wander along flat directions, and too small a one only costs steps.
     """
+    bounds = lanes.concatenate([bounds, distance[None]])  # which may be an equality's
     counts = (bounds > 0) & (bounds <= LOOSE * jnp.maximum(distance, 1))
     mean = _geometric_mean(bounds, counts)
     mean = jnp.fmin(mean, LOOSE * _geometric_mean(bounds, counts & (bounds < mean)))
@@ -101,6 +103,8 @@ def scaled(job: Job, hints: Hints) -> Scaled:
     distance, bounds = _extents(problem)
     capped = _capped_costs(problem, matrices, hints, distance)
     cost = lanes.largest(capped)
+    # Without costs nothing leads x away from the origin, so even noise sets its size.
+    distance = jnp.where(cost > 0, distance, check.distance(problem))
     guess = _length(distance, bounds, matrices.size, cost)
     length = lanes.power_of_two(jnp.where(seen > 0, seen, guess))
     cost = jnp.where(cost > 0, lanes.power_of_two(cost), 1)

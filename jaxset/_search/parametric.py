@@ -3,8 +3,8 @@
 A point whose multipliers and activities are in range for its set solves some other problem. As
 that problem's data move in a line to the true ones, so does the point, until a row reaches the end
 of its range and a pivot changes its side. A *pass* goes the whole way. The next starts from the
-residuals that it has left, so it both refines the point and mends the set. The tableau
-may be in float32, but the point and its residuals are in float64 wherever the platform has it.
+residuals that it has left, so it both refines the point and mends the set. The tableau may be
+in float32, but the point and its residuals are in float64 wherever the platform has it.
 """
 
 import functools
@@ -219,7 +219,9 @@ def _searched(job: Job, live: Array) -> tuple[Point, Array]:
     )
     x, y, sides = point_of(problem, job.factors, last)[0]
     # An x that a lowered pivot still holds back may pass the check, and yet be far from the answer.
-    x = jnp.where(last.size <= 16 * tolerances.half_precision(x.dtype), x, jnp.nan)
+    # One that has used all the caller's steps is kept, so that a warm start can go on from it.
+    is_settled = last.size <= 16 * tolerances.half_precision(x.dtype)
+    x = jnp.where(is_settled | (last.line.steps == job.max_steps), x, jnp.nan)
     count = job.problem.layout.count
     return Point(x, y[:count], sides[:count]), last.line.steps
 

@@ -34,6 +34,16 @@ def test_soft_rows_agree_with_their_slack_variables(name, sizes, dtype, left):
 
 
 @slow
+def test_warm_starts_go_on_from_a_search_that_ran_out_of_steps(rng):
+    problem = workloads.portfolio_each(rng, 8, 35)
+    solution = planted.solve(problem, max_steps=6)
+    assert (solution.status == Status.MAX_STEPS).all()
+    for _ in range(30):
+        solution = planted.solve(problem, max_steps=6, warm_start=solution)
+    assert_allclose(solution.raise_on_failure().x, planted.solve(problem).x, atol=1e-12)
+
+
+@slow
 def test_it_stays_near_the_origin_where_P_is_flat(rng):
     """Bounds of 100 are near enough to start on, and there rounding would be much of the value."""
     F, y = rng.normal(size=(30, 10, 40)), rng.normal(size=(30, 10))

@@ -170,7 +170,8 @@ def test_sides_that_are_noise_do_not_set_the_scale_of_a_large_answer(rng):
     wanted = scipy.optimize.linprog(costs, A_eq=A, b_eq=np.zeros(60), bounds=np.c_[0 * ub, ub])
     region = Polyhedron(A=A, b=1e-16 * rng.normal(size=60), lb=0, ub=ub)
     solution = jaxset.solve_lp(costs, region, method="interior").raise_on_failure()
-    assert_allclose(solution.x, wanted.x, atol=1e-3)
+    assert_allclose(solution.x, wanted.x, atol=1e-6 * wanted.x.max())
+    assert solution.stats.steps < 30
 
 
 def test_a_conflict_among_tiny_bounds_is_not_excused_by_a_few_of_1():
