@@ -4,7 +4,7 @@ Nearly always the first candidate is the answer. If the check refuses it, the pa
 shows a better set. Once the path is exhausted, the crossover goes on by itself.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,7 +18,6 @@ from jaxset._problem.form import Point, Problem
 from jaxset._problem.outcome import Candidate, Job
 from jaxset._problem.plan import is_sparse
 from jaxset._problem.tolerances import (
-    REFINEMENT_AIM,
     default_tol,
     eps,
     half_precision,
@@ -202,19 +201,19 @@ def _after_crossing(problem: Problem, memory: Memory, found: _Crossing, is_guess
     )
 
 
-def _offered(memory: Memory, point: Point, can_continue: Array) -> tuple[Point, Array]:
+def _offered(memory: Memory, point: Point, can_continue: Array, data: Any) -> tuple[Point, Array]:
     """For rounded data: the point to offer, and the share of their tolerance that its rows may use.
 
-    A wrong set can meet its rows within the tolerance, but seldom far within. Rows that conflict by
-    the data's rounding can do no better, or only with huge multipliers. So in the end the reserve
-    is offered with the whole tolerance.
+    A wrong set can meet its rows within the tolerance, but seldom within one rounding. Rows that
+    conflict by the data's rounding may do no better, or only with huge multipliers. So in the end
+    the reserve is offered with the whole tolerance.
     """
     is_strict = can_continue & (memory.candidates <= _STRICT_CANDIDATES)
     is_due = (memory.candidates == _STRICT_CANDIDATES + 1) | ~can_continue
     now, before = (lanes.largest(a.multipliers) for a in (point, memory.reserve))
     is_due |= is_strict & (now > _OUTGROWN * before)
     point = lanes.choose(is_due & ~jnp.isnan(memory.reserve.x[0]), memory.reserve, point)
-    return point, jnp.where(is_strict, REFINEMENT_AIM / 2, 1).astype(point.x.dtype)
+    return point, jnp.where(is_strict, eps(data) / default_tol(data), 1).astype(point.x.dtype)
 
 
 def propose(job: Job, last: Candidate, live: Array) -> Candidate:
@@ -249,7 +248,7 @@ def propose(job: Job, last: Candidate, live: Array) -> Candidate:
     can_continue = (stats.steps < job.max_steps) & (memory.candidates < _MOST_CANDIDATES)
     share = None
     if problem.data_dtype != problem.q.dtype:
-        point, share = _offered(memory, point, can_continue)
+        point, share = _offered(memory, point, can_continue, problem.data_dtype)
     return Candidate(
         point=_as_candidate(job.problem, point),
         stats=stats,
