@@ -246,5 +246,6 @@ def propose(job: Job, _: Candidate, live: Array) -> Candidate:
     x, multipliers, sides = _with_tight_bounds(problem, _refined(problem, last, units, live))
     count = job.problem.layout.count
     point = Point(x, multipliers[:count], sides[:count])
-    # One basis of a degenerate vertex magnifies what its rows miss by.
-    return Candidate(point, after(last.steps), share=1 / 4)
+    # One basis of a degenerate vertex magnifies what its rows miss by, and in float32 the next
+    # vertex may be only a few roundings away.
+    return Candidate(point, after(last.steps), share=1 / 4 if x.dtype.itemsize == 8 else 1 / 32)
