@@ -17,12 +17,7 @@ from jaxset._problem import check
 from jaxset._problem.form import Point, Problem
 from jaxset._problem.outcome import Candidate, Job
 from jaxset._problem.plan import is_sparse
-from jaxset._problem.tolerances import (
-    default_tol,
-    eps,
-    half_precision,
-    underflow_floor,
-)
+from jaxset._problem.tolerances import default_tol, eps, half_precision, underflow_floor
 from jaxset._search import certificates, crossover, path
 from jaxset._solution import Stats
 

@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 import jaxset
 from jaxset import Polyhedron, Status
 from jaxset._batch import eager
+from jaxset._batch.settings import Precision
 from problems import planted
 from problems.planted import sphere
 from tests.conftest import ALL_PASSES
@@ -58,7 +59,7 @@ def test_chunks_side_by_side_and_six_callers_give_one_cores_answers(rng, monkeyp
     project = _in_three_chunks(rng)
 
     def without_x64(_):
-        with planted.enable_x64(False):
+        with Precision(False).in_use():  # for this thread alone
             return project()
 
     with monkeypatch.context() as patch:
