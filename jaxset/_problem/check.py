@@ -217,6 +217,18 @@ def conflict_tol(problem: Problem, size: Array, tol: Array, unit: Array | float 
     return tol * problem.norm * unit * least
 
 
+def _size_by_row(job: Job, x: Array) -> Array:
+    """x's largest entry as a row of length 1 sees it: the less in balanced and the caller's units.
+
+    Either may be so uneven that one variable's rounding is many times the terms of other rows.
+    """
+    if job.unit is None:
+        return lanes.largest(x)
+    units = job.factors.units
+    as_given = lanes.largest(x * units) * job.problem.C_terms(1 / units) * job.problem.weight
+    return jnp.minimum(lanes.largest(x), as_given)
+
+
 def floor(job: Job, point: Point, weights: Array) -> Array:
     """What each row is allowed beyond its terms: one rounding of x, if x is of ordinary size.
 
@@ -227,18 +239,18 @@ def floor(job: Job, point: Point, weights: Array) -> Array:
     problem = job.problem
     unit = 1.0 if job.unit is None else job.unit
     ordinary = tolerances.ordinary_size(problem.data_dtype) * unit
-    size = jnp.minimum(lanes.largest(point.x), ordinary)
+    size = jnp.minimum(_size_by_row(job, point.x), ordinary)
     own = job.tol * problem.norm * tolerances.resolution(size, 0.0, problem.data_dtype)
 
     if job.unit is not None:  # at the origin, the arithmetic's noise is that of the unit of length
-        least = default_tol(size.dtype) * tolerances.resolution(0 * size, job.unit, size.dtype)
-        is_at_origin = (size <= least) & (distance(problem) == 0)
+        least = default_tol(size.dtype) * tolerances.resolution(0 * job.unit, unit, size.dtype)
+        is_at_origin = (lanes.largest(point.x) <= least) & (distance(problem) == 0)
         is_at_origin &= problem.row_bounds(point.sides) == 0
         own = jnp.where(is_at_origin, problem.norm * least, own)
 
     def with_conflict() -> Array:
         rows = problem.C_terms(jnp.sign(problem.C_transpose_terms(weights))) * point.held
-        linked = lanes.largest(jnp.where(problem.C_transpose_terms(rows) > 0, point.x, 0))
+        linked = _size_by_row(job, jnp.where(problem.C_transpose_terms(rows) > 0, point.x, 0))
         more = conflict_tol(problem, jnp.maximum(size, linked), job.tol, unit)
         more = jnp.minimum(more, 4 * _gap(problem, weights, point.x) / jnp.abs(weights))
         return jnp.where(weights != 0, jnp.maximum(more, own), own)

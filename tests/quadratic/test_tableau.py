@@ -92,7 +92,6 @@ def test_an_unstable_system_far_from_the_origin_has_the_value_that_it_has_near_i
 
 
 @slow
-@pytest.mark.xfail(reason="a conflict is forgiven in balanced units, which vary widely here")
 def test_an_unstable_system_that_is_barely_infeasible_is_not_optimal(cart_poles):
     """The least that number 141 can miss its rows by is 1.2 times the tolerance."""
     _, _, near, far = cart_poles
