@@ -1,98 +1,117 @@
-"""Outside `jit`: run a kernel on chunks of fixed sizes, so that few batch sizes compile it again.
+"""Outside `jit`: a primitive that runs a program in chunks, under any of JAX's transforms.
 
-Here the host knows which problems need a kernel, and one that none needs is never compiled. On a
-CPU the chunks are cut and joined in NumPy, which compiles nothing, and run side by side.
+Its derivatives and its batching rule bind the same primitive to a derived program, so they nest to
+any order, and none compiles again for another batch size.
 """
 
 import functools
 import math
-import os
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
 
-from jaxset._batch import notices
-from jaxset._batch.settings import Precision, on_the_host, standard_promotion
-from jaxset._batch.tuning import Platform, lowering_for, platform
+from jaxset._batch import chunks
+from jaxset._batch.program import Program, flattened, with_axes, with_one_axis
+from jaxset._batch.settings import Precision, on_the_host
+from jaxset._batch.staging import shaped
 
-
-@standard_promotion
-def _chunk(
-    loop: Callable[..., Any], kernel: Any, target: Platform, width: int, inputs: Any, count: Array
-) -> Any:
-    notices.compiling()
-    with lowering_for(target):
-        return loop(functools.partial(*kernel), inputs, 1, width, count)
-
-
-@functools.cache
-def _program(is_cpu: bool) -> Any:
-    """LLVM's last efforts take a quarter of the first call, and gain these kernels little."""
-    has_level = "xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", "")
-    quick = dict(xla_backend_optimization_level=1, xla_llvm_disable_expensive_passes=True)
-    options = quick if is_cpu and not has_level else None
-    return jax.jit(_chunk, static_argnums=(0, 1, 2, 3), compiler_options=options)
+_chunks_p = core.Primitive("jaxset_chunks")
+_chunks_p.multiple_results = True
+_flattened = functools.lru_cache(1024)(flattened)
+_as_arrays = jax.jit(lambda arrays: arrays)  # several times as quick as `device_put`
 
 
-def _on_every_core(start: Callable[[np.ndarray], Any], chunks: list[np.ndarray]) -> list[Any]:
-    """Each chunk's outputs. An interrupt cancels those that have not begun."""
-    precision, device = Precision(), jax.default_device.value
-
-    def finish(chunk: np.ndarray) -> Any:  # JAX keeps its settings for each thread
-        with precision.in_use(), on_the_host(device):
-            return standard_promotion(lambda: jax.device_get(start(chunk)))()
-
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        return list(pool.map(finish, chunks))
+def is_compiling() -> bool:
+    """Whether a program is being traced. Under `grad` or `vmap` alone none is."""
+    return isinstance(lax.iota(np.int32, 1), jax.core.Tracer)
 
 
-def run(
-    loop: Callable[..., Any], kernel: Any, inputs: Any, batch: Any, places: np.ndarray, width: int
-) -> Any:
-    """The kernel's outputs for these places in the flattened batch, along one leading axis.
+def call(solve: Callable[..., Any], replay: Callable[..., Any], batch: Any, *shared: Any) -> Any:
+    """Run the functions that `flattened` describes.
 
-    `loop` runs the tiles of a chunk. The kernel is a `functools.partial` of hashable arguments.
+    The leaves of `batch` have equally many batch axes, as its `tol` shows.
     """
-    rank, target = len(batch), platform()._replace(eager=False)
-    own = [a for a in jax.tree.leaves(inputs) if math.prod(a.shape[:rank]) > 1]
-    entries = sum(math.prod(a.shape[rank:]) for a in own)
-    size = target.chunk(entries, width, len(places)) if own else 1
-
-    def cut(at: np.ndarray, leaf: Array) -> Array:
-        flat = leaf.reshape(math.prod(leaf.shape[:rank]), *leaf.shape[rank:])
-        if len(flat) > 1 and leaf.shape[:rank] != batch:
-            at = np.ravel_multi_index(np.unravel_index(at, batch), leaf.shape[:rank], mode="clip")
-        return flat if len(flat) == 1 else flat.take(at, 0)
-
-    def start(at: np.ndarray) -> Any:
-        filled = np.append(at, np.full(size - len(at), at[-1]))
-        chunk, count = jax.tree.map(functools.partial(cut, filled), inputs), np.int32(len(at))
-        stage = loop, (kernel.func, *kernel.args), target, min(width, size)
-        return _program(target.is_cpu)(*stage, chunk, count)
-
-    chunks = [places[i : i + size] for i in range(0, len(places), size)]
-    parts = _on_every_core(start, chunks) if target.is_cpu and chunks[1:] else map(start, chunks)
-    xp = platform().arrays
-    return jax.tree.map(lambda *a: xp.concatenate(list(map(xp.asarray, a)))[: len(places)], *parts)
+    arrays, structure = jax.tree.flatten((batch, *shared))
+    count = len(jax.tree.leaves(batch))
+    # A batch of one does not show what a larger one would share.
+    is_lone = all(math.prod(a.shape[: batch.tol.ndim]) == 1 for a in arrays[:count])
+    ranks = [0 if is_lone else batch.tol.ndim] * count + [0] * (len(arrays) - count)
+    arrays, own, shape = with_one_axis(arrays, ranks)
+    program, result_of = _flattened(solve, replay, structure, own)
+    return result_of(with_axes(_chunks_p.bind(*arrays, program=program), shape))
 
 
-def put(whole: Any, places: np.ndarray, part: Any) -> Any:
-    """An array with the entries at these places of its flattened batch replaced."""
-    flat = whole.reshape(math.prod(whole.shape[: whole.ndim + 1 - part.ndim]), *part.shape[1:])
-    if isinstance(flat, Array):
-        return flat.at[places].set(part).reshape(whole.shape)
-    flat = flat.copy()
-    flat[places] = part
-    return flat.reshape(whole.shape)
+@_chunks_p.def_impl
+def _run(*arrays: Any, program: Program) -> Any:
+    device, is_committed = chunks.device_of(arrays)
+    outputs = chunks.run(program, arrays, device)
+    if all(isinstance(a, Array) for a in outputs):
+        return outputs
+    with Precision.of(arrays).in_use(), on_the_host(device):
+        return jax.device_put(outputs, device) if is_committed else _as_arrays(outputs)
 
 
-def is_on_host(tree: Any) -> bool:
-    """Whether all of these arrays are concrete, and on a CPU."""
-    return all(
-        not isinstance(a, jax.core.Tracer) and {d.platform for d in a.devices()} == {"cpu"}
-        for a in jax.tree.leaves(tree)
+@_chunks_p.def_abstract_eval
+def _shapes(*arrays: Any, program: Program) -> list[Any]:
+    """From a batch of two, so that a new size traces nothing."""
+    pairs = list(zip(arrays, program.own, strict=True))
+    batch = next((a.shape[:1] for a, own in pairs if own), ())
+    likes = [shaped(a.dtype, *(2,) * own, *a.shape[own:]) for a, own in pairs]
+    with Precision.of(arrays).in_use():
+        outputs = jax.eval_shape(program.function, shaped(bool), *likes)
+    shapes = (
+        batch + a.shape[1:] if program.has_batch_axis(i) else a.shape for i, a in enumerate(outputs)
     )
+    return [jax.core.ShapedArray(shape, a.dtype) for shape, a in zip(shapes, outputs, strict=True)]
+
+
+def _push_forward(primals: Any, tangents: Any, program: Program) -> tuple[Any, list[Any]]:
+    results = _chunks_p.bind(*primals, program=program)
+    program, given, count = program.for_derivatives(primals, results)
+    inputs = tuple(i for i, a in enumerate(tangents) if not isinstance(a, ad.Zero))
+    outputs = tuple(i for i in range(count) if jnp.issubdtype(results[i].dtype, jnp.floating))
+    moving = [tangents[i] for i in inputs]
+    found = _chunks_p.bind(*given, *moving, program=program.forward(inputs, outputs))
+    changes = [ad.Zero(jax.typeof(a).to_tangent_aval()) for a in results]
+    for i, change in zip(outputs, found, strict=True):
+        changes[i] = change
+    return results, changes
+
+
+def _transpose(cotangents: Any, *arrays: Any, program: Program) -> list[Any]:
+    """The program is linear in the undefined inputs, so zeros can stand for them."""
+    inputs = tuple(i for i, a in enumerate(arrays) if ad.is_undefined_primal(a))
+    outputs = tuple(i for i, a in enumerate(cotangents) if not isinstance(a, ad.Zero))
+    if not outputs:
+        return [None] * len(arrays)
+    given = [
+        np.zeros(a.aval.shape, a.aval.dtype) if i in inputs else a for i, a in enumerate(arrays)
+    ]
+    given += [cotangents[i] for i in outputs]
+    with Precision.of(given).in_use():
+        found = _chunks_p.bind(*given, program=program.backward(inputs, outputs))
+    return list(map(dict(zip(inputs, found, strict=True)).get, range(len(arrays))))
+
+
+def _add_axis(_: Any, arrays: Sequence[Any], axes: Any, program: Program) -> tuple[Any, list[Any]]:
+    if not any(mapped := tuple(axis is not None for axis in axes)):
+        outputs = _chunks_p.bind(*arrays, program=program)
+        return outputs, [None] * len(outputs)
+    arrays = [jnp.moveaxis(a, axis, 0) if axis else a for a, axis in zip(arrays, axes, strict=True)]
+    outputs = _chunks_p.bind(*arrays, program=program.mapped(mapped))
+    return outputs, [0] * len(outputs)
+
+
+# A derivative that was begun outside `jit` may be finished inside it.
+mlir.register_lowering(
+    _chunks_p, mlir.lower_fun(lambda *arrays, program: program.function(True, *arrays))
+)
+ad.primitive_jvps[_chunks_p] = _push_forward
+ad.primitive_transposes[_chunks_p] = _transpose
+batching.fancy_primitive_batchers[_chunks_p] = _add_axis

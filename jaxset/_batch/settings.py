@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -27,10 +27,9 @@ def standard_promotion(function: Callable[Arguments, Result]) -> Callable[Argume
 
     @functools.wraps(function)
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        # With x64 off, JAX can still be told to keep a float64 that was asked for by name.
-        kinds = (jax.typeof(a).dtype for a in jax.tree.leaves(args) if isinstance(a, jax.Array))
+        arrays = (jax.typeof(a) for a in jax.tree.leaves(args) if isinstance(a, jax.Array))
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-            with Precision(_has_float64() or any(kind == "float64" for kind in kinds)).in_use():
+            with Precision.of(arrays).in_use():
                 return function(*args, **kwargs)
 
     return wrapped
@@ -51,6 +50,11 @@ class Precision:
 
     x64: bool = dataclasses.field(default_factory=_has_float64)
 
+    @staticmethod
+    def of(arrays: Iterable[Any]) -> "Precision":
+        """With x64 off, JAX can still be told to keep a float64 that was asked for by name."""
+        return Precision(_has_float64() or any(a.dtype == "float64" for a in arrays))
+
     def in_use(self) -> contextlib.AbstractContextManager[Any]:
         home = jax if hasattr(jax, "enable_x64") else jax.experimental  # it moved in jax 0.8
         return home.enable_x64(self.x64)
@@ -66,7 +70,9 @@ def unchecked() -> Iterator[None]:
 @contextlib.contextmanager
 def on_the_host(device: Any) -> Iterator[None]:
     """For the steps between compiled stages, which move arrays to this device and back."""
-    with unchecked(), jax.transfer_guard("allow"), jax.default_device(device):
+    # JAX's caches tell a mesh that was never set from the empty one that its backward pass sets.
+    mesh = jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh())
+    with unchecked(), jax.transfer_guard("allow"), jax.default_device(device), mesh:
         yield
 
 

@@ -37,26 +37,23 @@ class _Call:
     inputs: Any  # the structure
     outputs: Sequence[Any]  # one problem's shapes and dtypes
     devices: Devices
-    in_chunks: bool
     precision: Precision = dataclasses.field(default_factory=Precision)
 
     def __repr__(self) -> str:
         return getattr(getattr(self.function, "func", self.function), "__name__", "search")
 
 
-def staged(
-    function: Callable[[In, int], Out], inputs: In, rank: int, like: Out, in_chunks: bool = False
-) -> Out:
+def staged(function: Callable[[In, int], Out], inputs: In, rank: int, like: Out) -> Out:
     """Call `function(inputs, rank)`, which broadcasts over `rank` leading axes of every leaf.
 
     `like` has one problem's output shapes and dtypes. The function must not close over arrays, and
-    has no derivative. With `in_chunks`, concrete inputs are run as `eager` describes.
+    has no derivative.
     """
     leaves, structure = jax.tree.flatten(lax.stop_gradient(inputs))
     outputs: Any
     shapes, outputs = jax.tree.flatten(like)
     kinds = tuple((tuple(a.shape), a.dtype) for a in shapes)
-    call = _Call(function, structure, kinds, devices(), in_chunks)
+    call = _Call(function, structure, kinds, devices())
     return outputs.unflatten(_bind(call, rank, [jnp.asarray(leaf) for leaf in leaves]))
 
 
@@ -79,7 +76,7 @@ def one_of(tree: Any, rank: int) -> Any:
 
 def _bind(call: _Call, rank: int, leaves: Sequence[Array]) -> Sequence[Array]:
     batch = np.broadcast_shapes(*(leaf.shape[:rank] for leaf in leaves))
-    # Without a mesh its shape is all that counts, and outside jit NumPy compiles nothing for it.
+    # Without a mesh its shape is all that counts.
     marker = np.broadcast_to(False, batch) if mesh_of(leaves).empty else marker_of(leaves, rank)
     return _search_p.bind(marker, *leaves, call=call, rank=rank)
 
@@ -94,14 +91,15 @@ def expand(platform: tuning.Platform, marker: Array, *leaves: Array, call: _Call
     """The primitive as ordinary JAX."""
     if not math.prod(marker.shape):
         return [jnp.zeros(marker.shape + own, dtype) for own, dtype in call.outputs]
+    now = tuning.platform()
+    platform = platform._replace(is_chunk=now.is_chunk, has_fallback=now.has_fallback)
 
     def run(*leaves: Array) -> list[Array]:
         batch = jnp.broadcast_shapes(*(leaf.shape[:rank] for leaf in leaves))
         with tuning.lowering_for(platform):
             outputs = jax.tree.leaves(call.function(call.inputs.unflatten(leaves), rank))
-        xp = platform.arrays
         return [
-            xp.broadcast_to(xp.asarray(a, dtype) if a.size else xp.zeros(own, dtype), batch + own)
+            jnp.broadcast_to(a.astype(dtype) if a.size else jnp.zeros(own, dtype), batch + own)
             for a, (own, dtype) in zip(outputs, call.outputs, strict=True)
         ]
 
@@ -147,15 +145,9 @@ def _never_repeated(_: Any, unknown: Sequence[bool], available: Sequence[bool], 
 
 @_search_p.def_impl
 def _eagerly(marker: Array, *leaves: Any, call: _Call, rank: int) -> Any:
-    placed = [a.sharding for a in leaves if isinstance(a, Array) and a.committed]
-    sharding: Any = placed[0] if placed else jnp.asarray(leaves[0]).sharding
-    device = min(sharding.device_set, key=str)
-    target = dict(cpu=tuning.CPU, gpu=tuning.GPU).get(device.platform, tuning.TPU)
-    target = target._replace(eager=call.in_chunks)
+    device = min(jnp.asarray(leaves[0]).sharding.device_set, key=str)
     with call.precision.in_use(), on_the_host(device):
-        arrays = map(target.arrays.asarray, leaves)
-        found = expand(target, marker, *arrays, call=call, rank=rank)
-        return jax.device_put(found, device if placed else None)
+        return expand(tuning.for_device(device), marker, *leaves, call=call, rank=rank)
 
 
 mlir.register_lowering(_search_p, functools.partial(_lower, "TPU"))

@@ -7,10 +7,9 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxset._batch import eager, lanes
+from jaxset._batch import lanes
 from jaxset._batch.staging import staged
 from jaxset._batch.tuning import platform, with_one_lane
 
@@ -28,7 +27,7 @@ def batch_size(tree: Any, rank: int) -> int:
 
 def filled(like: Out, batch: tuple[int, ...]) -> Out:
     """Zeros for a batch, given the shapes and dtypes of one problem."""
-    return jax.tree.map(lambda a: platform().arrays.zeros(batch + a.shape, a.dtype), like)
+    return jax.tree.map(lambda a: jnp.zeros(batch + a.shape, a.dtype), like)
 
 
 def _cut(leaf: Array, batch: tuple[int, ...], places: Array, consecutive: bool) -> Array:
@@ -103,20 +102,11 @@ def lazily(needed: Array, compute: Callable[[], Out], otherwise: Out) -> Out:
     return jax.tree.map(lambda a, b: jnp.where(needed, a, b), computed, otherwise)
 
 
-def only_if(needed: Array, compute: Callable[[], Out]) -> Out | None:
+def only_if(needed: Array, compute: Callable[[], Out]) -> Out:
     """The result, or a placeholder if no problem needs it."""
-    if platform().eager:
-        return compute() if needed.any() else None
     compute = jax.jit(compute)  # so that it is traced once
     shapes = jax.eval_shape(compute)
     return lax.cond(needed.any(), compute, lambda: jax.tree.map(jnp.zeros_like, shapes))
-
-
-def repeated(count: int, step: Callable[[Out], Out], state: Out) -> Out:
-    """Take a step over the whole batch so many times. It is compiled once."""
-    if platform().eager:
-        return functools.reduce(lambda state, _: step(state), range(count), state)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(count), lambda _, state: step(state), state)
 
 
 def each(function: Callable[..., Out], rank: int, *arguments: Any) -> Out:
@@ -144,17 +134,14 @@ def each_problem(
 
 
 def map_tiles(
-    kernel: Callable[[In], Out], inputs: In, rank: int, width: int, count: Array | None = None
+    kernel: Callable[[In], Out], inputs: In, rank: int, width: int, needed: Array | None = None
 ) -> Out:
     """Apply a kernel on tiles to inputs with `rank` leading batch axes, which broadcast.
 
-    With `count`, the tiles beyond that many problems are skipped.
+    In a chunk, the problems that are not `needed` may be skipped. Their outputs are then ones.
     """
     batch = batch_shape(inputs, rank)
     size = math.prod(batch)
-    if platform().eager:
-        found = eager.run(map_tiles, kernel, inputs, batch, np.arange(size), width)
-        return jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), found)
     width = min(width, size)
 
     @jax.jit  # so that the kernel is traced once, for its shapes and for the loop
@@ -162,9 +149,16 @@ def map_tiles(
         places = start + jnp.arange(width, dtype=jnp.int32)
         return _apply(kernel, inputs, batch, places)
 
-    def write(index: Array, outputs: Out) -> Out:
-        start = jnp.minimum(index * width, size - width)  # the last tile overlaps; none is padded
-        return _put(outputs, tile(inputs, start), start)
+    def first_from(place: Array) -> Array:
+        if needed is None or not platform().is_chunk:
+            return place
+        places = jnp.arange(size, dtype=jnp.int32)
+        counts = jnp.broadcast_to(needed, batch).ravel() & (places >= place)
+        return jnp.where(counts, places, size).min()
+
+    def write(state: tuple[Array, Out]) -> tuple[Array, Out]:
+        start = jnp.minimum(state[0], size - width)  # the last tile overlaps; none is padded
+        return first_from(state[0] + width), _put(state[1], tile(inputs, start), start)
 
     if width == size:
         outputs = tile(inputs, 0)
@@ -172,8 +166,8 @@ def map_tiles(
         shapes = tile.eval_shape(inputs, jnp.int32(0))
         # XLA would share zeros with the other blank results, and then copy them.
         outputs = jax.tree.map(lambda a: jnp.ones((size, *a.shape[1:]), a.dtype), shapes)
-        tiles = jnp.int32(-(-(size if count is None else count) // width))
-        outputs = lax.fori_loop(jnp.int32(0), tiles, write, outputs)
+        first = first_from(jnp.int32(0)), outputs
+        outputs = lax.while_loop(lambda state: state[0] < size, write, first)[1]
     return jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), outputs)
 
 
@@ -187,11 +181,6 @@ def update_where(
 ) -> Out:
     """Overwrite the `needed` problems' outputs in tiles, by a kernel that also reads them."""
     batch, flags, size = needed.shape, needed.ravel(), needed.size
-    if platform().eager:
-        if not len(at := np.flatnonzero(jax.device_get(flags))):
-            return outputs
-        found = eager.run(map_tiles, kernel, (inputs, outputs), batch, at, width)
-        return jax.tree.map(lambda whole, part: eager.put(whole, at, part), outputs, found)
     count, width = flags.sum(dtype=jnp.int32), min(width, size)
 
     def write(index: Array, state: tuple[Array, Out]) -> tuple[Array, Out]:

@@ -5,15 +5,13 @@ import contextvars
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-import numpy as np
-
 # LLVM unrolls a short loop over fewer lanes than about this, instead of vectorising it.
 LANES = 40
 LARGEST_IN_LANES = 40  # LAPACK spends most of so small a factorisation on the call's overhead
 _CPU_ENTRIES = 2**20  # in the largest array of a tile
 _ACCELERATOR_ENTRIES = 2**26
 LAUNCH_ENTRIES = 2**17  # a kernel on arrays of this size takes about as long as its launch
+_CHUNK_ENTRIES = 2**17  # a small batch pays for a pass or two over these
 _CHUNK_RATIO = 16  # four sizes, and so four programs, then serve every batch
 
 
@@ -29,26 +27,23 @@ class Platform(NamedTuple):
     # "highest" it may take ten times as long over a matrix and a vector.
     precision: str = "highest"
     one_lane: bool = False  # in a CPU's tile of one problem, where nothing vectorises across lanes
-    eager: bool = False  # outside jit, where the host cuts the batch and knows each status
     has_float64: bool = True  # a TPU only emulates it, slowly and without its range
+    is_chunk: bool = False  # outside jit, where some of the batch is only padding
+    has_fallback: bool = True  # a chunk's first run leaves its failures to a second
 
-    @property
-    def arrays(self) -> Any:
-        """The module for arrays over a whole batch."""
-        return np if self.eager and self.is_cpu else jnp
+    def chunk(self, entries: int, shared: int, count: int) -> int:
+        """How many of `count` problems to a compiled call outside jit, given their entries.
 
-    def chunk(self, entries: int, width: int, count: int) -> int:
-        """How many of `count` problems to a compiled call outside jit, to repay its dispatch.
-
-        A CPU skips the tiles that only pad a chunk. An accelerator's chunk is one tile, which it
-        solves whole, so it has a few sizes.
+        It must repay its dispatch, and the factorisation of what they share. A CPU skips the tiles
+        that only pad a chunk. An accelerator's chunk is one tile, so it has a few sizes.
         """
         if self.is_cpu:
-            return -(-min(2**18 // entries + 1, 4096) // width) * width
+            size = min(max(_CHUNK_ENTRIES, 4 * shared) // entries, 4096)
+            return max(size, 4) if size < LANES else -(-size // LANES) * LANES
         size = _CHUNK_RATIO
         while size < count:
             size *= _CHUNK_RATIO
-        return min(size, max(32 * LAUNCH_ENTRIES // entries, 1), width)
+        return min(size, max(32 * LAUNCH_ENTRIES // entries, 2))
 
     def width(self, entries: int) -> int:
         """How many problems to a tile, if the largest array has this many entries for each."""
@@ -86,6 +81,14 @@ def lowering_for(target: Platform) -> Iterator[None]:
         yield
     finally:
         _current.reset(token)
+
+
+def for_device(device: Any) -> Platform:
+    return dict(cpu=CPU, gpu=GPU).get(device.platform, TPU)
+
+
+def in_a_chunk(has_fallback: bool) -> contextlib.AbstractContextManager[None]:
+    return lowering_for(_ANY._replace(is_chunk=True, has_fallback=has_fallback))
 
 
 def with_one_lane(one: bool) -> contextlib.AbstractContextManager[None]:

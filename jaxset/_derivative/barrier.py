@@ -116,7 +116,7 @@ def _stages(inputs: _Inputs, rank: int) -> tuple[Array, Array, Array, Array]:
             inputs = inputs._replace(factors=factors)
         else:
             width = min(width, platform().width(entries_read(inputs.f, rank)))
-        return tiles.map_tiles(_on_tile, (inputs, None), rank, width)
+        return tiles.map_tiles(_on_tile, (inputs, None), rank, width, inputs.weight > 0)
 
 
 def central_point(

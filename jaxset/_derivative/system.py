@@ -77,7 +77,7 @@ def _on_tile(solver: refinement.Solver | None, inputs: tuple[System, Any]) -> So
     return x, y + jnp.where(pins > 0, taken, 0), passed
 
 
-def _stages(system: System, rank: int) -> tuple[Array, Array]:
+def _solved(system: System, rank: int, needed: Array) -> Solved:
     problem = system.problem
     batch = tiles.batch_size(system, rank)
     plan = plan_for(problem, system.method, rank, batch, is_warm=False)
@@ -87,17 +87,28 @@ def _stages(system: System, rank: int) -> tuple[Array, Array]:
         with with_float64():
             factors = shared_factors(regularised.prepare, system, True, rank, width)
             known = system._replace(factors=factors)
-            return tiles.map_tiles(last_resort, (known, None), rank, width)[:2]
+            return tiles.map_tiles(last_resort, (known, None), rank, width, needed)
     solver, width = _SOLVERS[plan.search], plan.width
     if solver is table:
         width = platform().table_width(problem.q.shape[-1], problem.layout.count)
     factors = shared_factors(solver.prepare, system, solver is not table, rank, width)
     kernel = functools.partial(_on_tile, solver)
-    found = tiles.map_tiles(kernel, (system._replace(factors=factors), None), rank, width)
+    found = tiles.map_tiles(kernel, (system._replace(factors=factors), None), rank, width, needed)
+    if not platform().has_fallback:
+        return found
     width = plan.interior_width or fallback_width(problem, rank, batch)
     system = system._replace(factors=None)
     with with_float64():
-        return tiles.update_where(last_resort, system, ~found[2], found, width)[:2]
+        return tiles.update_where(last_resort, system, ~found[2], found, width)
+
+
+def _stages(system: System, rank: int) -> tuple[Array, Array]:
+    needed = (system.top != 0).any(-1) | (system.bottom != 0).any(-1)
+    x, y, passed = _solved(system, rank, needed)
+    if platform().is_chunk:  # a NaN asks for the last resort
+        x, y = (jnp.where(passed[..., None], a, jnp.nan) for a in (x, y))
+        x, y = (jnp.where(needed[..., None], a, 0) for a in (x, y))
+    return x, y
 
 
 def solve(system: System, f: Objective | None, x: Array) -> tuple[Array, Array]:

@@ -8,13 +8,19 @@ import jax
 
 from jaxset._batch import tiles
 from jaxset._batch.settings import unchecked
-from jaxset._batch.tuning import lowering_for, platform
+from jaxset._batch.tuning import Platform, lowering_for, platform
 from jaxset._problem.constants import Constants
 from jaxset._problem.form import Problem
 
 
 def _prepared(prepare: Callable[[Problem], Any], matrices: Problem) -> Any:
     return prepare(matrices.measured())
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _prepared_now(prepare: Any, target: Platform, rank: int, matrices: Problem) -> Any:
+    with lowering_for(target):
+        return tiles.map_tiles(functools.partial(_prepared, prepare), matrices, rank, 1)
 
 
 def shared_factors(
@@ -28,12 +34,11 @@ def shared_factors(
     C = problem.C if needs_G else problem.C[: bool(problem.layout.eq)]
     q, bound = (a[(slice(1),) * rank] for a in (problem.q, problem.high))
     matrices = Problem(q, problem.P, C, bound, bound, None, problem.layout, None, problem.normals)
-    kernel = functools.partial(_prepared, prepare)
     if isinstance(job.factors, Constants) and (known := job.factors.standing_for(matrices)):
         with jax.core.eval_context(), unchecked(), jax.transfer_guard("allow"):
             # This runs on the default device, which need not be of the program's platform.
-            with lowering_for(platform()._replace(eager=True, precision="highest")):
-                return jax.device_get(tiles.map_tiles(kernel, known, rank, width))
+            target = platform()._replace(precision="highest")
+            return jax.device_get(_prepared_now(prepare, target, rank, known))
     if tiles.batch_size(matrices, rank) == tiles.batch_size(job, rank):
         return None
-    return tiles.map_tiles(kernel, matrices, rank, width)
+    return tiles.map_tiles(functools.partial(_prepared, prepare), matrices, rank, width)

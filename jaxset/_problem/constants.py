@@ -5,8 +5,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxset._batch.eager import is_compiling
 from jaxset._batch.sharding import mesh_of
 from jaxset._problem.form import Problem
 
@@ -51,7 +52,7 @@ def constants_of(given: dict[str, Any], problem: Problem) -> Constants | None:
     if not (plain and is_dense and is_traced(problem.q) and mesh_of(problem).empty):
         return None
     # Under `grad` or `vmap` alone nothing is being compiled, and new values must not change that.
-    if not is_traced(lax.iota(np.int32, 1)):
+    if not is_compiling():
         return None
     with jax.transfer_guard("allow"):
         return Constants({k: np.asarray(a, problem.q.dtype) for k, a in plain.items()})

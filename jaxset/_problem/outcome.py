@@ -30,6 +30,7 @@ class Job(NamedTuple):
     factors: Any = None  # the KKT solver's; until it has them, any `Constants`
     unit: Array | None = None  # the caller's unit of length, if the tile is in another
     seeks_feasibility: Array | None = None  # whether any feasible point will do
+    wanted: Array | None = None  # in a chunk, the problems that are not padding
 
     def cold_where(self, marked: Array) -> "Job":
         """Without its start in the marked lanes of a tile, which an x of NaN shows."""

@@ -29,7 +29,6 @@ _MOST_SIMPLEX_IN_LANES = 72  # rows and variables. More fill a CPU's vectors by 
 _MOST_TABLEAU_ROWS = 512  # of a QP's. Past that it leaves the cache, and the interior search wins
 _MOST_SOFT_TABLEAU_ROWS = 192  # past these its steps cost more than a fallback that it might spare
 _SMALL_SPARSE = 2**13
-_ANY_BATCH = 2**14  # outside jit, every batch has the plan of one this large
 USE_SPARSE = (
     "For the sparse solver, wrap the matrices in jaxset.Sparse and call project, solve_qp or "
     'solve_lp, with method="auto" or "interior" and no inner=. All else takes dense data only.'
@@ -294,7 +293,6 @@ def fallback_width(problem: Problem, rank: int, batch: int) -> int:
 
 
 def plan_for(problem: Problem, method: Method, rank: int, batch: int, is_warm: bool) -> Plan:
-    batch = _ANY_BATCH if platform().eager and batch > 1 else batch
     search = _search_for(problem, method, rank, batch, is_warm)
     wide = min(interior_width(problem, rank), batch)
     if search is None:

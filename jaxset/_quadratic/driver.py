@@ -217,15 +217,16 @@ def propose(engine: Engine, job: Job, rank: int, width: int) -> Outcome:
     factors = setup.shared_factors(engine.prepare, job, engine.needs_G, rank, width)
     job = job._replace(factors=factors)
     if engine.passes == 1:
-        return tiles.map_tiles(kernel, (job, None), rank, width)
+        return tiles.map_tiles(kernel, (job, None), rank, width, job.wanted)
 
-    def one_pass(last: Outcome) -> Outcome:
+    def one_pass(_: Array, last: Outcome) -> Outcome:
         return tiles.update_where(kernel, job, last.memory[1], last, width, is_rare=False)
 
     blank = tiles.filled(_blank(engine, job.problem, -1), tiles.batch_shape(job, rank))
-    memory = blank.memory[0], blank.memory[1] | job.factors.definite
+    live = blank.memory[1] | job.factors.definite
+    memory = blank.memory[0], live if job.wanted is None else live & job.wanted
     point = blank.point._replace(x=blank.x + float("nan"))
     first = blank._replace(point=point, status=blank.status + OPEN, memory=memory)
-    # Outside jit the fallback is yet to be compiled, which a few more passes usually spare.
-    passes = engine.passes + (8 if platform().eager else 0)
-    return tiles.repeated(passes, one_pass, first)._replace(memory=None)
+    # The fallback may be yet to be compiled, which a few more passes usually spare.
+    passes = engine.passes + (0 if platform().has_fallback else 8)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(passes), one_pass, first)._replace(memory=None)

@@ -9,24 +9,25 @@ search and the fallback, which cut their own tiles, each run between them.
 import functools
 from typing import Any
 
-import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset._batch import tiles
-from jaxset._batch.eager import is_on_host
+from jaxset._batch import eager, tiles
+from jaxset._batch.program import Kept
 from jaxset._batch.settings import compiled, standard_promotion
 from jaxset._batch.sharding import keeping_shards, mesh_of
 from jaxset._batch.staging import staged
+from jaxset._batch.tuning import platform
 from jaxset._derivative import rule
 from jaxset._kkt import regularised, setup
 from jaxset._problem.form import Point, Problem
-from jaxset._problem.outcome import Job, Method, Outcome, as_solution, outcome_like
+from jaxset._problem.outcome import Job, Outcome, outcome_like
 from jaxset._problem.plan import Search, is_long, plan_for, require_a_table
 from jaxset._problem.precision import with_float64
 from jaxset._quadratic import driver, fallback, gram
 from jaxset._quadratic.dual import DUAL, HEAD_START
 from jaxset._search import survivors
-from jaxset._solution import OPEN, Solution, Status
+from jaxset._solution import OPEN, Solution, Status, per_problem
 
 _ENGINES = {
     Search.LAYERS: driver.LAYERS,
@@ -36,7 +37,6 @@ _ENGINES = {
     Search.DUAL: DUAL,
     Search.SIMPLEX: driver.SIMPLEX,
 }
-_FALLBACK = functools.partial(fallback.on_tile)
 
 
 def _stages(job: Job, rank: int) -> Outcome:
@@ -49,7 +49,8 @@ def _stages(job: Job, rank: int) -> Outcome:
 
     if plan.search is None:
         with with_float64():
-            return tiles.map_tiles(_FALLBACK, (job._replace(factors=factors()), None), rank, width)
+            known = job._replace(factors=factors())
+            return tiles.map_tiles(fallback.on_tile, (known, None), rank, width, job.wanted)
     engine = _ENGINES[plan.search]
     blank = tiles.filled(outcome_like(job.problem), tiles.batch_shape(job, rank))
     most = job.max_steps.clip(max=HEAD_START) if engine is DUAL and width else job.max_steps
@@ -59,10 +60,13 @@ def _stages(job: Job, rank: int) -> Outcome:
     if not width:
         return outcome
     left = (outcome.status == OPEN) | (outcome.status >= int(Status.MAX_STEPS))
+    if not platform().has_fallback:
+        return outcome._replace(status=jnp.where(left, OPEN, outcome.status))
+    left = left if job.wanted is None else left & job.wanted
     job = job._replace(factors=None)  # the fallback is rare, so its factors wait until then
     with with_float64():
         known = job._replace(factors=tiles.only_if(left, factors))
-        return tiles.update_where(_FALLBACK, known, left, outcome, width)
+        return tiles.update_where(fallback.on_tile, known, left, outcome, width)
 
 
 def search(job: Job) -> Outcome:
@@ -72,35 +76,43 @@ def search(job: Job) -> Outcome:
         require_a_table(problem)
         if job.method == "layers":
             survivors.check_size(problem.q.shape[-1], problem.layout.inequalities)
-    return staged(_stages, job, problem.q.ndim - 1, outcome_like(problem), in_chunks=True)
+    return staged(_stages, job, problem.q.ndim - 1, outcome_like(problem))
 
 
 @compiled
-def _values(problem: Problem, point: Point) -> Array:
-    return tiles.each(Problem.value, problem.q.ndim - 1, lax.stop_gradient(problem), point)
-
-
-@compiled
-def _with_derivatives(
-    problem: Problem, found: Outcome, smoothing: Any, method: Method, constants: Any
-) -> Solution:
+def _with_derivatives(job: Job, found: Outcome, smoothing: Any) -> Solution:
+    problem, rank = job.problem, job.problem.q.ndim - 1
     by_gram = problem.normals or (smoothing is not None and not problem.layout.bounds)
-    attach: Any = functools.partial(rule.attach, constants=constants)
-    attach = gram.attach if by_gram and is_long(problem, method) else attach
-    one = functools.partial(attach, smoothing=smoothing, method=method)
-    return tiles.each(one, problem.q.ndim - 1, problem, found, _values(problem, found.point))
+    attach: Any = functools.partial(rule.attach, constants=job.factors)
+    attach = gram.attach if by_gram and is_long(problem, job.method) else attach
+    one = functools.partial(attach, smoothing=smoothing, method=job.method)
+    values = tiles.each(Problem.value, rank, lax.stop_gradient(problem), found.point)
+    return tiles.each(one, rank, problem, found, values)
 
 
 @standard_promotion
-def _solve(job: Job, smoothing: Any, known: Outcome | None = None) -> Solution:
+def _solve(job: Job, smoothing: Any) -> Solution:
+    return _with_derivatives(job, search(job), smoothing)
+
+
+def solve_chunk(wanted: Array, job: Job, smoothing: Any) -> tuple[Solution, Kept]:
+    """The solutions outside `jit`, and what their derivatives will need."""
+    _require_smoothable(job, smoothing)
+    found = search(job._replace(wanted=per_problem(wanted, job.tol)))
+    return _with_derivatives(job, found, None), Kept(*found.point, found.status)
+
+
+def replay_chunk(wanted: Array, kept: Kept, job: Job, smoothing: Any) -> Solution:
+    """The same for a derivative. Padding counts as a failure, which has no part in one."""
+    status = jnp.where(per_problem(wanted, kept.status), kept.status, Status.INVALID_INPUT)
+    blank = tiles.filled(outcome_like(job.problem), status.shape)
+    found = blank._replace(point=Point(*kept[:3]), status=status)
+    return _with_derivatives(job, found, smoothing)
+
+
+def _require_smoothable(job: Job, smoothing: Any) -> None:
     if smoothing is not None and job.problem.layout.bounds:
         require_a_table(job.problem)
-    problem, found = job.problem, known or search(job)
-    if problem.q.ndim == 1 or not is_on_host((problem, found)):
-        return _with_derivatives(problem, found, smoothing, job.method, job.factors)
-    # No derivative is being taken, and NumPy compiles nothing for a new batch size.
-    solution = as_solution(problem.layout, jax.device_get(found), _values(problem, found.point))
-    return jax.device_put(solution, found.x.sharding if found.x.committed else None)
 
 
 @compiled
@@ -108,8 +120,12 @@ def _solve_on_a_mesh(job: Job, smoothing: Any) -> Solution:
     return keeping_shards(_solve, job.problem, job.problem.q.ndim - 1, job, smoothing)
 
 
-def solve(job: Job, smoothing: Any, known: Outcome | None = None) -> Solution:
-    """The solutions in flat arrays, with their derivatives. `known` is what `search` has found."""
-    if known or mesh_of(job).empty:
-        return _solve(job, smoothing, known)
-    return _solve_on_a_mesh(job, smoothing)
+def solve(job: Job, smoothing: Any) -> Solution:
+    """The solutions in flat arrays, with their derivatives."""
+    _require_smoothable(job, smoothing)
+    if not mesh_of(job).empty:
+        return _solve_on_a_mesh(job, smoothing)
+    if eager.is_compiling():
+        return _solve(job, smoothing)
+    smoothing = None if smoothing is None else jnp.asarray(smoothing, job.tol.dtype)
+    return eager.call(solve_chunk, replay_chunk, job, smoothing)

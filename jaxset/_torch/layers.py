@@ -62,7 +62,8 @@ def _solve(key: str, values: list[Any], *settings: Any) -> list[Tensor]:
     model.check_shapes(values)
     form, coefficients = model.parts
     call = evaluation.Call(form, kind.dense("The problem", coefficients), values)
-    return tensors.solve(evaluation.job, evaluation.answer, call, kind, *settings)
+    ranks = [0, *(a.ndim - len(shape) for a, shape in zip(values, model.shapes, strict=True))]
+    return tensors.solve(evaluation.job, evaluation.answer, call, ranks, kind, *settings)
 
 
 class CvxpyLayer(torch.nn.Module):

@@ -9,10 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from jaxset._batch.program import Kept
 from jaxset._batch.settings import Precision
 from jaxset._problem.arrays import is_array, plain
 from jaxset._problem.options import Options, read_options
-from jaxset._problem.outcome import Job, Outcome
+from jaxset._problem.outcome import Job
 from jaxset._quadratic import pipeline
 from jaxset._regions.sparse import Sparse
 from jaxset._solution import Active, Duals, Solution, Stats
@@ -20,6 +21,7 @@ from jaxset._sparse.pattern import pattern_of
 from jaxset._torch.crossing import call
 
 Read = Callable[[Any, Options], Job]
+Write = Callable[[Any, Solution], Any]  # from the data and the solution to the result
 FIELD_COUNT = 18  # of a `Solution`
 
 
@@ -112,24 +114,24 @@ def _options(kind: Kind, method: str, limits: Sequence[Any], start: Any) -> Opti
 
 
 @functools.cache
-def _stages(read: Read, write: Any) -> tuple[Any, Any]:
-    def search(data: Any, options: Options) -> Outcome:
-        return pipeline.search(read(data, options))
+def _stages(read: Read, write: Write) -> tuple[Any, Any]:
+    def solve(wanted: Any, data: Any, options: Options) -> Any:
+        solution, kept = pipeline.solve_chunk(wanted, read(data, options), options.smoothing)
+        return write(data, solution), kept
 
-    def present(data: Any, options: Options, found: Outcome) -> Any:
-        solution = pipeline.solve(read(data, options), options.smoothing, found)
-        return write(data, solution) if write else solution
+    def replay(wanted: Any, kept: Kept, data: Any, options: Options) -> Any:
+        job = read(data, options)
+        return write(data, pipeline.replay_chunk(wanted, kept, job, options.smoothing))
 
-    return search, present
+    return solve, replay
 
 
-def solve(read: Read, write: Any, data: Any, kind: Kind, *settings: Any) -> list[Tensor]:
-    """Only the second stage has derivatives, so no derivative of any order searches again.
-
-    `write(data, solution)` may turn the solution into the result.
-    """
-    (search, present), options = _stages(read, write), _options(kind, *settings)
-    fixed = jax.tree.map(Tensor.detach, data)
-    found = call(search, fixed, options._replace(smoothing=None))
-    options = Options(smoothing=options.smoothing, method=options.method)
-    return kind.restored(call(present, data, options, found))
+def solve(
+    read: Read, write: Write, data: Any, ranks: list[int], kind: Kind, *settings: Any
+) -> list[Tensor]:
+    """`ranks` counts the batch axes of each leaf of the data."""
+    options = _options(kind, *settings)
+    ranks = ranks + [0] * len(jax.tree.leaves(options[:3]))
+    if options.warm_start:
+        ranks += [options.warm_start.status.ndim] * FIELD_COUNT
+    return kind.restored(call(*_stages(read, write), (data, options), ranks))

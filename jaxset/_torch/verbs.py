@@ -92,14 +92,14 @@ def _blocks(data: dict[str, Any]) -> Any:
     return blocks_of(jaxset.Polyhedron(**{name: data.get(name) for name in FIELDS}))
 
 
-def _measured(data: dict[str, Any]) -> Any:
+def _measured(_: Any, data: dict[str, Any]) -> Any:
     return route.measure(read_point("x", data["x"]), _blocks(data))
 
 
 @one_step
 def _measure(given: dict[str, Any]) -> list[Tensor]:
     data, kind = _read(given)
-    return kind.restored(call(_measured, data))
+    return kind.restored(call(_measured, None, (data,)))
 
 
 def _job(data: dict[str, Any], options: Options) -> Job:
@@ -112,9 +112,21 @@ def _job(data: dict[str, Any], options: Options) -> Job:
     return route.read(point, blocks, read_matrix("P", data["P"]) if "P" in data else None, options)
 
 
+def _as_it_is(_: Any, solution: jaxset.Solution) -> jaxset.Solution:
+    return solution
+
+
+def _batch_rank(name: str, value: Any) -> int:
+    if isinstance(value, jaxset.Sparse):
+        return value.values.ndim - 1
+    return max(value.ndim - (2 if name in ("P", "G", "A", "inner") else 1), 0)
+
+
 @one_step
 def _solve(given: dict[str, Any], *settings: Any) -> list[Tensor]:
-    return tensors.solve(_job, None, *_read(given), *settings)
+    data, kind = _read(given)
+    ranks = [_batch_rank(name, data[name]) for name in sorted(data)]
+    return tensors.solve(_job, _as_it_is, data, ranks, kind, *settings)
 
 
 def settings_of(method: str, tol: Any, max_steps: Any, warm_start: Any, smoothing: Any) -> Any:

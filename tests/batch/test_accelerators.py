@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 import jaxset
 from bench import trip_counts
 from jaxset import Polyhedron
-from jaxset._batch import eager, lanes, staging
+from jaxset._batch import chunks, lanes, staging
 from problems import calls, planted, workloads
 
 slow = pytest.mark.slow
@@ -143,20 +143,12 @@ def test_a_sparse_tile_keeps_to_its_bound_whatever_the_fill(rng):
 
 @pytest.mark.usefixtures("as_accelerator")
 def test_outside_jit_a_small_batch_gets_a_small_chunk(rng, monkeypatch):
-    sizes, program = [], eager._program
-
-    def watched(is_cpu):
-        def call(*arguments):
-            sizes.append(max(len(a) for a in jax.tree.leaves(arguments[4])))
-            return program(is_cpu)(*arguments)
-
-        return call
-
-    monkeypatch.setattr(eager, "_program", watched)
+    sizes, solved = [], chunks._solved
+    monkeypatch.setattr(chunks, "_solved", lambda *a: sizes.append(len(a[2])) or solved(*a))
     for count in (2, 16, 17):
         y = rng.normal(size=(count, 2))
         assert_allclose(jaxset.project(y, Polyhedron(ub=0)).x, np.minimum(y, 0), atol=1e-15)
-    assert [size for size in sizes if size > 1] == [16, 16, 256]  # the rest are shared factors
+    assert sizes == [16, 16, 256]
 
 
 @pytest.mark.every_jax

@@ -1,7 +1,6 @@
 """Broadcasting and vmap give the same answers, and copy nothing shared."""
 
 import functools
-import os
 import re
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -13,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxset
 from jaxset import Polyhedron, Status
-from jaxset._batch import eager
+from jaxset._batch import chunks
 from jaxset._batch.settings import Precision
 from problems import planted
 from problems.planted import sphere
@@ -63,7 +62,7 @@ def test_chunks_side_by_side_and_six_callers_give_one_cores_answers(rng, monkeyp
             return project()
 
     with monkeypatch.context() as patch:
-        patch.setattr(eager, "_on_every_core", lambda start, chunks: list(map(start, chunks)))
+        patch.setattr(chunks, "_on_every_core", lambda solve, starts: list(map(solve, starts)))
         wanted = without_x64(0)
     assert wanted.ok[1::2].all() and (wanted.status[::2] == Status.INFEASIBLE).all()
     before = compilations()
@@ -73,7 +72,31 @@ def test_chunks_side_by_side_and_six_callers_give_one_cores_answers(rng, monkeyp
     assert compilations() == before
 
 
-def test_an_interrupt_cancels_the_chunks_that_have_not_begun(monkeypatch):
+@pytest.mark.every_jax
+@pytest.mark.parametrize("is_mapped", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_derivative_outside_jit_compiles_its_solver_for_one_batch_size(rng, caplog, is_mapped):
+    """The shared row's gradient is a sum over chunks, to which padding and failures add nothing."""
+    caplog.set_level("INFO", "jaxset")
+    y, g = rng.normal(size=(9000, 2)), np.array([[1.0, 2.0]])
+    y[1] = np.nan
+
+    def total(y, G):
+        project = functools.partial(jaxset.project, region=Polyhedron(G=G, h=[0.0]))
+        return (jax.vmap(project) if is_mapped else project)(y).x_or(0)[:, 0].sum()
+
+    def in_closed_form(y, G):
+        return (y[:, 0] - jax.nn.relu(y @ G[0]) * G[0, 0] / (G**2).sum()).sum()
+
+    for count in (9000, 5, 77):
+        in_y, in_G = jax.grad(total, (0, 1))(y[:count], g)
+        wanted = jax.grad(in_closed_form, (0, 1))(np.delete(y[:count], 1, 0), g)
+        assert_allclose(in_y, np.insert(wanted[0], 1, 0, 0), atol=1e-12)
+        assert_allclose(in_G, wanted[1], 1e-10)
+        assert ("is compiling" in caplog.text) == (count == 9000)
+        caplog.clear()
+
+
+def test_an_interrupt_cancels_the_chunks_that_have_not_begun():
     begun = []
 
     def start(chunk):
@@ -82,9 +105,8 @@ def test_an_interrupt_cancels_the_chunks_that_have_not_begun(monkeypatch):
             raise KeyboardInterrupt
         time.sleep(0.01)
 
-    monkeypatch.setattr(os, "cpu_count", lambda: 2)
     with pytest.raises(KeyboardInterrupt):
-        eager._on_every_core(start, range(1000))
+        chunks._on_every_core(start, range(1000))
     assert len(begun) < 1000
 
 

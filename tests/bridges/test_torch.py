@@ -238,14 +238,26 @@ def test_an_option_is_copied_and_keeps_its_digits():
 
 def test_old_programs_are_freed_once_no_graph_needs_them():
     x = tensor([3.0])
-    square = crossing.call(lambda x: x * x, x)
-    key = square.grad_fn.program.key
+    square = crossing.call(lambda _, x: x * x, None, (x,))
+    key = crossing._key_of(square.grad_fn.program)
     for _ in range(2 * crossing.MOST_KEPT):
-        crossing._flattened(lambda: None, None)
+        crossing._flattened(lambda: None, None, None, ())
     close(torch.autograd.grad(square.sum(), x)[0], 2 * x)
     del square
     gc.collect()
     assert key not in crossing._BY_KEY
+
+
+def test_no_batch_size_compiles_again(rng, compilations):
+    """With a shared row, whose gradient is a sum over the chunks."""
+    g, before = tensor([1.0, 2.0]), None
+    for batch in (9000,), (1,), (77,), (3, 5):
+        y = tensor(rng.normal(size=(*batch, 2)))
+        found = project(y, Polyhedron(G=g, h=1)).x
+        wanted = y - (y @ g - 1).relu()[..., None] * g / (g @ g)
+        close(*((x, *torch.autograd.grad(x[..., 0].sum(), (y, g))) for x in (found, wanted)))
+        before = before or compilations()
+        assert compilations() == before
 
 
 def test_a_batch_of_one_with_its_own_matrices():

@@ -1,24 +1,22 @@
 """A way to see what a search leaves to the fallback, which would hide its failures."""
 
-import jax
 import pytest
 
-from jaxset._quadratic import driver
+from jaxset._batch import chunks
 
 
 @pytest.fixture
 def left(monkeypatch):
-    """A list that gets the number of problems that each call's search has not solved."""
-    counts, propose = [], driver.propose
+    """A list that gets, for each call outside jit, the number of problems left to the fallback."""
+    counts, run, compiled = [], chunks.run, chunks._compiled
 
-    @jax.jit
-    def record(count):
-        jax.debug.callback(lambda count: counts.append(int(count)), count)
+    def counted(program):
+        def call(has_fallback, wanted, *arrays):
+            counts[-1] += has_fallback * int(wanted.sum())
+            return compiled(program)(has_fallback, wanted, *arrays)
 
-    def counted(*arguments):
-        outcome = propose(*arguments)
-        record((~outcome.ok).sum())
-        return outcome
+        return call
 
-    monkeypatch.setattr(driver, "propose", counted)
+    monkeypatch.setattr(chunks, "run", lambda *arguments: counts.append(0) or run(*arguments))
+    monkeypatch.setattr(chunks, "_compiled", counted)
     return counts

@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxset
 from jaxset import Polyhedron, Status
-from jaxset._batch import eager
 from problems import planted, workloads
 
 slow = pytest.mark.slow
@@ -80,10 +79,12 @@ def test_a_two_sided_row_counts_once_in_the_size_limits():
         *(pytest.param(*case, marks=slow) for case in (("control", 15), ("capped_simplex", 70))),
     ],
 )
-def test_outside_jit_only_a_failure_compiles_more(rng, name, n):
+def test_outside_jit_only_a_failure_compiles_more(rng, name, n, caplog):
+    caplog.set_level("INFO", "jaxset")
+
     def solve(problem, count):
         own = {k: a[:count] for k, a in problem.items() if a.ndim > (2 if k in "PGA" else 1)}
-        return planted.solve(problem | own, "P" not in problem), eager._program(True)._cache_size()
+        return planted.solve(problem | own, "P" not in problem), caplog.text.count("compiling")
 
     problem = workloads.ALL[name](rng, 5000, n)
     whole, programs = solve(problem, 5000)

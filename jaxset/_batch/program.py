@@ -1,0 +1,194 @@
+"""A function of flat arrays for use outside `jit`, with the programs that JAX derives from it.
+
+A program takes `wanted` and then its arrays. Those that are the batch's *own* have it as their
+first axis, and the rest are shared. `chunks` pads that axis to a fixed length, and `wanted` marks
+the problems that are real. So every batch size runs the same compiled code.
+"""
+
+import dataclasses
+import functools
+import math
+import types
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxset._batch.settings import compiled
+from jaxset._solution import OPEN
+
+Flat = Callable[..., Sequence[Array]]
+Flags = tuple[bool, ...]
+Places = tuple[int, ...]
+
+
+class Kept(NamedTuple):
+    """What a derivative needs of a search."""
+
+    x: Array
+    multipliers: Array
+    sides: Array
+    status: Array
+
+
+def _has_nan(outputs: Sequence[Array]) -> list[Array]:
+    return [jnp.isnan(a) for a in outputs]
+
+
+def _is_open(outputs: Sequence[Array]) -> list[Array]:
+    return [outputs[-1] == OPEN]
+
+
+def _between(function: Flat, arrays: Sequence[Array], inputs: Places, outputs: Places) -> Flat:
+    """The function from some of its inputs to some of its outputs."""
+
+    def restricted(*moving: Array) -> list[Array]:
+        moved = dict(zip(inputs, moving, strict=True))
+        results = function(*(moved.get(i, a) for i, a in enumerate(arrays)))
+        return [results[i] for i in outputs]
+
+    return restricted
+
+
+def _made_once(derive: Callable[..., "Program"]) -> Callable[..., "Program"]:
+    """Keep a derived program with its parent, so that their compiled code is freed together."""
+
+    @functools.wraps(derive)
+    def cached(self: "Program", *settings: Any) -> "Program":
+        if (derive, settings) not in self.cache:
+            self.cache.setdefault((derive, settings), derive(self, *settings))
+        return self.cache[derive, settings]
+
+    return cached
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Program:
+    function: Flat
+    own: Flags  # by input
+    data_count: int  # of the first inputs, which describe the problems. Tangents follow them
+    summed: Places = ()  # the outputs that are sums over the batch
+    needs_fallback: Callable[[Sequence[Array]], list[Array]] = _has_nan  # masks, from the outputs
+    # For derivatives: the same results without a search, from the inputs and the last outputs.
+    replay: "Program | None" = None
+    cache: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False)
+
+    def __repr__(self) -> str:
+        return "Program"
+
+    def has_batch_axis(self, output: int) -> bool:
+        return any(self.own) and output not in self.summed
+
+    def for_derivatives(
+        self, inputs: Sequence[Any], outputs: Sequence[Any]
+    ) -> tuple["Program", list[Any], int]:
+        """The program to differentiate, its inputs, and how many of the outputs it gives."""
+        program = self.replay or self
+        count = len(outputs) - (len(program.own) - len(inputs))
+        return program, [*inputs, *outputs[count:]], count
+
+    @_made_once
+    def backward(self, inputs: Places, outputs: Places) -> "Program":
+        """From the inputs and some outputs' cotangents, to the cotangents of some inputs."""
+        function, count = self.function, len(self.own)
+
+        def pulled_back(wanted: Array, *arrays: Array) -> Sequence[Array]:
+            part = _between(functools.partial(function, wanted), arrays[:count], inputs, outputs)
+            return jax.vjp(part, *(arrays[i] for i in inputs))[1](list(arrays[count:]))
+
+        own = self.own + tuple(map(self.has_batch_axis, outputs))
+        summed = tuple(k for k, i in enumerate(inputs) if not self.own[i])
+        return Program(compiled(pulled_back), own, self.data_count, summed)
+
+    @_made_once
+    def forward(self, inputs: Places, outputs: Places) -> "Program":
+        """From the inputs and the tangents of some of them, to some outputs' tangents."""
+        function, count = self.function, len(self.own)
+
+        def pushed_forward(wanted: Array, *arrays: Array) -> Sequence[Array]:
+            part = _between(functools.partial(function, wanted), arrays[:count], inputs, outputs)
+            return jax.jvp(part, [arrays[i] for i in inputs], list(arrays[count:]))[1]
+
+        own = self.own + tuple(self.own[i] for i in inputs)
+        summed = tuple(k for k, i in enumerate(outputs) if i in self.summed)
+        return Program(compiled(pushed_forward), own, self.data_count, summed)
+
+    @_made_once
+    def mapped(self, axes: Flags) -> "Program":
+        """Over a new first axis of the marked inputs, which takes the place of the batch's.
+
+        A Jacobian maps only tangents. They go in one piece, and share the work on the problems.
+        """
+        is_a_batch = any(axes[: self.data_count])
+        in_axes = [0 if is_mapped else None for is_mapped in (is_a_batch, *axes)]
+        function = jax.vmap(self.function, in_axes)
+
+        def over_axis(wanted: Array, *arrays: Array) -> Sequence[Array]:
+            size = len(arrays[axes.index(True)])
+            return function(jnp.broadcast_to(wanted, size) if is_a_batch else wanted, *arrays)
+
+        own = axes if is_a_batch else (False,) * len(axes)
+        replay = self.replay and self.replay.mapped(
+            axes + (True,) * (len(self.replay.own) - len(axes))
+        )
+        return Program(compiled(over_axis), own, self.data_count, (), self.needs_fallback, replay)
+
+
+def flattened(
+    solve: Callable[..., Any], replay: Callable[..., Any] | None, structure: Any, own: Flags
+) -> tuple[Program, Callable[[Sequence[Any]], Any]]:
+    """A function of pytrees as a program, and a call that makes its result from the outputs.
+
+    `solve(wanted, *arguments)` gives the result, and a `Kept` for `replay(wanted, kept,
+    *arguments)`. Without a `replay` it gives only the result.
+    """
+    traced = types.SimpleNamespace()
+
+    def first(wanted: Array, *arrays: Array) -> list[Array]:
+        found = solve(wanted, *structure.unflatten(arrays))
+        result, kept = found if replay else (found, ())
+        leaves, traced.result = jax.tree.flatten(result)
+        return [*leaves, *kept]
+
+    def again(wanted: Array, *arrays: Array) -> list[Array]:
+        assert replay is not None
+        arguments = structure.unflatten(arrays[: len(own)])
+        return jax.tree.leaves(replay(wanted, Kept(*arrays[len(own) :]), *arguments))
+
+    def result_of(outputs: Sequence[Any]) -> Any:
+        return traced.result.unflatten(outputs[: traced.result.num_leaves])
+
+    if replay is None:
+        return Program(compiled(first), own, len(own)), result_of
+    with_kept = own + (any(own),) * len(Kept._fields)
+    second = Program(compiled(again), with_kept, len(with_kept))
+    return Program(compiled(first), own, len(own), (), _is_open, second), result_of
+
+
+def with_one_axis(arrays: Sequence[Any], ranks: Sequence[int]) -> tuple[list[Any], Flags, Any]:
+    """Merge the leading batch axes, as far as each array has all of them or none.
+
+    `ranks` counts each array's batch axes. Also gives the flags `own`, and the merged shape.
+    """
+    rank = max(ranks)
+    batches = [
+        (1,) * (rank - count) + tuple(map(int, a.shape[:count]))
+        for a, count in zip(arrays, ranks, strict=True)
+    ]
+    whole = np.broadcast_shapes(*set(batches))
+    while any(batch[:rank] not in (whole[:rank], (1,) * rank) for batch in batches):
+        rank -= 1
+    merged, own = [], []
+    for a, batch, count in zip(arrays, batches, ranks, strict=True):
+        shape = (math.prod(batch[:rank]), *batch[rank:], *a.shape[count:])
+        merged.append(a.reshape(shape) if count and len(whole) > 1 else a)
+        own.append(count > 0 and batch[:rank] == whole[:rank])
+    return merged, tuple(own), whole[:rank]
+
+
+def with_axes(arrays: Sequence[Any], batch: tuple[int, ...]) -> Sequence[Any]:
+    """Undo `with_one_axis`, for outputs."""
+    return [a.reshape(*batch, *a.shape[1:]) for a in arrays] if len(batch) > 1 else arrays
