@@ -1,16 +1,21 @@
 """Race the few lines that a user would write in place of a solver, for a value and its gradient.
 
-Times are microseconds a problem, in float32.
+Times are microseconds a problem.
 """
 
 import functools
+import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+import jaxset
 from bench.timing import best_times, compile_timed, header, row
 from problems import planted, workloads
+
+TEMPERATURE = 0.05
 
 
 def by_bisection(problem: dict) -> jax.Array:
@@ -31,27 +36,69 @@ def by_bisection(problem: dict) -> jax.Array:
     return x - is_free * (x.sum(-1, keepdims=True) - 1) / count
 
 
+def by_sinkhorn(c: jax.Array) -> jax.Array:
+    """Sinkhorn's 200 steps on the logarithms, which JAX differentiates one by one."""
+    side = math.isqrt(len(c))
+    logs = -c.reshape(side, side) / TEMPERATURE
+
+    def rescale(_: int, columns: jax.Array) -> jax.Array:
+        rows = jax.nn.logsumexp(logs + columns, 1, keepdims=True)
+        return -jax.nn.logsumexp(logs - rows, 0)
+
+    columns = jax.lax.fori_loop(0, 200, rescale, jnp.zeros_like(logs[0]))
+    return jax.nn.softmax(logs + columns).ravel() / side
+
+
+def _raced(ours: Callable, theirs: Callable, scores: np.ndarray, tol: float) -> tuple:
+    weights = np.random.default_rng(1).normal(size=scores.shape).astype(scores.dtype)
+
+    def loss(layer: Callable, scores: jax.Array, weights: jax.Array) -> tuple:
+        x = layer(scores)
+        return (x * weights).sum(), x
+
+    both = jax.value_and_grad(loss, 1, has_aux=True)
+    calls = {
+        layer: compile_timed(functools.partial(both, layer), scores, weights)[0]
+        for layer in (ours, theirs)
+    }
+    error = np.abs(np.subtract(*(call()[0][1] for call in calls.values()))).max()
+    mine, other = (1e6 * t / len(weights) for t in best_times(calls).values())
+    return mine, other, mine / other if error < tol else "WRONG"
+
+
 def attention(n: int) -> tuple:
     rng = np.random.default_rng(0)
     problem = planted.cast(workloads.attention(rng, 2**17 // n, n), "float32")
-    weights = rng.normal(size=problem["q"].shape).astype("float32")
+    return _raced(
+        lambda q: planted.solve(problem | dict(q=q), projection=True).x,
+        lambda q: by_bisection(problem | dict(q=q)),
+        problem["q"],
+        1e-5,
+    )
 
-    def loss(layer: object, q: jax.Array, weights: jax.Array) -> tuple:
-        x = layer(problem | dict(q=q))
-        return (x * weights).sum(), x
 
-    layers = {"jaxset": lambda p: planted.solve(p, projection=True).x, "by hand": by_bisection}
-    both = jax.value_and_grad(loss, 1, has_aux=True)
-    calls = {
-        name: compile_timed(functools.partial(both, layer), problem["q"], weights)[0]
-        for name, layer in layers.items()
-    }
-    error = np.abs(np.subtract(*(call()[0][1] for call in calls.values()))).max()
-    ours, theirs = (1e6 * t / len(weights) for t in best_times(calls).values())
-    return n, ours, theirs, ours / theirs if error < 1e-5 else "WRONG"
+def entropic_transport(side: int, form: Callable = np.asarray) -> tuple:
+    problem = workloads.entropic_transport(np.random.default_rng(0), 16, side)
+    region = jaxset.Polyhedron(A=form(problem["A"]), b=problem["b"], lb=problem["lb"])
+    even = np.full(side**2, 1 / side**2)
+
+    def free_energy(x: jax.Array, c: jax.Array) -> jax.Array:
+        return c @ x + TEMPERATURE * (x * jnp.log(x)).sum()
+
+    def plan(c: jax.Array) -> jax.Array:
+        return jaxset.minimize(free_energy, even, region, (c,)).x_or(jnp.nan)
+
+    return _raced(jax.vmap(plan), jax.vmap(by_sinkhorn), problem["c"], 1e-6)
+
+
+def main() -> None:
+    header("layer", "jaxset", "by hand", "jaxset's time over that")
+    for n in (8, 32, 256, 1024):
+        row(f"`attention` in float32, n = {n}, against bisection", *attention(n))
+    jax.config.update("jax_enable_x64", True)
+    row("`entropic_transport`, 24 by 24, against Sinkhorn", *entropic_transport(24))
+    row("the same, 100 by 100 with `Sparse` rows", *entropic_transport(100, jaxset.Sparse))
 
 
 if __name__ == "__main__":
-    header("attention, n", "jaxset", "bisection", "jaxset's time over bisection's")
-    for n in (8, 32, 256, 1024):
-        row(*attention(n))
+    main()

@@ -36,6 +36,14 @@ def capped_simplex(rng, batch=1024, n=200):
     return dict(q=-rng.normal(size=(batch, n))) | _budget(n, n / 20, 1.0)
 
 
+def entropic_transport(rng, batch=16, side=24):
+    """For `minimize` of `free_energy`: move mass between two random sets of points in a square."""
+    sources, sinks = rng.uniform(size=(2, batch, side, 2))
+    c = np.square(sources[:, :, None] - sinks[:, None]).sum(-1).reshape(batch, -1)
+    A = np.r_[np.repeat(np.eye(side), side, 1), np.tile(np.eye(side), side)]
+    return dict(c=c, A=A, b=np.full(2 * side, 1 / side), lb=np.zeros(side * side))
+
+
 def attention(rng, batch=4096, n=32):
     """Sparsemax with a cap. Past the first four scores, one in four is masked."""
     scores = rng.normal(size=(batch, n))

@@ -19,9 +19,22 @@ from jaxset._derivative.equations import System
 from jaxset._kkt import principal, projection, refinement, regularised, shared, table
 from jaxset._kkt.setup import shared_factors
 from jaxset._problem.check import Residual
-from jaxset._problem.form import Problem
-from jaxset._problem.objective import Objective, entries_read, hessian
-from jaxset._problem.plan import Search, fallback_width, fits_a_table, interior_width, plan_for
+from jaxset._problem.form import Diagonal, Problem
+from jaxset._problem.objective import (
+    Objective,
+    entries_read,
+    has_diagonal_hessian,
+    hessian,
+    hessian_diagonal,
+)
+from jaxset._problem.plan import (
+    Search,
+    fallback_width,
+    fits_a_table,
+    interior_width,
+    plan_for,
+    suits_a_diagonal,
+)
 from jaxset._problem.precision import with_float64
 from jaxset._problem.tolerances import DERIVATIVE_FLOOR
 
@@ -116,6 +129,9 @@ def solve(system: System, f: Objective | None, x: Array) -> tuple[Array, Array]:
     like = one_of((system.top, system.bottom), 0)
     if f is None:
         return staged(_stages, system, 0, like)
+    if suits_a_diagonal(system.problem) and has_diagonal_hessian(f):
+        problem = system.problem._replace(P=Diagonal(hessian_diagonal(f, x)))
+        return solve(system._replace(problem=problem), None, x)
     is_dense = fits_a_table(system.problem)
 
     def one(inputs: tuple[System, Objective, Array]) -> tuple[Array, Array]:

@@ -22,6 +22,7 @@ from jaxset._batch.sharding import marker_of, mesh_of, neutral, retyped, without
 from jaxset._problem.arguments import Argument
 from jaxset._problem.arrays import is_array
 from jaxset._problem.fingerprint import fingerprint
+from jaxset._problem.separable import is_separable
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +31,10 @@ class _Program:
     mesh: Any
     jaxpr: Any = dataclasses.field(compare=False)
     outputs: Any = dataclasses.field(compare=False)
+
+    @functools.cached_property
+    def is_separable(self) -> bool:
+        return is_separable(self.jaxpr)
 
 
 @jax.tree_util.register_dataclass
@@ -169,6 +174,16 @@ def hessian(f: Callable[[Array], Any], x: Array) -> Array:
     H = jax.jacfwd(lambda x: f(x)[-1])(x)
     H = jnp.where(jnp.isfinite(H), H, 0)
     return H / 2 + H.T / 2
+
+
+def hessian_diagonal(f: Callable[[Array], Any], x: Array) -> Array:
+    """The same for a Hessian that has no other entries, from one product."""
+    diagonal = jax.jvp(lambda x: f(x)[-1], (x,), (jnp.ones_like(x),))[1]
+    return jnp.where(jnp.isfinite(diagonal), diagonal, 0)
+
+
+def has_diagonal_hessian(f: Objective) -> bool:
+    return isinstance(f, Traced) and f.program.is_separable
 
 
 def entries_read(f: Objective, rank: int = 0) -> int:

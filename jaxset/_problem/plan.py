@@ -126,6 +126,11 @@ def is_long(problem: Problem, method: str) -> bool:
     return pays or not layout.bounds
 
 
+def suits_a_diagonal(problem: Problem) -> bool:
+    """Whether `minimize` gains by keeping a diagonal Hessian as a vector, given its rows."""
+    return is_sparse(problem) or is_long(problem._replace(P=None), "greedy")
+
+
 def _has_one_row(problem: Problem) -> bool:
     """Whether this is a projection with bounds and one row, as onto a capped simplex."""
     return problem.P is None and problem.layout.general == 1 and problem.layout.bounds > 0

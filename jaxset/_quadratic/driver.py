@@ -54,7 +54,9 @@ def blank_tile(engine: Engine, problem: Problem, width: int) -> Outcome:
     return lanes.behind(tiles.filled(_blank(engine, problem, 0), (width,)))
 
 
-def _residuals(job: Job, done: Presolved, new: Candidate, point: Point) -> check.Residuals:
+def _residuals(
+    job: Job, done: Presolved, new: Candidate, point: Point, floor: Any
+) -> check.Residuals:
     """The residuals of the optimality conditions, with all that they are allowed."""
     problem, tol = job.problem, job.tol
     if problem.data_dtype != problem.q.dtype:  # the point is yet to be rounded
@@ -64,10 +66,9 @@ def _residuals(job: Job, done: Presolved, new: Candidate, point: Point) -> check
     excess, gradient, balance = check.residuals(problem, point, tol)
     if job.unit is not None:  # the tile is balanced
         least = underflow_floor(point.x.dtype)
-        excess = excess.widened(least + check.floor(job, point, new.certificate))
+        excess = excess.widened(least + floor)
         balance = balance.widened(least)
     elif new.certificate is not None:
-        floor = check.floor(job, point, new.certificate)
         excess = excess.widened(jnp.where(new.certificate != 0, floor, 0))
     return check.Residuals(excess, gradient, balance)
 
@@ -80,8 +81,10 @@ def _proofs(
     A last search's finding may still rest on the region having a point. `confirmed` sees to that.
     """
     problem = job.problem
-    found = _residuals(job, done, new, point)
-    no, proofs = jnp.zeros_like(point.x[0], bool), {}
+    floor = None if new.certificate is None else check.floor(job, point, new.certificate)
+    found = _residuals(job, done, new, point, floor)
+    no = jnp.zeros_like(point.x[0], bool)
+    proofs = {}
     if (weights := new.certificate) is not None:
 
         def is_infeasible() -> Array:
@@ -105,10 +108,8 @@ def _proofs(
 
         def is_feasible() -> Array:
             excess = check.primal(problem, point.x, job.tol)
-            hides = check.may_hide_a_conflict(
-                problem, point.x, excess, 0.0 if length is None else length
-            )
-            floor = check.floor(job, point, new.certificate)
+            unit = 0.0 if length is None else length
+            hides = check.may_hide_a_conflict(problem, point.x, excess, unit)
             return check.is_feasible(problem, excess.widened(floor)) & ~hides
 
         optimal = lanes.if_any(seeks, is_feasible, optimal)

@@ -22,10 +22,11 @@ from jaxset._batch.staging import one_of, shaped, staged
 from jaxset._batch.tiles import lazily
 from jaxset._problem import check, masks
 from jaxset._problem.form import Point, Problem
-from jaxset._problem.objective import hessian
+from jaxset._problem.objective import hessian, hessian_diagonal
 from jaxset._problem.outcome import Job, Method
 from jaxset._problem.plan import is_long
 from jaxset._problem.tolerances import default_tol, eps
+from jaxset._problem.units import in_units, row_factors
 from jaxset._quadratic import pipeline
 from jaxset._quadratic.step import Step, solve_step, step_of
 from jaxset._smooth import edges
@@ -100,6 +101,15 @@ def _on_its_space(task: Task, problem: Problem, state: State) -> tuple[State, Ar
     return state._replace(here=taken.sample, point=point, concave_step=concave_step), blocked
 
 
+def _diagonal(H: Array) -> Array:
+    return H if H.ndim == 1 else jnp.diagonal(H)
+
+
+def _terms(H: Array, x: Array) -> Array:
+    """|H| |x|, for a Hessian or its diagonal."""
+    return jnp.abs(H * x) if H.ndim == 1 else apply(jnp.abs(H), jnp.abs(x))
+
+
 def _damping(state: State, g: Array, residual: Array, H: Array | None) -> Array:
     """Damping that vanishes with the residual keeps Newton's rate, and bounds a flat step."""
     rounding = eps(g.dtype)
@@ -111,10 +121,24 @@ def _damping(state: State, g: Array, residual: Array, H: Array | None) -> Array:
         jnp.maximum(a, rounding**0.5 * jnp.abs(g)) / state.radius for a in (push, jnp.abs(residual))
     )
     # The residual of a variable in a small unit must not hold back one in a large unit.
-    diagonal = jnp.abs(jnp.diagonal(H))
+    diagonal = jnp.abs(_diagonal(H))
     most = jnp.where(diagonal > 0, jnp.maximum(own, diagonal / 16), jnp.inf)
     at_edge = arrived(state, residual + state.here.gradient - g)
     return jnp.minimum(damping, most) + edges.damping(state.edges, residual, at_edge)
+
+
+def _as_a_projection(job: Job, guess: Point, damping: Array) -> Step:
+    """Solve a model with a diagonal Hessian, in the units that make that the identity."""
+    model = job.problem
+    units = lax.rsqrt(jnp.abs(model.P) + damping)
+    by_row = row_factors(model.layout, units[:, None])[:, 0]
+    problem = alone(in_units, model._replace(P=None), units)
+    start = guess._replace(multipliers=guess.multipliers / by_row)
+    most = jnp.full_like(job.max_steps, 2**30)
+    found = step_of(pipeline.search(Job(problem, job.tol, most, Method("auto"), start)))
+    x, multipliers, sides = found.point
+    point = Point(model.onto_bounds(x * units, sides), multipliers * by_row, sides)
+    return found._replace(point=point, suspect=~(model.P >= 0).all())
 
 
 def _damped(job: Job, guess: Point, damping: Array, margin: Array) -> Step:
@@ -127,7 +151,9 @@ def _damped(job: Job, guess: Point, damping: Array, margin: Array) -> Step:
         like = Step(one_of(start, 0), shaped(bool), shaped(bool), shaped(jnp.int32))
         return staged(solve_step, (inner._replace(start=start), margin), 0, like)
 
-    if (model := job.problem).P is not None:
+    if (model := job.problem).P is not None and model.P.ndim == 1:
+        return _as_a_projection(job, guess, damping)
+    if model.P is not None:
         diagonal, identity = jnp.diagonal(model.P), jnp.eye(len(damping), dtype=bool)
         P = jnp.where(identity, (jnp.abs(diagonal) + damping)[None], model.P)
         found = solve(model._replace(P=P), guess)
@@ -154,7 +180,7 @@ def _by_quadratic(job: Job, state: State, H: Array | None) -> tuple[Point, Array
 
     force = row_force(problem, point)
     limited = near_edge | jnp.isfinite(jnp.where(here.gradient > 0, *problem.variable_bounds()))
-    bent = 0 if H is None else size(apply(jnp.abs(H), jnp.abs(here.x)))
+    bent = 0 if H is None else size(_terms(H, here.x))
     g = alone(masks.capped, here.gradient, limited, jnp.maximum(size(force), bent))
     # A bound at an edge is never reached, and one that holds a mask has the true cost in it.
     at_mask = on_bounds(problem, here.gradient - g) * point.sides > 0
@@ -176,7 +202,8 @@ def _by_model(task: Task, job: Job, state: State) -> tuple[State, Array, Array]:
     """Take the model's step. Also gives the Hessian's terms, and whether it is suspect."""
     problem, here, H = job.problem, state.here, None
     if task.black_box == "newton":
-        H, push = hessian(task.f, here.x), -(here.gradient + row_force(problem, state.point))
+        H = (hessian_diagonal if task.is_diagonal else hessian)(task.f, here.x)
+        push = -(here.gradient + row_force(problem, state.point))
         find = functools.partial(edges.find, task.f, problem, here.x, push)
         state = state._replace(edges=lazily(state.met_edge & state.live, find, state.edges))
     point, solved, suspect, damping = _by_quadratic(job, state, H)
@@ -208,7 +235,7 @@ def _by_model(task: Task, job: Job, state: State) -> tuple[State, Array, Array]:
         met_edge=state.met_edge | taken.at_edge,
     )
     x = jnp.abs(taken.sample.x)
-    return state, damping * x if H is None else apply(jnp.abs(H), x), suspect
+    return state, damping * x if H is None else _terms(H, x), suspect
 
 
 def descend(task: Task, job: Job, here: Sample, guess: Point, status: Array) -> State:
@@ -236,7 +263,7 @@ def descend(task: Task, job: Job, here: Sample, guess: Point, status: Array) -> 
         point=guess,
         radius=128 * jnp.maximum(size(here.x), 1),
         curvature=size(here.gradient) / jnp.maximum(size(here.x), 1),
-        relaxed=count > 0,
+        relaxed=(count > 0) | task.is_diagonal,  # its QPs take no margin
         met_edge=count > 0,
         edges=edges.Edges(zeros, zeros, count > 0),
         record=Record(jnp.abs(here.gradient), length, here.value, endless, endless, count),

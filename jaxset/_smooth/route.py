@@ -19,19 +19,25 @@ from jaxset._batch.tiles import lane_by_lane, lazily, map_tiles
 from jaxset._batch.tuning import platform
 from jaxset._derivative.rule import attach
 from jaxset._problem import check
-from jaxset._problem.arguments import Blocks, assemble, shaped_like
+from jaxset._problem.arguments import Blocks, assemble, shaped_like, working_dtype
 from jaxset._problem.form import Point, Problem
 from jaxset._problem.objective import Objective, entries_read
 from jaxset._problem.options import Options, job_of
 from jaxset._problem.outcome import Job, Method, Outcome, after, outcome_like, then
-from jaxset._problem.plan import is_long, layers_chunk, require_a_table
+from jaxset._problem.plan import (
+    interior_width,
+    is_long,
+    layers_chunk,
+    require_a_table,
+    suits_a_diagonal,
+)
 from jaxset._problem.presolve import as_found, uncrossed
 from jaxset._problem.tolerances import eps
 from jaxset._problem.units import in_units, out_of_units, variable_units
 from jaxset._quadratic import pipeline
 from jaxset._search import survivors
 from jaxset._smooth import driver, layers
-from jaxset._smooth.task import Task, choose_black_box
+from jaxset._smooth.task import Task, can_keep_a_diagonal, choose_black_box
 from jaxset._solution import OPEN, Solution, Status, has_point
 
 
@@ -82,6 +88,8 @@ def _in_tiles(by_layers: bool, search: _Search, rank: int) -> tuple[Outcome, Arr
     if search.task.black_box == "lbfgs" and is_long(problem, "auto"):
         entries = n * (2 * descent.MEMORY + problem.layout.general)
         width = 1 if platform().is_cpu else platform().width(entries)
+    elif search.task.is_diagonal:
+        width = 1 if platform().is_cpu else interior_width(problem, rank)
     # The function may read much data, and its Hessian takes n passes over that.
     width = min(width, platform().width(entries_read(search.task.f, rank)))
     if by_layers:
@@ -98,7 +106,7 @@ def _in_units(f: Objective, units: Array, z: Array) -> tuple[Array, Array]:
 def search(task: Task, problem: Problem, options: Options) -> tuple[Outcome, Array]:
     """The outcome and the value of minimising from `problem.q`, without derivatives."""
     layout, is_warm = problem.layout, options.warm_start is not None
-    if task.black_box == "newton" or options.smoothing is not None:
+    if (task.black_box == "newton" and not task.is_diagonal) or options.smoothing is not None:
         require_a_table(problem)
     if options.method == "layers":
         survivors.check_size(len(problem.q), layout.inequalities)
@@ -129,14 +137,23 @@ def _solve(task: Task, problem: Problem, options: Options) -> Solution:
     return attach(problem, found, value, options.smoothing, Method("auto"), task.f)
 
 
+def planned(task: Task, blocks: Blocks, options: Options) -> tuple[Task, Problem]:
+    """The task with its black box chosen, and the rows in the form that suits that."""
+    x = task.start.flat(working_dtype(task.start.typed()))
+    if options.method != "layers" and options.smoothing is None and can_keep_a_diagonal(task, x):
+        problem = assemble(task.start, blocks, method="auto")
+        if suits_a_diagonal(problem):
+            return dataclasses.replace(task, black_box="newton", is_diagonal=True), problem
+    return choose_black_box(task, x), assemble(task.start, blocks)
+
+
 @compiled
 def minimize(task: Task, blocks: Blocks, options: Options) -> Solution:
-    problem = assemble(task.start, blocks)
+    task, problem = planned(task, blocks, options)
     if problem.q.ndim > 1:
         shapes = {name: jax.tree.map(jnp.shape, a) for name, a in blocks.fields.items()}
         raise ValueError(
             f"region has batch axes (its shapes are {shapes}), but minimize takes one problem. "
             "Batch it with jax.vmap."
         )
-    task = choose_black_box(task, problem.q)
     return shaped_like(task.start, keeping_shards(_solve, problem, 0, task, problem, options))

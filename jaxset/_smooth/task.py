@@ -11,7 +11,13 @@ from jax import Array
 from jaxset._batch.sharding import marker_of
 from jaxset._problem.arguments import Argument, read_point, working_dtype
 from jaxset._problem.arrays import acts_as_array, is_typed, plain
-from jaxset._problem.objective import Traced, refuse_collectives, trace_black_box, trace_objective
+from jaxset._problem.objective import (
+    Traced,
+    has_diagonal_hessian,
+    refuse_collectives,
+    trace_black_box,
+    trace_objective,
+)
 from jaxset._problem.plan import MOST_VARIABLES
 
 BLACK_BOXES = ("auto", "newton", "lbfgs")
@@ -27,6 +33,8 @@ class Task:
     f: Traced
     own: Traced | None  # the caller's black box
     black_box: str = dataclasses.field(metadata={"static": True})  # or "own"
+    # Whether Newton's method keeps the Hessian as the vector of its diagonal.
+    is_diagonal: bool = dataclasses.field(default=False, metadata={"static": True})
 
 
 def _with_plain_arrays(f: Any, point: Argument, args: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -103,6 +111,12 @@ def _has_hessian(f: Traced, x: Array) -> bool:
     except (NotImplementedError, TypeError, ValueError):  # JAX's ways of saying that it has no rule
         return False
     return True
+
+
+def can_keep_a_diagonal(task: Task, x: Array) -> bool:
+    """Whether Newton's method is allowed, and has no need of anything n-by-n."""
+    is_allowed = task.black_box in ("auto", "newton")
+    return is_allowed and has_diagonal_hessian(task.f) and _has_hessian(task.f, x)
 
 
 def choose_black_box(task: Task, x: Array) -> Task:

@@ -19,7 +19,7 @@ from jaxset._batch.tiles import lazily
 from jaxset._problem import check
 from jaxset._problem.check import Gradient, Residual
 from jaxset._problem.form import Point, Problem
-from jaxset._problem.objective import Objective, hessian
+from jaxset._problem.objective import Objective, hessian, hessian_diagonal
 from jaxset._problem.outcome import Job
 from jaxset._problem.tolerances import default_tol, eps
 from jaxset._smooth.state import Record, State, arrived, with_force_on_bounds
@@ -75,16 +75,25 @@ def _sample_around(f: Objective, problem: Problem, state: State) -> tuple[Array,
     return drift, Secant(points[0] - points[1], gradients[0] - gradients[1])
 
 
-def _bends_down(f: Objective, problem: Problem, x: Array, drift: Array, steepest: Array) -> Array:
+def _least_curvature(task: Task, x: Array) -> tuple[Array, Array]:
+    """The Hessian's least eigenvalue, and its eigenvector."""
+    if task.is_diagonal:
+        diagonal = hessian_diagonal(task.f, x)
+        return diagonal.min(), (diagonal == diagonal.min()).astype(x.dtype)
+    curvatures, axes = jnp.linalg.eigh(hessian(task.f, x))
+    return curvatures[0], axes[:, 0]
+
+
+def _bends_down(task: Task, problem: Problem, x: Array, drift: Array, steepest: Array) -> Array:
     """Whether gradients confirm the Hessian's least curvature as negative."""
-    curvatures, axes = jnp.linalg.eigh(hessian(f, x))
+    curvature, axis = _least_curvature(task, x)
     lengths = jnp.asarray([_reach(x.dtype) * default_tol(x.dtype), 2.0**-4], x.dtype)
-    offsets = lengths[:, None] * axes[:, 0] * jnp.maximum(size(x), 1)
+    offsets = lengths[:, None] * axis * jnp.maximum(size(x), 1)
     points = _inside(problem, x, x + jnp.stack([offsets, -offsets]))
-    values, gradients = jax.vmap(jax.vmap(f))(points)
+    values, gradients = jax.vmap(jax.vmap(task.f))(points)
     changes = jnp.where(jnp.isfinite(values).all(0)[:, None], gradients[0] - gradients[1], 0)
     dips = Secant(points[0] - points[1], changes).dips(_doubt(drift, steepest))
-    return (curvatures[0] < 0) & dips.any()
+    return (curvature < 0) & dips.any()
 
 
 def _ray_along(f: Objective, problem: Problem, here: Sample, step: Array) -> tuple[Array, Array]:
@@ -127,7 +136,7 @@ def _examine(
     secants = Secant.between(old.here, here), state.concave_step, around
     concave = jnp.stack([secant.dips(_doubt(drift, steepest)).any() for secant in secants]).any()
     if task.black_box == "newton":
-        bends = functools.partial(_bends_down, task.f, problem, old.here.x, drift, steepest)
+        bends = functools.partial(_bends_down, task, problem, old.here.x, drift, steepest)
         concave |= lazily(suspect & state.live, bends, suspect)
     # Far along a slope, the gradient's rounding grows until it would hide that slope.
     fall = -((old.here.gradient + problem.C_transpose_times(state.point.multipliers)) * step).sum()
