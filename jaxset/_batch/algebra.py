@@ -6,7 +6,6 @@ from collections.abc import Iterable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxset._batch.lanes import matmul
 from jaxset._batch.sharding import marker_of, mesh_of
 from jaxset._batch.tuning import platform
 
@@ -18,7 +17,7 @@ def apply(matrix: Array, x: Array) -> Array:
     n = x.shape[-1]
     if n < 2 * _LONGEST_SUM:
         # With x on the left, a matrix that `vmap` shares leaves the batch in front, untransposed.
-        return matmul(x[..., None, :], matrix.mT).squeeze(-2)
+        return jnp.einsum("...n,...rn->...r", x, matrix, precision=platform().precision)
     cut = n - n % _LONGEST_SUM
     heads = (
         a[..., :cut].reshape(*a.shape[:-1], cut // _LONGEST_SUM, _LONGEST_SUM) for a in (matrix, x)

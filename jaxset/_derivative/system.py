@@ -19,7 +19,7 @@ from jaxset._derivative.equations import System
 from jaxset._kkt import principal, projection, refinement, regularised, shared, table
 from jaxset._kkt.setup import shared_factors
 from jaxset._problem.check import Residual
-from jaxset._problem.form import Diagonal, Problem
+from jaxset._problem.form import Curvatures, Problem
 from jaxset._problem.objective import (
     Objective,
     entries_read,
@@ -27,6 +27,7 @@ from jaxset._problem.objective import (
     hessian,
     hessian_diagonal,
 )
+from jaxset._problem.outcome import Method
 from jaxset._problem.plan import (
     Search,
     fallback_width,
@@ -93,7 +94,10 @@ def _on_tile(solver: refinement.Solver | None, inputs: tuple[System, Any]) -> So
 def _solved(system: System, rank: int, needed: Array) -> Solved:
     problem = system.problem
     batch = tiles.batch_size(system, rank)
-    plan = plan_for(problem, system.method, rank, batch, is_warm=False)
+    if isinstance(problem.P, Curvatures):  # in other units this is a projection
+        plan = plan_for(problem._replace(P=None), Method("greedy"), rank, batch, is_warm=False)
+    else:
+        plan = plan_for(problem, system.method, rank, batch, is_warm=False)
     last_resort = functools.partial(_on_tile, None)
     if plan.search not in _SOLVERS or system.D is not None:
         width = interior_width(problem, rank)
@@ -130,7 +134,7 @@ def solve(system: System, f: Objective | None, x: Array) -> tuple[Array, Array]:
     if f is None:
         return staged(_stages, system, 0, like)
     if suits_a_diagonal(system.problem) and has_diagonal_hessian(f):
-        problem = system.problem._replace(P=Diagonal(hessian_diagonal(f, x)))
+        problem = system.problem._replace(P=Curvatures(hessian_diagonal(f, x)))
         return solve(system._replace(problem=problem), None, x)
     is_dense = fits_a_table(system.problem)
 

@@ -1,4 +1,4 @@
-"""The KKT solver for a projection with few rows, in which nothing is n-by-n.
+"""The KKT solver for a projection or a positive diagonal P, with few rows. Nothing is n-by-n.
 
 A held bound fixes its variable. The held rows are then met through the Gram matrix of their other
 entries.
@@ -25,6 +25,7 @@ class Prepared(NamedTuple):
 def gram_of(problem: Problem, free: Array | None = None) -> Array:
     """The rows times their normals, over the `free` variables or all."""
     (C,), (N,) = problem.C, problem.normals or problem.C
+    N = N if problem.P is None else N / problem.P_diagonal[None]
     N = N if free is None else jnp.where(free[None], N, 0)
     if len(C) <= 2:
         return lanes.total(C[:, None] * N[None], 2)
@@ -49,18 +50,25 @@ def _inverse(gram: Array, held: Array) -> triangular.Divide:
 def factor(problem: Problem, prepared: Prepared, held: Array) -> Solve:
     """The solve on a set."""
     m = problem.layout.general
+
+    def x_from(v: Array, bottom: Array) -> Array:
+        x = v if problem.P is None else v / problem.P_diagonal
+        return jnp.where(held[m:], bottom[m:], x) if problem.layout.bounds else x
+
+    def with_bounds(v: Array, bottom: Array) -> Pair:
+        """x, and the bounds' multipliers, given what the other rows leave of the top."""
+        x = x_from(v, bottom)
+        return x, jnp.where(held[m:], (v - problem.P_times(x))[: problem.layout.bounds], 0)
+
     if not m:
-        return lambda top, bottom: (jnp.where(held, bottom, top), jnp.where(held, top - bottom, 0))
+        return with_bounds
     rows = problem.rows(0, m)
     gram = gram_of(problem, ~held[m:]) if prepared.gram is None else prepared.gram
     divide = _inverse(gram, held[:m])
 
     def solve(top: Array, bottom: Array) -> Pair:
-        def x_from(v: Array) -> Array:
-            return jnp.where(held[m:], bottom[m:], v) if problem.layout.bounds else v
-
-        y = divide(rows.C_times(x_from(top)) - bottom[:m])
-        v = top - rows.C_transpose_times(y)
-        return x_from(v), lanes.concatenate([y, (v - x_from(v))[: problem.layout.bounds]])
+        y = divide(rows.C_times(x_from(top, bottom)) - bottom[:m])
+        x, of_bounds = with_bounds(top - rows.C_transpose_times(y), bottom)
+        return x, lanes.concatenate([y, of_bounds])
 
     return solve

@@ -108,6 +108,10 @@ class Diagonal(NamedTuple):
     entries: Array
 
 
+class Curvatures(Diagonal):
+    """The diagonal Hessian of `minimize`, in its derivative."""
+
+
 def _times(matrix: Matrix, x: Array) -> Array:
     if isinstance(matrix, Entries):
         return entries.product(matrix, x)

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxset._batch import lanes
 from jaxset._batch.staging import shaped
 from jaxset._kkt.projection import gram_of
-from jaxset._kkt.triangular import is_definite
+from jaxset._kkt.triangular import inverse_of, is_definite
 from jaxset._problem import check
 from jaxset._problem.form import Layout, Point, Problem
 from jaxset._problem.outcome import Candidate, Job, Method, then
@@ -128,6 +128,8 @@ def _within(job: Job, gram: Array, pull: Array, low: Array, high: Array) -> tupl
     """The d in a box that minimises d'Kd / 2 - pull'd, and how many solves it took."""
     if len(pull) == 1:
         return jnp.clip(pull / gram[0], low, high), 1
+    if not job.problem.layout.ineq:  # an equality's multiplier has no limits
+        return jnp.clip(inverse_of(gram)[0](pull), low, high), 1
     layout = Layout(0, 0, len(pull), frozenset({"lb", "ub"}))
     box = Problem(-pull, gram, (), low, high, None, layout)
     # Multipliers that are pushed against their bounds start there, so that the push rounds nothing.

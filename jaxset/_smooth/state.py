@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxset._affine.line import Sample, Secant
-from jaxset._batch.lanes import alone
 from jaxset._problem import check, masks
 from jaxset._problem.form import Point, Problem
 from jaxset._problem.tolerances import default_tol, eps
@@ -30,7 +29,7 @@ class Record(NamedTuple):
     def excess(self, problem: Problem, x: Array, sides: Array | None = None) -> check.Residual:
         """Each row's excess, where no coordinate counts as smaller than its least size."""
         tol = jnp.asarray(default_tol(x.dtype), x.dtype)
-        excess = alone(check.primal, problem, x, tol, sides)
+        excess = check.primal(problem, x, tol, sides)
         return excess.widened(tol * problem.C_terms(self.least_sizes()))
 
 
