@@ -2,6 +2,8 @@
 
 import dataclasses
 import enum
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -85,7 +87,7 @@ def per_problem(mask: Array, like: Array) -> Array:
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Solution:
     """The answers to a batch of problems: a pytree with the batch axes in front.
 
@@ -147,21 +149,91 @@ class Solution:
         >>> print(jaxset.project([2.0], jaxset.Polyhedron(ub=1.0)).raise_on_failure().x)
         [1.]
         """
-        if isinstance(self.status, jax.core.Tracer):
-            raise TypeError(
-                "raise_on_failure() needs concrete statuses, but it was called inside jit, vmap or "
-                "another transform. Return the solution and call it outside, or use `ok` or `x_or`."
-            )
-        status = np.asarray(self.status)
-        lines = []
-        for kind, advice in _ADVICE.items():
-            where = np.argwhere(status == kind)
-            if len(where):
-                names = [str(i[0] if len(i) == 1 else tuple(i)) for i in where[:5].tolist()]
-                more = f" and {len(where) - 5} more" if len(where) > 5 else ""
-                place = f" at index {', '.join(names)}{more}" if status.ndim else ""
-                lines.append(f"{kind.name}{place}: {advice}")
-        if lines:
-            count = f"{np.count_nonzero(status)} of {status.size} problems failed."
-            raise RuntimeError("\n".join([count, *lines]))
+        raise_on_failure(self, _conflicting_rows)
         return self
+
+    def __getitem__(self, index: Any) -> "Solution":
+        """Some problems of the batch, indexed as NumPy would index `status`.
+
+        >>> print(jaxset.project([[2.0], [0.5]], jaxset.Polyhedron(ub=1.0))[1].x)
+        [0.5]
+        """
+        shape = self.status.shape
+        places = np.arange(self.status.size, dtype=np.int32).reshape(shape)
+        is_traced = any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(index))
+        places = (jnp.asarray(places) if is_traced else places)[index]
+        return jax.tree.map(
+            lambda a: a.reshape(self.status.size, *a.shape[len(shape) :])[places], self
+        )
+
+    def _known_status(self) -> np.ndarray | None:
+        """None under a transform, and where a pytree's leaves have been replaced."""
+        is_concrete = not isinstance(self.status, jax.core.Tracer)
+        is_here = getattr(self.status, "is_fully_addressable", True)
+        is_known = isinstance(self.status, Array | np.ndarray | np.generic) and is_concrete
+        return np.asarray(self.status) if is_known and is_here else None
+
+    def __repr__(self) -> str:
+        status = self._known_status()
+        if status is None:
+            return f"Solution(x={self.x!r}, status={self.status!r}, ...)"
+        counts = ((kind.name, np.count_nonzero(status == kind)) for kind in Status)
+        named = (f"{count} {name}" if status.ndim else name for name, count in counts if count)
+        batch = f"batch shape {status.shape}: " if status.ndim else ""
+        return "\n".join(
+            [
+                f"Solution({batch}{', '.join(named) or 'no problems'}",
+                f"  x: {_brief(self.x)}",
+                f"  value: {_brief(self.value)}",
+                "  and status, duals, active, certificate, ray, stats, face)",
+            ]
+        )
+
+
+def _brief(tree: Any) -> str:
+    """The first few numbers of each array, on one line."""
+
+    def shown(a: Any) -> str:
+        numbers = ", ".join(f"{number:.6g}" for number in a.reshape(-1)[:6].tolist())
+        more = ", ..." if math.prod(a.shape) > 6 else ""
+        return f"[{numbers}{more}] of shape {tuple(a.shape)}" if a.shape else numbers
+
+    return _some(list(map(shown, jax.tree.leaves(tree))), 3)
+
+
+def _some(names: list[str], most: int) -> str:
+    return "; ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
+
+
+def _conflicting_rows(solution: Solution) -> list[str]:
+    """The rows that one problem's certificate weights, as the caller named them."""
+    names = []
+    for name, block in zip(("G", "A", "lb", "ub"), solution.certificate, strict=True):
+        for path, weights in jax.tree.leaves_with_path(block):
+            prefix = name + jax.tree_util.keystr(path)
+            names += [f"{prefix}{i or ''}" for i in np.argwhere(np.asarray(weights)).tolist()]
+    return names
+
+
+def raise_on_failure(solution: Solution, conflicts: Callable[[Solution], list[str]]) -> None:
+    """`conflicts` names what cannot all hold in one infeasible problem."""
+    if isinstance(solution.status, jax.core.Tracer):
+        raise TypeError(
+            "raise_on_failure() needs concrete statuses, but it was called inside jit, vmap or "
+            "another transform. Return the solution and call it outside, or use `ok` or `x_or`."
+        )
+    status = np.asarray(solution.status)
+    lines = []
+    for kind, advice in _ADVICE.items():
+        if not (where := np.argwhere(status == kind).tolist()):
+            continue
+        names = [str(i[0] if len(i) == 1 else tuple(i)) for i in where[:5]]
+        more = f" and {len(where) - 5} more" if len(where) > 5 else ""
+        place = f" at index {', '.join(names)}{more}" if status.ndim else ""
+        lines.append(f"{kind.name}{place}: {advice}")
+        if kind == Status.INFEASIBLE and (rows := conflicts(solution[tuple(where[0])])):
+            place = f" at index {names[0]}" if status.ndim else ""
+            lines.append(f"These conflict{place}: {_some(rows, 12)}.")
+    if lines:
+        count = f"{np.count_nonzero(status)} of {status.size} problems failed."
+        raise RuntimeError("\n".join([count, *lines]))

@@ -57,12 +57,35 @@ _QUADRATIC_ATOMS = (
     lambda a: cp.square(cp.norm1(a)),
     lambda a: cp.quad_form(a, np.eye(a.size) + 0.5),
 )
+POWERS = (0.5, -1.0, 1.5, 3.0, 4.0)
+# Each takes two arguments that are positive near the origin, and may leave the second unused.
+_SMOOTH_ATOMS = (
+    lambda a, _: -cp.entr(a),
+    cp.kl_div,
+    cp.rel_entr,
+    lambda a, _: -cp.log(a),
+    lambda a, _: -cp.log1p(a - 1),
+    lambda a, _: cp.exp(a),
+    lambda a, _: cp.logistic(4 * a - 3),
+    lambda a, _: cp.log_sum_exp(4 * a),
+    lambda a, _: -cp.sqrt(a),
+    lambda a, _: cp.inv_pos(a),
+    lambda a, _: cp.power(a, 1.5),
+    lambda a, _: cp.power(a, 3),
+    lambda a, _: cp.power(a - 1, 4),
+    lambda a, _: cp.norm(a - 1),
+    lambda a, _: cp.exp(cp.abs(a - 1)),
+    lambda a, b: -cp.log(cp.minimum(a, b)),
+)
 
 
 class Model:
-    """`problem` is DPP once each `quad_form` has a plain argument. Its parameters have values."""
+    """`problem` is DPP once each `quad_form` has a plain argument. Its parameters have values.
 
-    def __init__(self, seed: int) -> None:
+    One that `is_smooth` has terms that are not quadratic too, and is strictly convex.
+    """
+
+    def __init__(self, seed: int, is_smooth: bool = False) -> None:
         self.rng = rng = np.random.default_rng(seed)
         self.domain: list[Row] = []  # what the attributes say
         self.rows: list[Row] = []  # one for each of the problem's constraints
@@ -71,9 +94,13 @@ class Model:
         self.variables = [self._variable() for _ in range(rng.integers(1, 3))]
         self.x = cp.hstack([cp.vec(v, order="C") for v in self.variables])
 
-        self.is_strict = rng.random() < 0.3
+        self.is_strict = rng.random() < 0.3 or is_smooth
+        self.smooth = [self._smooth_atom() for _ in range(is_smooth and rng.integers(1, 4))]
         cost = self._numbers(self.x.size) @ self.x * rng.choice([0, 0.1, 1]) + self._data(())
         cost += sum(self._term() for _ in range(rng.integers(4)))
+        for atom in self.smooth:
+            weights = np.asarray(rng.uniform(0.1, 2, atom.shape))
+            cost += cp.sum(cp.multiply(self._given(weights, nonneg=True), atom))
         self.cost = cost + cp.sum_squares(self.x) / 2 if self.is_strict else cost
         for _ in range(rng.integers(5)):
             self._constrain()
@@ -150,6 +177,16 @@ class Model:
             return cp.quad_form(argument, cp.Parameter(P.shape, PSD=True, value=P))
         return weight * atom(self._affine())
 
+    def _smooth_atom(self) -> Any:
+        shift = self.rng.uniform(0.2, 1.5, self.x.size)
+        first = self._pick(
+            lambda: self.x + self._given(shift),
+            lambda: self._given(shift) - self.x / 2,
+            lambda: self._affine() / 4 + 1,
+        )()
+        second = self._pick(self._given(np.ones(first.shape)), 1 + cp.sum(self.x) / 4)
+        return self._pick(*_SMOOTH_ATOMS)(first, second)
+
     def _constrain(self) -> None:
         form = self.rng.random()
         if form < 0.15:
@@ -181,14 +218,19 @@ class Judge:
     def __init__(self, model: Model) -> None:
         self.model, rows = model, model.domain + model.rows
         # An empty region may also have a direction of descent, and Clarabel may report either.
-        is_empty = model.is_impossible or "infeasible" in _by_clarabel(0, rows).status
+        domain = [c for atom in model.smooth for c in atom.domain]
+        is_empty = model.is_impossible or "infeasible" in _by_clarabel(0, rows, *domain).status
         solved = None if is_empty else _by_clarabel(model.cost, rows)
         self.status = cp.INFEASIBLE if is_empty else solved.status.removesuffix("_inaccurate")
         if self.status == cp.OPTIMAL:
             self.value, self.x = solved.value, model.x.value
+        norms = (a for a in model.smooth if isinstance(a, cp.Pnorm))
+        self.is_at_a_kink = self.status == cp.OPTIMAL and any(a.value < 1e-6 for a in norms)
 
     def fault(self, answer: Answer) -> str | None:
         """What is wrong with an answer, if anything is."""
+        if self.is_at_a_kink and answer.status in ("INACCURATE", "MAX_STEPS"):
+            return None
         if answer.status != self.status:
             return f"{answer.status}, not {self.status}"
         if self.status != cp.OPTIMAL:

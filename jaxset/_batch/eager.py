@@ -5,7 +5,6 @@ any order, and none compiles again for another batch size.
 """
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,7 +16,8 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 from jaxset._batch import chunks
-from jaxset._batch.program import Program, flattened, with_axes, with_one_axis
+from jaxset._batch import program as programs
+from jaxset._batch.program import Program, flattened
 from jaxset._batch.settings import Precision, on_the_host
 from jaxset._batch.staging import shaped
 
@@ -32,19 +32,13 @@ def is_compiling() -> bool:
     return isinstance(lax.iota(np.int32, 1), jax.core.Tracer)
 
 
-def call(solve: Callable[..., Any], replay: Callable[..., Any], batch: Any, *shared: Any) -> Any:
-    """Run the functions that `flattened` describes.
+def _bind(program: Program, *arrays: Any) -> Any:
+    return _chunks_p.bind(*arrays, program=program)
 
-    The leaves of `batch` have equally many batch axes, as its `tol` shows.
-    """
-    arrays, structure = jax.tree.flatten((batch, *shared))
-    count = len(jax.tree.leaves(batch))
-    # A batch of one does not show what a larger one would share.
-    is_lone = all(math.prod(a.shape[: batch.tol.ndim]) == 1 for a in arrays[:count])
-    ranks = [0 if is_lone else batch.tol.ndim] * count + [0] * (len(arrays) - count)
-    arrays, own, shape = with_one_axis(arrays, ranks)
-    program, result_of = _flattened(solve, replay, structure, own)
-    return result_of(with_axes(_chunks_p.bind(*arrays, program=program), shape))
+
+def call(solve: Callable[..., Any], arguments: tuple[Any, ...], ranks: list[int]) -> Any:
+    """Run a function that `flattened` describes. `ranks` counts each leaf's batch axes."""
+    return programs.call(_bind, _flattened, solve, arguments, ranks)
 
 
 @_chunks_p.def_impl

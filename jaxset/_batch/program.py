@@ -17,8 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxset._batch.settings import compiled
-from jaxset._solution import OPEN
+from jaxset._batch.settings import Precision, compiled
+from jaxset._solution import OPEN, Status, per_problem
 
 Flat = Callable[..., Sequence[Array]]
 Flags = tuple[bool, ...]
@@ -138,37 +138,73 @@ class Program:
 
 
 def flattened(
-    solve: Callable[..., Any], replay: Callable[..., Any] | None, structure: Any, own: Flags
+    solve: Callable[..., Any], structure: Any, own: Flags
 ) -> tuple[Program, Callable[[Sequence[Any]], Any]]:
     """A function of pytrees as a program, and a call that makes its result from the outputs.
 
-    `solve(wanted, *arguments)` gives the result, and a `Kept` for `replay(wanted, kept,
-    *arguments)`. Without a `replay` it gives only the result.
+    `solve(wanted, kept, *arguments)` gives its result and a `Kept`. It searches if `kept` is None.
     """
     traced = types.SimpleNamespace()
 
     def first(wanted: Array, *arrays: Array) -> list[Array]:
-        found = solve(wanted, *structure.unflatten(arrays))
-        result, kept = found if replay else (found, ())
+        result, kept = solve(wanted, None, *structure.unflatten(arrays))
         leaves, traced.result = jax.tree.flatten(result)
         return [*leaves, *kept]
 
     def again(wanted: Array, *arrays: Array) -> list[Array]:
-        assert replay is not None
+        kept = Kept(*arrays[len(own) :])
+        # Padding counts as a failure, which has no part in any derivative.
+        status = jnp.where(per_problem(wanted, kept.status), kept.status, Status.INVALID_INPUT)
         arguments = structure.unflatten(arrays[: len(own)])
-        return jax.tree.leaves(replay(wanted, Kept(*arrays[len(own) :]), *arguments))
+        return jax.tree.leaves(solve(wanted, kept._replace(status=status), *arguments)[0])
 
     def result_of(outputs: Sequence[Any]) -> Any:
         return traced.result.unflatten(outputs[: traced.result.num_leaves])
 
-    if replay is None:
-        return Program(compiled(first), own, len(own)), result_of
     with_kept = own + (any(own),) * len(Kept._fields)
-    second = Program(compiled(again), with_kept, len(with_kept))
-    return Program(compiled(first), own, len(own), (), _is_open, second), result_of
+    replay = Program(compiled(again), with_kept, len(with_kept))
+    return Program(compiled(first), own, len(own), (), _is_open, replay), result_of
 
 
-def with_one_axis(arrays: Sequence[Any], ranks: Sequence[int]) -> tuple[list[Any], Flags, Any]:
+def shapes_of(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Trace a function on the shapes of pytrees of arrays or tensors."""
+
+    def like(a: Any) -> Any:  # reading a size makes PyTorch compile for that size
+        dtype = np.dtype(str(a.dtype).removeprefix("torch."))
+        return jax.ShapeDtypeStruct(tuple(map(int, a.shape)), dtype)
+
+    likes = jax.tree.map(like, arguments)
+    with Precision.of(jax.tree.leaves(likes)).in_use():
+        return jax.eval_shape(function, *likes)
+
+
+def call(
+    run: Callable[..., Any],
+    flatten: Any,
+    solve: Callable[..., Any],
+    arguments: Any,
+    ranks: list[int],
+) -> Any:
+    """Solve by `run(program, *arrays)`. `flatten` is a cache of `flattened`.
+
+    `ranks` counts the batch axes of each leaf of the arguments.
+    """
+    arrays, structure = jax.tree.flatten(arguments)
+    try:
+        arrays, own, batch = _with_one_axis(arrays, ranks)
+        program, result_of = flatten(solve, structure, own)
+        outputs = run(program, *arrays)
+    except (TypeError, ValueError) as error:
+        in_a_chunk = error
+    else:
+        if len(batch) > 1:
+            outputs = [a.reshape(*batch, *a.shape[1:]) for a in outputs]
+        return result_of(outputs)
+    shapes_of(solve, np.array(True), None, *arguments)  # this names the caller's own shapes
+    raise in_a_chunk
+
+
+def _with_one_axis(arrays: Sequence[Any], ranks: Sequence[int]) -> tuple[list[Any], Flags, Any]:
     """Merge the leading batch axes, as far as each array has all of them or none.
 
     `ranks` counts each array's batch axes. Also gives the flags `own`, and the merged shape.
@@ -187,8 +223,3 @@ def with_one_axis(arrays: Sequence[Any], ranks: Sequence[int]) -> tuple[list[Any
         merged.append(a.reshape(shape) if count and len(whole) > 1 else a)
         own.append(count > 0 and batch[:rank] == whole[:rank])
     return merged, tuple(own), whole[:rank]
-
-
-def with_axes(arrays: Sequence[Any], batch: tuple[int, ...]) -> Sequence[Any]:
-    """Undo `with_one_axis`, for outputs."""
-    return [a.reshape(*batch, *a.shape[1:]) for a in arrays] if len(batch) > 1 else arrays

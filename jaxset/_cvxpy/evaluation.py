@@ -15,12 +15,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxset._batch import algebra, tiles
 from jaxset._batch.algebra import join
-from jaxset._cvxpy.structure import Structure, job_of, row_duals
+from jaxset._batch.program import Kept
+from jaxset._cvxpy import smooth
+from jaxset._cvxpy.structure import Structure, job_of, row_duals, with_matrices
+from jaxset._cvxpy.terms import Term
+from jaxset._derivative.rule import finite
+from jaxset._problem.arguments import FIELDS
 from jaxset._problem.options import Options
 from jaxset._problem.outcome import Job
-from jaxset._regions.sparse import Sparse
-from jaxset._solution import Solution, has_point, per_problem
+from jaxset._quadratic import pipeline
+from jaxset._solution import Duals, Solution, has_point, per_problem
 from jaxset._sparse.entries import table
 from jaxset._sparse.pattern import Pattern
 
@@ -48,6 +54,7 @@ class Form:
     duals: Pattern  # selects CVXPY's rows from the half-spaces
     variables: tuple[tuple[Pattern, Shape], ...]  # select from a zero, x and those duals
     sign: int  # of the objective
+    terms: tuple[Term, ...]
 
 
 class Call(NamedTuple):
@@ -76,6 +83,8 @@ def sums_of(structure: Structure, shapes: Sequence[Shape]) -> tuple[tuple[Sum, .
 
 
 def _times(pattern: Pattern, entries: Array, vectors: Array) -> Array:
+    if len(pattern) == math.prod(pattern.shape):
+        return algebra.apply(entries.reshape(*entries.shape[:-1], *pattern.shape), vectors)
     terms = vectors[..., table(pattern.columns)] * entries
     if np.array_equal(pattern.rows, np.arange(pattern.shape[0])):
         return terms
@@ -103,7 +112,8 @@ def _data(call: Call) -> dict[str, Array]:
     return data
 
 
-def job(call: Call, options: Options) -> Job:
+def _checked(call: Call) -> dict[str, Array]:
+    """The data for the solver, with every batch axis of the parameters."""
     data, vectors = _data(call), _vectors(call)
     # CVXPY's reduction holds only for the declared signs. A NaN makes the problem INVALID_INPUT.
     for (low, high), vector in zip(call.form.ranges, vectors, strict=True):
@@ -111,20 +121,87 @@ def job(call: Call, options: Options) -> Job:
             is_valid = ((low <= vector) & (vector <= high)).all(-1, keepdims=True)
             data["q"] = jnp.where(is_valid, data["q"], jnp.nan)
     batch = jnp.broadcast_shapes(*(vector.shape[:-1] for vector in vectors))
-    if not any(a.shape[:-1] == batch for name, a in data.items() if name != "offset"):
+    if not any(data[name].shape[:-1] == batch for name in ("P", "q", *FIELDS) if name in data):
         data["q"] = jnp.broadcast_to(data["q"], batch + data["q"].shape[-1:])
-    matrices = {k: Sparse.tree_unflatten(pattern, [data[k]]) for k, pattern in call.form.patterns}
-    return job_of(data | matrices, options)
+    return data
+
+
+def job(call: Call, options: Options) -> Job:
+    return job_of(with_matrices(_checked(call), dict(call.form.patterns)), options)
+
+
+def _quadratic(data: dict[str, Array], patterns: dict[str, Pattern], x: Array) -> Array:
+    """The quadratic part of the objective, with the substituted variables put back."""
+    whole = _times(patterns["whole x"], data["whole x"], x) + data["whole x shift"]
+    bend = _times(patterns["whole P"], data["whole P"], whole)
+    return (whole * (bend / 2 + data["whole q"])).sum(-1)
+
+
+def _penalties(data: dict[str, Array], patterns: dict[str, Pattern], x: Array) -> Array:
+    activity = _times(patterns["G"], data["G"], x)
+    beyond = jnp.maximum(activity - data["h"], data.get("h_lower", -jnp.inf) - activity)
+    paid = jnp.where((beyond > 0) & (data["penalty"] < jnp.inf), data["penalty"] * beyond, 0)
+    return paid.sum(-1) * data.get("scale", jnp.ones(1, x.dtype))[0]
+
+
+def _value(form: Form, given: dict[str, Array], solution: Solution) -> Array:
+    """The objective. Its derivative is that of the solver's value and the constants left out."""
+    data, patterns, x = finite(given), dict(form.patterns), jax.lax.stop_gradient(solution.x)
+    value, offset = solution.value, given["offset"][..., 0]
+    if "scale" in data:
+        value *= data["scale"][0]
+        offset -= data["scale"][0] * jnp.square(data["q"]).sum(-1) / 2
+    if "whole x" in data:
+        offset += _quadratic(data, patterns, jnp.zeros(x.shape[-1], x.dtype))
+    offset = jnp.where(has_point(solution.status), offset, 0)
+    value += jnp.where(solution.ok, offset, jax.lax.stop_gradient(offset))
+    if "whole x" not in data:
+        return value
+    exact = _quadratic(data, patterns, x) + given["offset"][..., 0]
+    if "penalty" in data:
+        exact += _penalties(given, patterns, x)
+    if form.terms:
+
+        def of_terms(data: dict[str, Array], x: Array) -> Array:
+            return smooth.objective_of(form.terms, patterns, data).of_terms(x)
+
+        exact += tiles.each(of_terms, x.ndim - 1, smooth.with_one_rank(given, x.ndim - 1), x)
+    change = jnp.where(jnp.isfinite(value), value - jax.lax.stop_gradient(value), 0)
+    return jax.lax.stop_gradient(exact) + change
+
+
+def _without_the_domain(form: Form, data: dict[str, Array], duals: Duals) -> Duals:
+    """Where a term's domain is the tighter bound, the caller's has no multiplier."""
+    if not form.terms:
+        return duals
+    low, high = smooth.domain(data, dict(form.patterns))
+    lb, ub = jnp.where(data["lb"] < low, 0, duals.lb), jnp.where(data["ub"] > high, 0, duals.ub)
+    return duals._replace(lb=lb, ub=ub)
 
 
 def answer(call: Call, solution: Solution) -> tuple[tuple[Array, ...], Solution]:
     """The variables, and the solution with the value of the caller's objective."""
-    form = call.form
-    duals = row_duals(solution.duals)[..., table(form.duals.columns)]
+    form, data = call.form, _data(call)
+    duals = row_duals(_without_the_domain(form, data, solution.duals))
+    duals = duals[..., table(form.duals.columns)] * data.get("scale", 1)
     entries = join([jnp.zeros_like(solution.x[..., :1]), solution.x, duals])
     entries = jnp.where(per_problem(solution.ok, entries), entries, jnp.nan)
     variables = (entries[..., table(a.columns.reshape(shape))] for a, shape in form.variables)
-    offset = jnp.where(has_point(solution.status), _data(call)["offset"][..., 0], 0)
-    offset = jnp.where(solution.ok, offset, jax.lax.stop_gradient(offset))
-    value = form.sign * (solution.value + offset)
-    return tuple(variables), dataclasses.replace(solution, value=value)
+    value = form.sign * _value(form, data, solution)
+    certificate = _without_the_domain(form, data, solution.certificate)
+    return tuple(variables), dataclasses.replace(solution, value=value, certificate=certificate)
+
+
+def solve(wanted: Any, kept: Kept | None, call: Call, options: Options) -> tuple[Any, Any]:
+    """The `answer`, as a `Program` calls for it. Under `jit` the first two are None."""
+    form, smoothing = call.form, options.smoothing
+    if form.terms:
+        patterns = dict(form.patterns)
+        solution, kept = smooth.solve(form.terms, patterns, _checked(call), options, wanted, kept)
+        return answer(call, solution), kept
+    if smoothing is not None:  # a projection's objective is the caller's over its scale
+        smoothing = smoothing / _data(call).get("scale", [1])[0]
+    if wanted is None:
+        return answer(call, pipeline.solve(job(call, options), smoothing)), None
+    solution, kept = pipeline.solve_chunk(wanted, kept, job(call, options), smoothing)
+    return answer(call, solution), kept

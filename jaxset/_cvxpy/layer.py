@@ -7,18 +7,22 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import cvxpy
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxset._batch import eager
 from jaxset._batch.settings import compiled, unchecked
-from jaxset._cvxpy import evaluation, reduction
+from jaxset._batch.sharding import mesh_of
+from jaxset._cvxpy import evaluation, model
 from jaxset._cvxpy.evaluation import Call, Form, selection
-from jaxset._cvxpy.structure import Structure, structure_of
+from jaxset._cvxpy.structure import Structure, row_duals
+from jaxset._cvxpy.terms import Term
 from jaxset._problem.arguments import broadcast_batches, working_dtype
 from jaxset._problem.arrays import as_array, check_trailing, is_typed
 from jaxset._problem.options import layer_start, read_options
-from jaxset._quadratic import pipeline
-from jaxset._solution import Solution
+from jaxset._solution import Duals, Solution, Status, raise_on_failure
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,6 +35,8 @@ class Model:
     places: list[np.ndarray]  # of the variables' entries
     sign: int  # of the objective: -1 for a maximum
     ranges: Sequence[tuple[float, float]] = ()  # that the parameters' signs allow; not in format 3
+    terms: tuple[Term, ...] = ()  # nor this
+    culprits: Sequence[tuple[str, np.ndarray]] = ()  # each constraint's duals' places; nor this
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -47,6 +53,7 @@ class Model:
             duals=selection(self.structure.places),
             variables=tuple((selection(a), a.shape) for a in self.places),
             sign=self.sign,
+            terms=self.terms,
         )
         return form, coefficients
 
@@ -57,6 +64,23 @@ class Model:
             )
         return list(zip(self.names, values, strict=True))
 
+    def ranks(self, values: Sequence[Any]) -> list[int]:
+        """How many batch axes each leaf of a `Call` has."""
+        return [0, *(a.ndim - len(shape) for a, shape in zip(values, self.shapes, strict=True))]
+
+    def conflicts(self, solution: Solution) -> list[str]:
+        if np.ndim(solution.status):
+            raise ValueError("conflicts takes one problem. Index the batch, as in solution[i].")
+        weights = Duals(*map(np.asarray, solution.certificate))
+        # One two-sided row can conflict with itself.
+        is_crossed = sum(map(np.count_nonzero, weights)) == 1
+        weights = row_duals(weights, is_crossed)[self.structure.places]
+        weights = np.r_[np.zeros(1 + len(solution.x)), weights]
+        found = [name for name, places in self.culprits if weights[places].any()]
+        has_domain = any(term.least is not None for term in self.terms)
+        is_empty = bool(solution.status == Status.INFEASIBLE)
+        return found + ["perhaps the domain of the objective"] * (has_domain and is_empty)
+
     def check_shapes(self, values: Sequence[Any]) -> None:
         batches = {}
         for i, (name, value) in enumerate(self.named(values)):
@@ -65,7 +89,7 @@ class Model:
         broadcast_batches(batches)
 
 
-def _require_a_qp(problem: Any, parameters: Sequence[Any]) -> None:
+def _require_convex(problem: Any, parameters: Sequence[Any]) -> None:
     if not isinstance(problem, cvxpy.Problem):
         raise TypeError(f"problem must be a cvxpy.Problem, but got {type(problem).__name__}.")
     own = problem.parameters()
@@ -76,7 +100,7 @@ def _require_a_qp(problem: Any, parameters: Sequence[Any]) -> None:
     if not problem.variables() or any(a.is_complex() for a in (*own, *problem.variables())):
         raise ValueError("The problem must have variables, and they and its parameters be real.")
     if problem.is_mixed_integer():
-        raise ValueError("The problem has integer variables, and jaxset solves only QPs and LPs.")
+        raise ValueError("The problem has integer variables, and jaxset solves only convex ones.")
     if not problem.is_dcp():
         raise ValueError("The problem is not DCP: CVXPY cannot see that it is convex.")
 
@@ -88,43 +112,31 @@ def _range_of(parameter: Any) -> tuple[float, float]:
 def model_for(problem: Any, parameters: Sequence[Any], variables: Sequence[Any], gp: bool) -> Model:
     if gp:
         raise ValueError(
-            "gp=True makes the problem a geometric program, and jaxset solves only QPs and LPs. "
+            "gp=True makes the problem a geometric program, which needs cones. "
             "If it has only monomials, write it as an LP in the logarithms of its variables."
         )
     parameters, variables = list(parameters), list(variables)
-    _require_a_qp(problem, parameters)
-    try:
-        qp, inputs, places = reduction.traced(problem, parameters)
-    except cvxpy.error.DPPError:
-        raise ValueError(
-            "The problem is not DPP: its data are not affine in its parameters. Make a product or "
-            "a function of parameters one new parameter, and compute it before the call. Write "
-            "a parameter in a variable's bounds= as a constraint instead."
-        ) from None
-    except cvxpy.SolverError:
-        raise ValueError(
-            "The problem needs a cone, and jaxset solves only QPs and LPs. A quadratic term may "
-            "stand only in the objective, and a norm must be the 1-norm or the infinity norm."
-        ) from None
+    _require_convex(problem, parameters)
+    structure, places, terms = model.reduced(problem, parameters)
     for variable in variables:
         if not isinstance(variable, cvxpy.Variable) or variable.id not in places:
             raise ValueError(
                 f"variables has {variable!r}, which is not a variable of the problem, nor the "
                 "dual variable of one of its constraints."
             )
-    structure = structure_of(qp)
-    structure = structure._replace(maps={k: a @ inputs for k, a in structure.maps.items()})
     names, shapes = [p.name() for p in parameters], [p.shape for p in parameters]
     sign = -1 if isinstance(problem.objective, cvxpy.Maximize) else 1
     ranges = list(map(_range_of, parameters))
-    return Model(names, shapes, structure, [places[v.id] for v in variables], sign, ranges)
+    culprits = [(key, a) for key, a in places.items() if isinstance(key, str)]
+    wanted = [places[v.id] for v in variables]
+    return Model(names, shapes, structure, wanted, sign, ranges, terms, culprits)
 
 
-_job, _answer = compiled(evaluation.job), compiled(evaluation.answer)
+_solve = compiled(evaluation.solve)
 
 
 class CvxpyLayer:
-    """A problem that CVXPY reduces to a QP or an LP, as a function for `jit`, `vmap` and `grad`.
+    """A CVXPY problem with linear constraints, as a function for `jit`, `vmap` and `grad`.
 
     Call it with an array for each of `parameters`; their leading axes are a batch, and broadcast.
     It returns a tuple with an array for each of `variables`, which may include a constraint's
@@ -175,7 +187,18 @@ class CvxpyLayer:
         form, coefficients = self._model.parts
         with np.errstate(over="ignore"):
             call = Call(form, coefficients.astype(dtype), [a.astype(dtype) for a in arrays])
-        return _answer(call, pipeline.solve(_job(call, options), options.smoothing))
+        if eager.is_compiling() or not mesh_of(arrays).empty:
+            return _solve(None, None, call, options)[0]
+        arguments = call, jax.tree.map(jnp.asarray, options)
+        return eager.call(evaluation.solve, arguments, self._model.ranks(arrays) + options.ranks())
+
+    def conflicts(self, solution: Solution) -> list[str]:
+        """For one infeasible problem, the caller's constraints that cannot all hold."""
+        return self._model.conflicts(solution)
+
+    def raise_on_failure(self, solution: Solution) -> None:
+        """As the solution's own, but in terms of the caller's constraints."""
+        raise_on_failure(solution, self._model.conflicts)
 
     def __call__(self, *values: Any, **options: Any) -> tuple[Array, ...]:
         return self.solve(*values, **options)[0]

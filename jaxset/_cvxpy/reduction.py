@@ -3,13 +3,11 @@
 A *map* is a SciPy matrix whose product with the parameters' entries, followed by 1, is some data.
 """
 
-import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import cvxpy
 import numpy as np
-from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.reductions.solvers.qp_solvers.qp_solver import QpSolver
 from scipy.sparse import coo_array, csr_array, hstack
 
@@ -138,33 +136,12 @@ def _inputs(program: Any, chain: Any, parameters: Sequence[Any]) -> Map:
     return halves[0] + halves[1]
 
 
-def _with_plain_quadratic_forms(node: Any, links: list[Any]) -> Any:
-    """Give a variable to each argument of `quad_form` that is an expression, as `x - goal` is.
-
-    CVXPY's reduction does the same, but its test of DPP comes first and refuses any parameter.
-    `links` gains the constraints that tie the new variables.
-    """
-    args = [_with_plain_quadratic_forms(a, links) for a in node.args]
-    if (
-        isinstance(node, QuadForm)
-        and args[0].is_affine()
-        and (args[0].args or args[0].parameters())
-    ):
-        plain = cvxpy.Variable(args[0].shape)
-        links.append(plain == args[0])
-        args[0] = plain
-    return node if all(map(operator.is_, args, node.args)) else node.copy(args)
-
-
-def traced(problem: Any, parameters: Sequence[Any]) -> tuple[Reduced, Map, dict[int, np.ndarray]]:
-    """The QP; the map from these parameters to its own; and where each variable's entries are.
+def traced(problem: Any, parameters: Sequence[Any]) -> tuple[Reduced, dict[int, np.ndarray]]:
+    """The QP, with maps from these parameters; and where each variable's entries are.
 
     Those are places in the list of a zero, x and the rows' duals. They are found by sending the
     places themselves through the reductions.
     """
-    links: list[Any] = []
-    objective = _with_plain_quadratic_forms(problem.objective, links)
-    problem = cvxpy.Problem(objective, problem.constraints + links)  # the caller's has a cache
     data, chain, inverse = problem.get_problem_data(_Reader(), enforce_dpp=True)
     program = data[cvxpy.settings.PARAM_PROB]
     numbers = np.arange(1.0, 1 + program.x.size + program.constr_size)
@@ -179,4 +156,12 @@ def traced(problem: Any, parameters: Sequence[Any]) -> tuple[Reduced, Map, dict[
         places[c.dual_variables[0].id] = np.reshape(found[c.id], c.dual_variables[0].shape)
     places = {k: np.asarray(a.toarray() if hasattr(a, "toarray") else a) for k, a in places.items()}
     places = {k: a.astype(np.int32) for k, a in places.items()}
-    return reduced(program), _inputs(program, chain, parameters), places
+    inputs = _inputs(program, chain, parameters)
+
+    def mapped(part: Any) -> Any:
+        if isinstance(part, Matrix):
+            return part._replace(values=mapped(part.values))
+        return csr_array(part @ inputs).sorted_indices()
+
+    *parts, equalities = reduced(program)
+    return Reduced._make([*map(mapped, parts), equalities]), places

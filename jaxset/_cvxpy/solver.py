@@ -13,10 +13,9 @@ from cvxpy.reductions.solution import failure_solution
 
 from jaxset._batch.settings import MOST_KEPT, Precision, compiled, unchecked
 from jaxset._cvxpy import reduction
-from jaxset._cvxpy.structure import job_of, row_duals, structure_of
+from jaxset._cvxpy.structure import job_of, row_duals, structure_of, with_matrices
 from jaxset._problem.options import Options, read_options
 from jaxset._quadratic import pipeline
-from jaxset._regions.sparse import Sparse
 from jaxset._solution import Active, Duals, Solution, Stats, Status
 
 _OPTIONS: dict[str, Any] = dict(method="auto", tol=None, max_steps=None)
@@ -100,7 +99,7 @@ class Solver(reduction.Interface):
         if known is not program or not reduction.has_maps(program):
             structure = structure_of(reduction.reduced(program))
         arrays = {name: a @ data["values"] for name, a in structure.maps.items()}
-        arrays |= {k: Sparse.tree_unflatten(p, [arrays[k]]) for k, p in structure.patterns.items()}
+        arrays = with_matrices(arrays, structure.patterns)
         options = options._replace(warm_start=_start(arrays, earlier if warm_start else None))
         with Precision(jax.default_backend() != "tpu").in_use(), unchecked():
             solution = jax.tree.map(np.array, _solve(arrays, options))

@@ -6,14 +6,15 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from jaxset._cvxpy.reduction import Map, Matrix, Reduced, constant
-from jaxset._problem.arguments import FIELDS, read_point
+from jaxset._cvxpy.slack import Soft
+from jaxset._problem.arguments import FIELDS, Blocks, read_point
 from jaxset._problem.options import Options
 from jaxset._problem.outcome import Job
 from jaxset._quadratic import route
 from jaxset._regions.polyhedron import Polyhedron, blocks_of
-from jaxset._regions.sparse import read_matrix
+from jaxset._regions.sparse import Sparse, read_matrix
 from jaxset._solution import Duals
-from jaxset._sparse.pattern import Pattern
+from jaxset._sparse.pattern import Pattern, stacked
 
 
 class Structure(NamedTuple):
@@ -57,7 +58,23 @@ def _sides(sides: Map, rows: np.ndarray, absent: float) -> Map:
     return csr_array(vstack([sides, constant(absent, sides.shape[1])], "csr"))[rows]
 
 
-def structure_of(qp: Reduced) -> Structure:
+def _with_soft_rows(structure: Structure, soft: Soft, n: int) -> None:
+    """Put them after the hard rows of G."""
+    maps, patterns, _ = structure
+    (F, f), count, width = soft.rows, len(soft.is_two_sided), soft.penalty.shape[1]
+    hard = patterns.get("G", Pattern(F.rows[:0], F.rows[:0], (0, n)))
+    patterns["G"] = stacked(hard, Pattern(F.rows, F.columns, (count, n)))
+    parts = dict(G=(F.values, 0), h=(-f, 0), penalty=(soft.penalty, np.inf))
+    if soft.is_two_sided.any() or "h_lower" in maps:
+        rows = np.where(soft.is_two_sided, np.arange(count), -1)
+        parts["h_lower"] = _sides(-f, rows, -np.inf), -np.inf
+    for name, (new, absent) in parts.items():
+        old = maps.get(name, constant(np.full(hard.shape[0], absent), width))
+        maps[name] = csr_array(vstack([old, new], "csr"))
+
+
+def structure_of(qp: Reduced, soft: Soft | None = None, has_bounds: bool = False) -> Structure:
+    """With `has_bounds` it has lb and ub, even if they are infinite."""
     n, count = qp.q.shape[0], qp.side.shape[0]
     maps, patterns = {"q": qp.q, "offset": qp.offset}, {}
 
@@ -78,16 +95,32 @@ def structure_of(qp: Reduced) -> Structure:
         add("G", qp.M, high, -1)
         maps["h"] = qp.side[high]
     for name, rows, sign in ("h_lower", low, -1), ("lb", lower, -1), ("ub", upper, 1):
-        if (rows >= 0).any():
+        if (rows >= 0).any() or (has_bounds and name != "h_lower"):
             maps[name] = _sides(sign * qp.side, rows, sign * np.inf)
-    rows = np.concatenate([equal, high, low, *[lower][: "lb" in maps], *[upper][: "ub" in maps]])
-    return Structure(maps, patterns, np.argsort(rows)[len(rows) - count :])
+    none = np.full(len(soft.is_two_sided) if soft else 0, -1)
+    rows = np.concatenate(
+        [equal, high, none, low, none, *[lower][: "lb" in maps], *[upper][: "ub" in maps]]
+    )
+    structure = Structure(maps, patterns, np.argsort(rows)[len(rows) - count :])
+    if soft and len(none):
+        _with_soft_rows(structure, soft, n)
+    return structure
+
+
+def with_matrices(data: dict[str, Any], patterns: dict[str, Pattern]) -> dict[str, Any]:
+    """The maps' values, with each matrix a `Sparse`. The plan may yet make them dense."""
+    return data | {k: Sparse.tree_unflatten(pattern, [data[k]]) for k, pattern in patterns.items()}
+
+
+def blocks_in(data: dict[str, Any]) -> Blocks:
+    return blocks_of(Polyhedron(**{name: data.get(name) for name in FIELDS}))
 
 
 def job_of(data: dict[str, Any], options: Options) -> Job:
-    """From the maps' values, with each matrix a `Sparse`. The plan may yet make them dense."""
+    blocks = blocks_in(data)
+    if "scale" in data:
+        return route.read(read_point("q", -data["q"]), blocks, None, options)
     q = read_point("q", data["q"])
-    blocks = blocks_of(Polyhedron(**{name: data.get(name) for name in FIELDS}))
     if "P" not in data:
         return route.read_lp(q, blocks, options)
     return route.read(q, blocks, read_matrix("P", data["P"]), options)

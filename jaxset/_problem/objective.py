@@ -45,6 +45,10 @@ class Traced:
     program: _Program = dataclasses.field(metadata={"static": True})
     arrays: list[Array]
 
+    @property
+    def is_separable(self) -> bool:
+        return self.program.is_separable
+
     def __call__(self, *inputs: Array) -> Any:
         jaxpr, operands = self.program.jaxpr, [*self.arrays, *inputs]
         if mesh_of(operands).empty and all(a.sharding.mesh.empty for a in jaxpr.in_avals):
@@ -183,7 +187,7 @@ def hessian_diagonal(f: Callable[[Array], Any], x: Array) -> Array:
 
 
 def has_diagonal_hessian(f: Objective) -> bool:
-    return isinstance(f, Traced) and f.program.is_separable
+    return getattr(f, "is_separable", False)
 
 
 def entries_read(f: Objective, rank: int = 0) -> int:

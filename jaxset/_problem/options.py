@@ -28,6 +28,12 @@ class Options(NamedTuple):
     warm_start: Solution | None = None
     method: Method = Method("auto")
 
+    def ranks(self) -> list[int]:
+        """How many batch axes each leaf has."""
+        numbers, start = jax.tree.leaves(self[:3]), jax.tree.leaves(self.warm_start)
+        rank = len(self.warm_start.status.shape) if self.warm_start is not None else 0
+        return [0] * len(numbers) + [rank] * len(start)
+
 
 def _check_number(name: str, value: Any, kind: Any, needs: str, least: float) -> None:
     """Require one number; a traced one has only its shape and dtype checked."""

@@ -9,6 +9,7 @@ search and the fallback, which cut their own tiles, each run between them.
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -95,19 +96,20 @@ def _solve(job: Job, smoothing: Any) -> Solution:
     return _with_derivatives(job, search(job), smoothing)
 
 
-def solve_chunk(wanted: Array, job: Job, smoothing: Any) -> tuple[Solution, Kept]:
-    """The solutions outside `jit`, and what their derivatives will need."""
+def solve_chunk(
+    wanted: Array, kept: Kept | None, job: Job, smoothing: Any
+) -> tuple[Solution, Kept]:
+    """The solutions outside `jit`, as a `Program` calls for them."""
     _require_smoothable(job, smoothing)
+    if kept is not None:
+        return _with_derivatives(job, restored(kept, job.problem), smoothing), kept
     found = search(job._replace(wanted=per_problem(wanted, job.tol)))
     return _with_derivatives(job, found, None), Kept(*found.point, found.status)
 
 
-def replay_chunk(wanted: Array, kept: Kept, job: Job, smoothing: Any) -> Solution:
-    """The same for a derivative. Padding counts as a failure, which has no part in one."""
-    status = jnp.where(per_problem(wanted, kept.status), kept.status, Status.INVALID_INPUT)
-    blank = tiles.filled(outcome_like(job.problem), status.shape)
-    found = blank._replace(point=Point(*kept[:3]), status=status)
-    return _with_derivatives(job, found, smoothing)
+def restored(kept: Kept, problem: Problem) -> Outcome:
+    blank = tiles.filled(outcome_like(problem), kept.status.shape)
+    return blank._replace(point=Point(*kept[:3]), status=kept.status)
 
 
 def _require_smoothable(job: Job, smoothing: Any) -> None:
@@ -128,4 +130,7 @@ def solve(job: Job, smoothing: Any) -> Solution:
     if eager.is_compiling():
         return _solve(job, smoothing)
     smoothing = None if smoothing is None else jnp.asarray(smoothing, job.tol.dtype)
-    return eager.call(solve_chunk, replay_chunk, job, smoothing)
+    # A batch of one does not show what a larger one would share.
+    rank = job.tol.ndim if tiles.batch_size(job, job.tol.ndim) != 1 else 0
+    ranks = [rank] * len(jax.tree.leaves(job)) + [0] * (smoothing is not None)
+    return eager.call(solve_chunk, (job, smoothing), ranks)

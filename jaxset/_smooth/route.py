@@ -12,6 +12,7 @@ from jaxset._affine import descent
 from jaxset._affine.line import Sample
 from jaxset._batch.algebra import size
 from jaxset._batch.lanes import alone, as_tile, choose, only_lane
+from jaxset._batch.program import Kept
 from jaxset._batch.settings import compiled
 from jaxset._batch.sharding import keeping_shards
 from jaxset._batch.staging import shaped, staged
@@ -94,7 +95,11 @@ def _in_tiles(by_layers: bool, search: _Search, rank: int) -> tuple[Outcome, Arr
     width = min(width, platform().width(entries_read(search.task.f, rank)))
     if by_layers:
         width = min(width, layers_chunk(n, problem.layout.inequalities, whole=False))
-    return map_tiles(lane_by_lane(functools.partial(_finish, by_layers)), search, rank, width)
+    kernel = lane_by_lane(functools.partial(_finish, by_layers))
+    found, value = map_tiles(kernel, search, rank, width, search.job.wanted)
+    if not platform().has_fallback:  # any failure may be for want of it
+        found = found._replace(status=jnp.where(found.ok, found.status, OPEN))
+    return found, value
 
 
 def _in_units(f: Objective, units: Array, z: Array) -> tuple[Array, Array]:
@@ -103,7 +108,9 @@ def _in_units(f: Objective, units: Array, z: Array) -> tuple[Array, Array]:
     return value, gradient * units
 
 
-def search(task: Task, problem: Problem, options: Options) -> tuple[Outcome, Array]:
+def search(
+    task: Task, problem: Problem, options: Options, wanted: Any = None
+) -> tuple[Outcome, Array]:
     """The outcome and the value of minimising from `problem.q`, without derivatives."""
     layout, is_warm = problem.layout, options.warm_start is not None
     if (task.black_box == "newton" and not task.is_diagonal) or options.smoothing is not None:
@@ -116,12 +123,12 @@ def search(task: Task, problem: Problem, options: Options) -> tuple[Outcome, Arr
     if problem.C and task.black_box == "newton":
         units = alone(variable_units, None, problem.C)
     scaled = alone(in_units, problem, units)._replace(q=problem.q / units)
-    job, x = job_of(scaled, options, task.start.is_tree), scaled.q
+    job, x = job_of(scaled, options, task.start.is_tree)._replace(wanted=wanted), scaled.q
     if job.start is not None and options.warm_start is not None:
         x = jnp.where(options.warm_start.ok & jnp.isfinite(x), job.start.x / units, x)
 
     # This projection also shows whether the region is empty.
-    start = pipeline.search(job_of(scaled._replace(q=-x), Options()))
+    start = pipeline.search(job_of(scaled._replace(q=-x), Options())._replace(wanted=wanted))
     f: Any = jax.tree_util.Partial(_in_units, task.f, units)
     status = jnp.where(has_point(start.status), OPEN, start.status)
     inputs = _Search(dataclasses.replace(task, f=f), job, start.x, status)
@@ -132,9 +139,15 @@ def search(task: Task, problem: Problem, options: Options) -> tuple[Outcome, Arr
     return only_lane(as_found(out_of_units(as_tile(found), layout, units[:, None]))), value
 
 
-def _solve(task: Task, problem: Problem, options: Options) -> Solution:
-    found, value = search(task, problem, options)
-    return attach(problem, found, value, options.smoothing, Method("auto"), task.f)
+def _solve(
+    task: Task, problem: Problem, options: Options, wanted: Any, kept: Kept | None
+) -> tuple[Solution, Kept]:
+    if kept is None:
+        found, value = search(task, problem, options, wanted)
+    else:
+        found, value = pipeline.restored(kept, problem), jnp.zeros_like(kept.x[0])
+    solution = attach(problem, found, value, options.smoothing, Method("auto"), task.f)
+    return solution, Kept(*found.point, found.status)
 
 
 def planned(task: Task, blocks: Blocks, options: Options) -> tuple[Task, Problem]:
@@ -147,8 +160,10 @@ def planned(task: Task, blocks: Blocks, options: Options) -> tuple[Task, Problem
     return choose_black_box(task, x), assemble(task.start, blocks)
 
 
-@compiled
-def minimize(task: Task, blocks: Blocks, options: Options) -> Solution:
+def solve(
+    task: Task, blocks: Blocks, options: Options, wanted: Any = None, kept: Kept | None = None
+) -> tuple[Solution, Kept]:
+    """One problem, in flat arrays. A `Program` gives the last two arguments."""
     task, problem = planned(task, blocks, options)
     if problem.q.ndim > 1:
         shapes = {name: jax.tree.map(jnp.shape, a) for name, a in blocks.fields.items()}
@@ -156,4 +171,9 @@ def minimize(task: Task, blocks: Blocks, options: Options) -> Solution:
             f"region has batch axes (its shapes are {shapes}), but minimize takes one problem. "
             "Batch it with jax.vmap."
         )
-    return shaped_like(task.start, keeping_shards(_solve, problem, 0, task, problem, options))
+    return keeping_shards(_solve, problem, 0, task, problem, options, wanted, kept)
+
+
+@compiled
+def minimize(task: Task, blocks: Blocks, options: Options) -> Solution:
+    return shaped_like(task.start, solve(task, blocks, options)[0])

@@ -12,6 +12,7 @@ from jaxset._batch.sharding import marker_of
 from jaxset._problem.arguments import Argument, read_point, working_dtype
 from jaxset._problem.arrays import acts_as_array, is_typed, plain
 from jaxset._problem.objective import (
+    Objective,
     Traced,
     has_diagonal_hessian,
     refuse_collectives,
@@ -30,7 +31,7 @@ _MOST_HESSIAN_READS = 2**26  # beyond that size, Newton's method is for a functi
 @dataclasses.dataclass(frozen=True)
 class Task:
     start: Argument  # in the working dtype
-    f: Traced
+    f: Objective
     own: Traced | None  # the caller's black box
     black_box: str = dataclasses.field(metadata={"static": True})  # or "own"
     # Whether Newton's method keeps the Hessian as the vector of its diagonal.
@@ -130,7 +131,7 @@ def choose_black_box(task: Task, x: Array) -> Task:
             )
     if task.black_box != "auto":
         return task
-    cheap = len(x) * sum(a.size for a in task.f.arrays) <= _MOST_HESSIAN_READS
+    cheap = len(x) * sum(a.size for a in jax.tree.leaves(task.f)) <= _MOST_HESSIAN_READS
     fits = len(x) <= (MOST_VARIABLES if cheap else _LARGEST_FOR_NEWTON)
     name = "newton" if fits and _has_hessian(task.f, x) else "lbfgs"
     return dataclasses.replace(task, black_box=name)

@@ -17,8 +17,9 @@ import torch
 from torch import Tensor
 
 from jaxset._batch import notices
-from jaxset._batch.program import Places, Program, flattened, with_axes, with_one_axis
-from jaxset._batch.settings import MOST_KEPT, Precision
+from jaxset._batch import program as programs
+from jaxset._batch.program import Places, Program, flattened
+from jaxset._batch.settings import MOST_KEPT, Precision, compiled
 from jaxset._torch.devices import through_jax
 
 _BY_KEY = weakref.WeakValueDictionary[str, Program]()  # an operator takes strings, not functions
@@ -54,20 +55,10 @@ def _run(key: str, tensors: list[Tensor]) -> list[Tensor]:
         return through_jax(_BY_KEY[key], tensors)
 
 
-def shapes_of(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Trace a function on the shapes of pytrees of tensors, with all their problems wanted."""
-
-    def like(a: Tensor) -> Any:  # reading a size makes PyTorch compile for that size
-        return jax.ShapeDtypeStruct(tuple(map(int, a.shape)), np.dtype(str(a.dtype)[6:]))
-
-    with _precision(jax.tree.leaves(arguments)):
-        return jax.eval_shape(function, True, *jax.tree.map(like, arguments))
-
-
 @_run.register_fake
 def _shapes(key: str, tensors: list[Tensor]) -> list[Tensor]:
     _IN_GRAPHS.add(_BY_KEY[key])
-    results = shapes_of(_BY_KEY[key].function, *tensors)
+    results = programs.shapes_of(_BY_KEY[key].function, np.array(True), *tensors)
     return [tensors[0].new_empty(a.shape, dtype=getattr(torch, a.dtype.name)) for a in results]
 
 
@@ -125,19 +116,21 @@ def one_step(function: Callable[..., Any]) -> Callable[..., Any]:
     return torch.compiler.allow_in_graph(lambda *arguments: unread(*arguments))
 
 
-def call(
-    solve: Callable[..., Any], replay: Any, arguments: tuple[Any, ...], ranks: Any = None
-) -> Any:
-    """Run the functions that `flattened` describes, on JAX's pytrees with tensors for leaves.
+def call(solve: Callable[..., Any], arguments: tuple[Any, ...], ranks: list[int]) -> Any:
+    """Run a function that `flattened` describes, on JAX's pytrees with tensors for leaves."""
+    return programs.call(_Run.apply, _flattened, solve, arguments, ranks)
 
-    `ranks` counts the batch axes of each leaf. Without it they go in one piece.
-    """
-    tensors, structure = jax.tree.flatten(arguments)
-    try:
-        tensors, own, batch = with_one_axis(tensors, ranks or [0] * len(tensors))
-        program, result_of = _flattened(solve, replay, structure, own)
-        return result_of(with_axes(_Run.apply(program, *tensors), batch))
-    except (TypeError, ValueError) as error:
-        in_a_chunk = error
-    shapes_of(solve, *arguments)  # this names the caller's own shapes
-    raise in_a_chunk
+
+@functools.lru_cache(MOST_KEPT)
+def _plain(function: Callable[..., Any], structure: Any) -> Program:
+    def flat(_: Any, *arrays: Any) -> list[Any]:
+        return jax.tree.leaves(function(structure.unflatten(arrays)))
+
+    count = structure.num_leaves
+    return Program(compiled(flat), (False,) * count, count, (), lambda _: [np.array(False)])
+
+
+def call_whole(function: Callable[[Any], Any], argument: Any) -> tuple[Tensor, ...]:
+    """The leaves of a function that has no search, and so needs no chunks."""
+    tensors, structure = jax.tree.flatten(argument)
+    return _Run.apply(_plain(function, structure), *tensors)

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from jaxset._problem.options import layer_start
+from jaxset._solution import raise_on_failure
 from jaxset._torch import tensors
 from jaxset._torch.crossing import one_step
 from jaxset._torch.tensors import Kind, solution_of
-from jaxset._torch.verbs import Polyhedron, Solution, settings_of, solve_qp
+from jaxset._torch.verbs import Polyhedron, Solution, in_numpy, settings_of, solve_qp
 
 # A step of a compiled graph can be given a string, but not an object.
 _MODELS = weakref.WeakValueDictionary[str, Any]()
@@ -62,8 +63,7 @@ def _solve(key: str, values: list[Any], *settings: Any) -> list[Tensor]:
     model.check_shapes(values)
     form, coefficients = model.parts
     call = evaluation.Call(form, kind.dense("The problem", coefficients), values)
-    ranks = [0, *(a.ndim - len(shape) for a, shape in zip(values, model.shapes, strict=True))]
-    return tensors.solve(evaluation.job, evaluation.answer, call, ranks, kind, *settings)
+    return tensors.solve(evaluation.solve, call, model.ranks(values), kind, *settings)
 
 
 class CvxpyLayer(torch.nn.Module):
@@ -109,6 +109,14 @@ class CvxpyLayer(torch.nn.Module):
         results = _solve(self._key, list(values), *settings)
         count = len(results) - tensors.FIELD_COUNT
         return tuple(results[:count]), solution_of(Solution, results[count:])
+
+    def conflicts(self, solution: Solution) -> list[str]:
+        """For one infeasible problem, the caller's constraints that cannot all hold."""
+        return self._model.conflicts(in_numpy(solution))
+
+    def raise_on_failure(self, solution: Solution) -> None:
+        """As the solution's own, but in terms of the caller's constraints."""
+        raise_on_failure(in_numpy(solution), self._model.conflicts)
 
     def forward(self, *values: Any, **options: Any) -> tuple[Tensor, ...]:
         return self.solve(*values, **options)[0]

@@ -9,19 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from jaxset._batch.program import Kept
 from jaxset._batch.settings import Precision
 from jaxset._problem.arrays import is_array, plain
 from jaxset._problem.options import Options, read_options
-from jaxset._problem.outcome import Job
-from jaxset._quadratic import pipeline
 from jaxset._regions.sparse import Sparse
 from jaxset._solution import Active, Duals, Solution, Stats
 from jaxset._sparse.pattern import pattern_of
 from jaxset._torch.crossing import call
 
-Read = Callable[[Any, Options], Job]
-Write = Callable[[Any, Solution], Any]  # from the data and the solution to the result
 FIELD_COUNT = 18  # of a `Solution`
 
 
@@ -113,25 +108,9 @@ def _options(kind: Kind, method: str, limits: Sequence[Any], start: Any) -> Opti
     return Options(tol, max_steps, smoothing, start, options.method)
 
 
-@functools.cache
-def _stages(read: Read, write: Write) -> tuple[Any, Any]:
-    def solve(wanted: Any, data: Any, options: Options) -> Any:
-        solution, kept = pipeline.solve_chunk(wanted, read(data, options), options.smoothing)
-        return write(data, solution), kept
-
-    def replay(wanted: Any, kept: Kept, data: Any, options: Options) -> Any:
-        job = read(data, options)
-        return write(data, pipeline.replay_chunk(wanted, kept, job, options.smoothing))
-
-    return solve, replay
-
-
 def solve(
-    read: Read, write: Write, data: Any, ranks: list[int], kind: Kind, *settings: Any
+    function: Callable[..., Any], data: Any, ranks: list[int], kind: Kind, *settings: Any
 ) -> list[Tensor]:
-    """`ranks` counts the batch axes of each leaf of the data."""
+    """Run `function(wanted, kept, data, options)`. `ranks` counts each datum's batch axes."""
     options = _options(kind, *settings)
-    ranks = ranks + [0] * len(jax.tree.leaves(options[:3]))
-    if options.warm_start:
-        ranks += [options.warm_start.status.ndim] * FIELD_COUNT
-    return kind.restored(call(*_stages(read, write), (data, options), ranks))
+    return kind.restored(call(function, (data, options), ranks + options.ranks()))

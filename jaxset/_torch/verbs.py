@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils import _pytree
@@ -12,11 +13,11 @@ import jaxset
 from jaxset._problem.arguments import FIELDS, read_point
 from jaxset._problem.options import Options
 from jaxset._problem.outcome import Job
-from jaxset._quadratic import route
+from jaxset._quadratic import pipeline, route
 from jaxset._regions.polyhedron import blocks_of
 from jaxset._regions.sparse import read_matrix
 from jaxset._torch import tensors
-from jaxset._torch.crossing import call, one_step
+from jaxset._torch.crossing import call_whole, one_step
 from jaxset._torch.inner import matrix_of
 from jaxset._torch.tensors import Kind, fields_of, solution_of
 
@@ -26,6 +27,17 @@ class Solution(jaxset.Solution):
 
     x: Any
 
+    def __getitem__(self, index: Any) -> "Solution":
+        """Some problems of the batch, indexed as its `status` would be."""
+        places = torch.arange(self.status.numel(), device=self.status.device)
+        places = places.reshape(self.status.shape)[index]
+        rank = self.status.ndim
+        flat = (a.reshape(self.status.numel(), *a.shape[rank:]) for a in fields_of(self))
+        return solution_of(Solution, [a[places] for a in flat])
+
+    def _known_status(self) -> np.ndarray | None:
+        return np.array(torch.func.debug_unwrap(self.status).tolist())
+
     def x_or(self, fallback: Any) -> Tensor:
         """`x` where `ok`, and `fallback` elsewhere. It keeps a failure's NaN out of a model."""
         other = torch.as_tensor(fallback, dtype=self.x.dtype, device=self.x.device)
@@ -33,9 +45,20 @@ class Solution(jaxset.Solution):
 
     def raise_on_failure(self) -> "Solution":
         """Return this solution, or raise `RuntimeError` saying which problems failed and why."""
-        status = torch.func.debug_unwrap(self.status).tolist()
-        jaxset.Solution.raise_on_failure(dataclasses.replace(self, status=status))
+        in_numpy(self).raise_on_failure()
         return self
+
+
+def in_numpy(solution: Solution) -> jaxset.Solution:
+    """Enough of a solution to say why it failed."""
+
+    def array(a: Tensor) -> np.ndarray:
+        return np.array(torch.func.debug_unwrap(a).tolist())
+
+    status = array(solution.status)
+    if not status.any():
+        return jaxset.Solution(*[None] * 2, status, *[None] * 5)
+    return solution_of(jaxset.Solution, list(map(array, fields_of(solution))))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -92,14 +115,14 @@ def _blocks(data: dict[str, Any]) -> Any:
     return blocks_of(jaxset.Polyhedron(**{name: data.get(name) for name in FIELDS}))
 
 
-def _measured(_: Any, data: dict[str, Any]) -> Any:
+def _measured(data: dict[str, Any]) -> Any:
     return route.measure(read_point("x", data["x"]), _blocks(data))
 
 
 @one_step
 def _measure(given: dict[str, Any]) -> list[Tensor]:
     data, kind = _read(given)
-    return kind.restored(call(_measured, None, (data,)))
+    return kind.restored(call_whole(_measured, data))
 
 
 def _job(data: dict[str, Any], options: Options) -> Job:
@@ -112,8 +135,8 @@ def _job(data: dict[str, Any], options: Options) -> Job:
     return route.read(point, blocks, read_matrix("P", data["P"]) if "P" in data else None, options)
 
 
-def _as_it_is(_: Any, solution: jaxset.Solution) -> jaxset.Solution:
-    return solution
+def _solve_chunk(wanted: Any, kept: Any, data: dict[str, Any], options: Options) -> Any:
+    return pipeline.solve_chunk(wanted, kept, _job(data, options), options.smoothing)
 
 
 def _batch_rank(name: str, value: Any) -> int:
@@ -126,7 +149,7 @@ def _batch_rank(name: str, value: Any) -> int:
 def _solve(given: dict[str, Any], *settings: Any) -> list[Tensor]:
     data, kind = _read(given)
     ranks = [_batch_rank(name, data[name]) for name in sorted(data)]
-    return tensors.solve(_job, _as_it_is, data, ranks, kind, *settings)
+    return tensors.solve(_solve_chunk, data, ranks, kind, *settings)
 
 
 def settings_of(method: str, tol: Any, max_steps: Any, warm_start: Any, smoothing: Any) -> Any:

@@ -12,8 +12,7 @@ import pytest
 cp = pytest.importorskip("cvxpy")
 
 from jaxset import Status  # noqa: E402
-from jaxset._cvxpy.evaluation import Call  # noqa: E402
-from jaxset._cvxpy.layer import _job  # noqa: E402
+from jaxset._cvxpy.evaluation import Call, job  # noqa: E402
 from jaxset._problem.options import Options  # noqa: E402
 from jaxset._problem.plan import is_sparse  # noqa: E402
 from jaxset.cvxpy import CvxpyLayer  # noqa: E402
@@ -52,7 +51,7 @@ def test_values_and_gradients(model, rng):
 def read(model, rng):
     problem, parameters, variables, values = model(rng, 3)
     layer = CvxpyLayer(problem, parameters, variables)
-    return _job(Call(*layer._model.parts, values), Options()).problem
+    return jax.jit(job)(Call(*layer._model.parts, values), Options()).problem
 
 
 def test_the_structure_is_recovered(rng):

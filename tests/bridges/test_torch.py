@@ -238,10 +238,10 @@ def test_an_option_is_copied_and_keeps_its_digits():
 
 def test_old_programs_are_freed_once_no_graph_needs_them():
     x = tensor([3.0])
-    square = crossing.call(lambda _, x: x * x, None, (x,))
+    square = crossing.call_whole(lambda x: x * x, x)[0]
     key = crossing._key_of(square.grad_fn.program)
     for _ in range(2 * crossing.MOST_KEPT):
-        crossing._flattened(lambda: None, None, None, ())
+        crossing._plain(lambda: None, jax.tree.structure(0))
     close(torch.autograd.grad(square.sum(), x)[0], 2 * x)
     del square
     gc.collect()
