@@ -4,6 +4,7 @@ It needs the extras `torch` and `cvxpy`, with qpth and cvxpylayers.
 """
 
 import functools
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -77,17 +78,67 @@ def against_qpth(name: str) -> dict:
     }
 
 
+def by_hand(model) -> Callable:
+    """The same layer in jaxset's own terms, with the constants of a model made from seed 0."""
+    rng = np.random.default_rng(0)
+    if model is cvxpy_models.lasso:
+        A = rng.normal(size=(30, 20))
+        rows = functools.partial(jaxset.Polyhedron, G=np.eye(20), h=0, h_lower=0)
+        return lambda b, weight: jaxset.solve_qp(A.T @ A, -b @ A, rows(penalty=weight))
+    if model is cvxpy_models.portfolio:
+        factors = rng.normal(size=(30, 5))
+        P = 2 * (factors @ factors.T / 5 + np.eye(30))
+        limits = dict(A=np.ones(30), b=1, lb=0, ub=0.2, G=np.eye(30), penalty=0.1)
+        rows = functools.partial(jaxset.Polyhedron, **limits)
+        return lambda returns, held: jaxset.solve_qp(P, -returns, rows(h=held, h_lower=held))
+    sums = dict(A=np.repeat(np.eye(5), 7, 1), G=np.tile(np.eye(7), 5))
+    shares = jaxset.Polyhedron(b=1, h=0.95, h_lower=0.35, lb=0, **sums)
+    return lambda Y: jaxset.project(Y.reshape(len(Y), -1), shares)
+
+
+def against_hand(model, batch: int = 64) -> dict:
+    *posed, values = model(np.random.default_rng(0), batch)
+    layer, plain = jaxset.cvxpy.CvxpyLayer(*posed), by_hand(model)
+    layers = {
+        "layer": lambda *a: layer(*a)[0].reshape(batch, -1),
+        "by hand": lambda *a: plain(*a).x,
+    }
+    calls = {key: _in_jax(function, values) for key, function in layers.items()}
+    is_right = np.abs(calls["layer"]() - calls["by hand"]()).max() <= 1e-10
+    times = {key: 1e6 * t / batch for key, t in best_times(calls).items()}
+    ratio = times["layer"] / times["by hand"] if is_right else "WRONG"
+    return {"model": model.__name__} | times | {"over that": ratio}
+
+
+def in_small_batches(model) -> dict:
+    """PyTorch's time over cvxpylayers', and what a new batch size waits for, over the first."""
+    posed = model(np.random.default_rng(0), 1)[:-1]
+    layers = jaxset.torch.CvxpyLayer(*posed), Theirs(*posed, solver="MOREAU")
+    ratios, waits = {}, []
+    for batch in (1, 2, 4, 8):
+        values = model(np.random.default_rng(0), batch)[-1]
+        ours, theirs = (_with_gradients(functools.partial(_first, a), values) for a in layers)
+        waits += best_times(dict(ours=ours), 1).values()
+        mine, other = best_times(dict(ours=ours, theirs=theirs), 30).values()
+        ratios[f"batch {batch}"] = mine / other
+    first = {"first call, s": waits[0], "another size, over that": max(waits[1:]) / waits[0]}
+    return {"model": model.__name__} | ratios | first
+
+
+def _first(layer, *values):
+    return layer(*values)[0]
+
+
 def against_cvxpylayers(model, batch: int = 64) -> dict:
     *posed, values = model(np.random.default_rng(0), batch)
     wanted = [cvxpy_models.by_clarabel(*posed, values, i)[0][0] for i in range(batch)]
 
-    def first(layer, *values):
-        return layer(*values)[0]
-
     layers = dict(JAX=jaxset.cvxpy.CvxpyLayer(*posed), PyTorch=jaxset.torch.CvxpyLayer(*posed))
     layers |= {solver: Theirs(*posed, solver=solver.upper()) for solver in ("moreau", "diffcp")}
     calls = {
-        key: (_in_jax if key == "JAX" else _with_gradients)(functools.partial(first, layer), values)
+        key: (_in_jax if key == "JAX" else _with_gradients)(
+            functools.partial(_first, layer), values
+        )
         for key, layer in layers.items()
     }
     errors = {key: np.abs(call() - np.array(wanted)).max() for key, call in calls.items()}
@@ -99,5 +150,11 @@ def against_cvxpylayers(model, batch: int = 64) -> dict:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    print(table([against_cvxpylayers(model) for model in cvxpy_models.MODELS]), end="\n\n")
+    models = cvxpy_models.MODELS + cvxpy_models.SMOOTH_MODELS
+    for race, chosen in (
+        (in_small_batches, cvxpy_models.MODELS),
+        (against_hand, (cvxpy_models.lasso, cvxpy_models.portfolio, cvxpy_models.matrix_variable)),
+        (against_cvxpylayers, models),
+    ):
+        print(table([jax.clear_caches() or race(model) for model in chosen]), end="\n\n")
     print(table([against_qpth(name) for name in ("dense_layer", "few_shot_svm")]))

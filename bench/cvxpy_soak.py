@@ -182,6 +182,8 @@ def faults(seed: int, is_padded: bool, is_smooth: bool = False) -> tuple[str, li
         routes = (by_a_layer,) if is_smooth else (by_the_solver, by_a_layer)
         found = {by.__name__: judge.fault(by(model, is_padded)) for by in routes}
     except cp.SolverError:
+        if not is_smooth:
+            raise
         return "beyond Clarabel", []
     name = f"{'smooth ' * is_smooth}seed {seed}"
     status = "at a kink" if judge.is_at_a_kink else judge.status

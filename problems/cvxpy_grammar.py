@@ -73,7 +73,7 @@ _SMOOTH_ATOMS = (
     lambda a, _: cp.power(a, 1.5),
     lambda a, _: cp.power(a, 3),
     lambda a, _: cp.power(a - 1, 4),
-    lambda a, _: cp.norm(a - 1),
+    lambda a, _: cp.norm(cp.hstack([a - 1, np.zeros(1)])),
     lambda a, _: cp.exp(cp.abs(a - 1)),
     lambda a, b: -cp.log(cp.minimum(a, b)),
 )
@@ -214,16 +214,27 @@ def dense(value: Any) -> np.ndarray:
     return value.toarray() if hasattr(value, "toarray") else np.asarray(value)
 
 
+def _value_on_the_domain(node: Any) -> Any:
+    """An expression's value, where rounding may have put an argument just beyond its domain."""
+    if not node.args or node.is_pwl():
+        return node.value
+    values = list(map(_value_on_the_domain, node.args))
+    if len(node.domain) > sum(len(a.domain) for a in node.args) and not node.is_quadratic():
+        least = -1 if isinstance(node, cp.log1p) else 0
+        values = [np.maximum(a, least) for a in values]
+    return node.numeric(values)
+
+
 class Judge:
     def __init__(self, model: Model) -> None:
         self.model, rows = model, model.domain + model.rows
         # An empty region may also have a direction of descent, and Clarabel may report either.
-        domain = [c for atom in model.smooth for c in atom.domain]
+        self.domain = domain = [c for atom in model.smooth for c in atom.domain]
         is_empty = model.is_impossible or "infeasible" in _by_clarabel(0, rows, *domain).status
-        solved = None if is_empty else _by_clarabel(model.cost, rows)
+        solved = None if is_empty else _by_clarabel(model.cost, rows, *domain)
         self.status = cp.INFEASIBLE if is_empty else solved.status.removesuffix("_inaccurate")
         if self.status == cp.OPTIMAL:
-            self.value, self.x = solved.value, model.x.value
+            self.value, self.x = solved.solution.opt_val, model.x.value
         norms = (a for a in model.smooth if isinstance(a, cp.Pnorm))
         self.is_at_a_kink = self.status == cp.OPTIMAL and any(a.value < 1e-6 for a in norms)
 
@@ -238,10 +249,11 @@ class Judge:
         model, allowed = self.model, 1e-6 * (1 + abs(self.value))
         for variable, point in zip(model.variables, answer.points, strict=True):
             variable.save_value(dense(point).reshape(variable.shape))
-        for value in model.sign * answer.value, model.cost.value:
+        for value in model.sign * answer.value, _value_on_the_domain(model.cost):
             if not abs(value - self.value) <= allowed:
                 return f"a value of {value}, not {self.value}"
         violations = [c.violation() for row in model.domain + model.rows for c in row.plain()]
+        violations += [np.ravel(c.violation()) for c in self.domain]
         if not np.hstack([0, *violations]).max() <= 1e-8:
             return f"a violation of {np.hstack(violations).max()}"
         if model.is_strict and not np.abs(model.x.value - self.x).max() <= 1e-3:
@@ -257,7 +269,8 @@ class Judge:
                 return f"a dual of {dual}"
             lagrangian += cp.sum(cp.multiply(dual, row.excess))
         # By convexity a box around x decides it, and rounding cannot make that unbounded.
-        least = _by_clarabel(lagrangian, model.domain, cp.abs(model.x - model.x.value) <= 1).value
+        box = cp.abs(model.x - model.x.value) <= 1
+        least = _by_clarabel(lagrangian, model.domain, box, *self.domain).solution.opt_val
         return (
             None if abs(least - self.value) <= allowed else f"a duality gap of {self.value - least}"
         )

@@ -51,7 +51,47 @@ def control(rng, batch, steps=150, states=4, inputs=2):
     return problem, [start], [u, x], [2 * rng.normal(size=(batch, states))]
 
 
+def capped_softmax(rng, batch, n=20):
+    x, scores, caps = cp.Variable(n), cp.Parameter(n), cp.Parameter(n)
+    gain = scores @ x + cp.sum(cp.entr(x))
+    problem = cp.Problem(cp.Maximize(gain), [cp.sum(x) == 1, x <= caps])
+    values = [2 * rng.normal(size=(batch, n)), rng.uniform(2, 4, n) / n]
+    return problem, [scores, caps], [x], values
+
+
+def multi_label(rng, batch, n=20, labels=3):
+    """The limited multi-label layer of Amos, Koltun and Kolter (2019)."""
+    x, scores = cp.Variable(n), cp.Parameter(n)
+    gain = scores @ x + cp.sum(cp.entr(x) + cp.entr(1 - x))
+    problem = cp.Problem(cp.Maximize(gain), [cp.sum(x) == labels])
+    return problem, [scores], [x], [3 * rng.normal(size=(batch, n))]
+
+
+def log_growth(rng, batch, outcomes=20, n=6):
+    """Kelly's bets, given the chance of each outcome and what each asset returns in it."""
+    x, chances = cp.Variable(n), cp.Parameter(outcomes, nonneg=True)
+    returns = cp.Parameter((outcomes, n))
+    problem = cp.Problem(cp.Maximize(chances @ cp.log(returns @ x)), [cp.sum(x) == 1, x >= 0])
+    values = [rng.dirichlet(np.full(outcomes, 3), batch), rng.lognormal(0, 0.5, (outcomes, n))]
+    return problem, [chances, returns], [x], values
+
+
+def logistic_fit(rng, batch, rows=40, n=5):
+    w, points, ridge = cp.Variable(n), cp.Parameter((rows, n)), cp.Parameter(nonneg=True)
+    loss = cp.sum(cp.logistic(-points @ w)) / rows + ridge * cp.sum_squares(w)
+    problem = cp.Problem(cp.Minimize(loss), [w >= -0.5, w <= 0.5])
+    values = [rng.normal(size=(batch, rows, n)) + rng.normal(size=n) / 2, np.array(0.01)]
+    return problem, [points, ridge], [w], values
+
+
+def norm_fit(rng, batch, rows=30, n=8):
+    x, A, b = cp.Variable(n), cp.Parameter((rows, n)), cp.Parameter(rows)
+    problem = cp.Problem(cp.Minimize(cp.norm(A @ x - b) + cp.norm1(x) / 4), [x >= -0.1])
+    return problem, [A, b], [x], [rng.normal(size=(rows, n)), rng.normal(size=(batch, rows))]
+
+
 MODELS = (lasso, huber_fit, portfolio, matrix_variable, control)
+SMOOTH_MODELS = (capped_softmax, multi_label, log_growth, logistic_fit, norm_fit)
 
 
 def by_clarabel(problem, parameters, variables, values, index):

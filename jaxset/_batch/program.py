@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxset._batch.settings import Precision, compiled
+from jaxset._batch.settings import Precision, compiled, standard_promotion
 from jaxset._solution import OPEN, Status, per_problem
 
 Flat = Callable[..., Sequence[Array]]
@@ -175,7 +175,7 @@ def shapes_of(function: Callable[..., Any], *arguments: Any) -> Any:
 
     likes = jax.tree.map(like, arguments)
     with Precision.of(jax.tree.leaves(likes)).in_use():
-        return jax.eval_shape(function, *likes)
+        return jax.eval_shape(standard_promotion(function), *likes)
 
 
 def call(

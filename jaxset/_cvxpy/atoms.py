@@ -4,6 +4,7 @@ Each term that is not quadratic gives way to a variable, whose cost is then the 
 arguments get variables too, which constraints tie to them.
 """
 
+import math
 import operator
 import textwrap
 from typing import Any, NamedTuple
@@ -37,9 +38,10 @@ def _term_of(node: Any) -> Term | None:
         return None
     term = Term(atom, tuple(a.shape for a in node.args), _LEAST.get(atom))
     if atom == "power":
-        if node.p.parameters() or float(node.p.value) in (0, 1, 2):
+        if node.p.parameters() or (p := float(node.p.value)) in (0, 1, 2):
             return None
-        return term._replace(least=0.0 if node.domain else None, exponent=float(node.p.value))
+        takes_any_sign = p > 2 and math.log2(p).is_integer()  # as CVXPY defines it
+        return term._replace(least=None if takes_any_sign else 0.0, exponent=p)
     if atom == "pnorm" and node.p != 2:
         return None
     return term._replace(axis=getattr(node, "axis", None))

@@ -53,8 +53,9 @@ def _evaluated(term: Term, t: Array, *others: Array, is_zero: Array) -> Array:
             return jax.nn.softplus(t)
         case "log_sum_exp":
             return jax.nn.logsumexp(t, term.axis)
-        case "pnorm":
-            return jnp.sqrt(jnp.square(t).sum(term.axis))
+        case "pnorm":  # near the kink the squares would underflow
+            unit = jax.lax.stop_gradient(jnp.abs(t).max(term.axis, keepdims=True))
+            return unit * jnp.sqrt(jnp.square(t / unit).sum(term.axis, keepdims=True))
     return dict(exp=jnp.exp, log=jnp.log, log1p=jnp.log1p)[term.atom](t)
 
 

@@ -53,6 +53,7 @@ def presolved(job: Job, width: int, is_last: bool) -> tuple[Job, Presolved]:
     The last search for a problem sees its true costs, and decides bounds that cross by rounding.
     """
     problem = job.problem._replace(q=lanes.widen(job.problem.q, width)).measured()
+    is_valid = check.is_valid(problem)
     start = job.start
     offsets = None
     impossible = jnp.where(problem.high == -jnp.inf, 1, jnp.where(problem.low == jnp.inf, -1, 0))
@@ -61,7 +62,7 @@ def presolved(job: Job, width: int, is_last: bool) -> tuple[Job, Presolved]:
         impossible = jnp.where(crossed & (impossible == 0), CROSSED, impossible)
         problem = uncrossed(problem) if is_last else problem
     proofs = {
-        Status.INVALID_INPUT: ~check.is_valid(problem),
+        Status.INVALID_INPUT: ~is_valid,
         Status.INFEASIBLE: ~lanes.every(impossible == 0),
     }
     status = check.status_of(jnp.full(width, OPEN, jnp.int32), proofs)

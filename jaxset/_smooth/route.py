@@ -145,7 +145,8 @@ def _solve(
     if kept is None:
         found, value = search(task, problem, options, wanted)
     else:
-        found, value = pipeline.restored(kept, problem), jnp.zeros_like(kept.x[0])
+        found = pipeline.restored(kept, problem)
+        value = lax.stop_gradient(task.f(kept.x)[0] + problem.penalties(kept.x))
     solution = attach(problem, found, value, options.smoothing, Method("auto"), task.f)
     return solution, Kept(*found.point, found.status)
 

@@ -73,4 +73,5 @@ def arrived(state: State, residual: Array) -> Array:
     gap, dtype = state.edges.gap, residual.dtype
     close = gap <= default_tol(dtype) * state.record.least_sizes() / 2
     close &= gap * jnp.abs(residual) <= eps(dtype) * jnp.abs(state.here.value)
+    close |= gap <= default_tol(dtype) * jnp.abs(state.here.x) / 2  # at an edge away from zero
     return (gap > 0) & (close | (gap <= 2.0**16 * jnp.finfo(dtype).tiny))

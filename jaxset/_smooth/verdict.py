@@ -110,7 +110,10 @@ def _claim(problem: Problem, state: State) -> tuple[Point, Array]:
     point, gradient = state.point, state.here.gradient
     # If progress has stopped, multipliers that should be zero may be in the way.
     forces, stalls = jnp.abs(point.multipliers) * problem.norm, state.record.stalls
-    noise = default_tol(gradient.dtype) / 4 * size(forces[: problem.layout.general])
+    # They are small beside the other rows', or else all of those are small beside past gradients.
+    scale = jnp.where(stalls % 4 == 3, size(state.record.steepest), 0)
+    scale = jnp.maximum(scale, size(forces[: problem.layout.general]))
+    noise = default_tol(gradient.dtype) / 4 * scale
     kept = (stalls % 2 == 0) | (forces >= noise) | point.paying
     point = Point(state.here.x, jnp.where(kept, point.multipliers, 0), point.sides)
     residual = gradient + problem.C_transpose_times(point.multipliers)

@@ -12,6 +12,7 @@ import pytest
 cp = pytest.importorskip("cvxpy")
 
 from jaxset import Status  # noqa: E402
+from jaxset._batch.settings import compiled  # noqa: E402
 from jaxset._cvxpy.evaluation import Call, job  # noqa: E402
 from jaxset._problem.options import Options  # noqa: E402
 from jaxset._problem.plan import is_sparse  # noqa: E402
@@ -51,7 +52,7 @@ def test_values_and_gradients(model, rng):
 def read(model, rng):
     problem, parameters, variables, values = model(rng, 3)
     layer = CvxpyLayer(problem, parameters, variables)
-    return jax.jit(job)(Call(*layer._model.parts, values), Options()).problem
+    return compiled(job)(Call(*layer._model.parts, values), Options()).problem
 
 
 def test_the_structure_is_recovered(rng):
@@ -60,8 +61,36 @@ def test_the_structure_is_recovered(rng):
     control = read(cvxpy_models.control, rng)
     assert is_sparse(control) and not control.layout.ineq and control.layout.given == {"lb", "ub"}
     assert {a.shape[0] for a in jax.tree.leaves((control.P, control.C))} == {1}
-    assert is_sparse(read(cvxpy_models.portfolio, rng))  # fairly full, but surely singular
-    assert not is_sparse(read(lambda *a: cvxpy_models.lasso(*a, rows=5, n=4), rng))
+    assert shares.P is None and shares.q.shape == (3, 35)  # a projection
+    for model, n in (cvxpy_models.portfolio, 30), (cvxpy_models.lasso, 20):
+        soft = read(model, rng)
+        assert soft.P.shape == (1, n, n) and soft.layout.ineq == n and soft.cap is not None
+
+
+def test_a_fit_keeps_the_digits_that_normal_equations_would_lose(rng):
+    """A polynomial's columns are nearly dependent, and a close fit's value is nearly zero."""
+    for A in np.vander(np.linspace(0, 1, 12), 5), rng.normal(size=(12, 5)):
+        x, b, truth = cp.Variable(5), cp.Parameter(12), np.arange(100.0, 105)
+        layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b))), [b], [x])
+        (found,), solution = layer.solve(np.float32(A @ truth))
+        np.testing.assert_allclose(found, truth, 1e-4)
+        assert 0 <= solution.value < 1e-6
+
+
+def test_the_constraints_that_conflict_are_named():
+    w, cap = cp.Variable(3, nonneg=True, name="w"), cp.Parameter(name="cap")
+    rows = [w[0] - w[1] <= 5, cp.sum(w) == 1, w <= cap, w[0] + w[1] <= 4 * cap - 1]
+    layer = CvxpyLayer(
+        cp.Problem(cp.Minimize(cp.sum_squares(w) + cp.norm1(w - 1)), rows), [cap], [w]
+    )
+    solution = layer.solve([1.0, 0.3])[1]
+    assert layer.conflicts(solution[0]) == []
+    named = [text.split(",")[0] for text in layer.conflicts(solution[1])]
+    assert {"constraints[1]", "constraints[2]"} <= set(named) and "constraints[0]" not in named
+    with pytest.raises(RuntimeError, match=r"at index 1: constraints\[1\], Sum\(w"):
+        layer.raise_on_failure(solution)
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.sum(w)), [cp.sum(w) <= cap]), [cap], [w])
+    assert layer.conflicts(layer.solve(-1.0)[1])[1:] == ["the sign or bounds of w"]
 
 
 def capped():
@@ -126,8 +155,14 @@ def test_an_lp_trains_by_smoothing():
 def test_a_problem_outside_its_reach_is_refused_with_the_reason():
     x, a, k = cp.Variable(2), cp.Parameter(nonneg=True), cp.Variable(integer=True)
     for objective, rows, variable, reason in [
-        (cp.norm(x - a), [], x, "needs a cone"),
-        (a * cp.sum(x), [cp.sum_squares(x) <= 1], x, "needs a cone"),
+        (cp.sum(x) - cp.geo_mean(x + a), [], x, "term [Gg]eo.* needs a cone.*minimize"),
+        (cp.square(cp.sum(cp.exp(x - a))), [], x, "term Power.* needs a cone"),
+        (
+            a * cp.sum(x),
+            [x <= 1, cp.norm(x) <= 1],
+            x,
+            r"constraints\[1\], .* needs a cone.*polygon",
+        ),
         (a * a * cp.sum(x), [], x, "not DPP"),
         (-cp.norm1(x - a), [], x, "not DCP"),
         (a * k, [], k, "integer"),

@@ -1,0 +1,105 @@
+"""Layers whose objectives are not quadratic, against Clarabel and closed forms."""
+
+import pickle
+
+import jax
+import numpy as np
+import pytest
+import scipy.special
+from numpy.testing import assert_allclose
+
+cp = pytest.importorskip("cvxpy")
+
+from jaxset import Status  # noqa: E402
+from jaxset.cvxpy import CvxpyLayer  # noqa: E402
+from problems import cvxpy_models  # noqa: E402
+
+pytestmark = [pytest.mark.bridge, pytest.mark.filterwarnings("ignore:Solution may be inaccurate")]
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("model", cvxpy_models.SMOOTH_MODELS, ids=lambda model: model.__name__)
+def test_values_and_gradients(model, dtype, rng):
+    """On these cones Clarabel's x is good to about 1e-5, and its differences to about 1e-3."""
+    problem, parameters, variables, values = model(rng, 3)
+    layer = CvxpyLayer(problem, parameters, variables)
+    weights = rng.normal(size=(3, *variables[0].shape))
+
+    def loss(values):
+        (x,), solution = layer.solve(*values)
+        return (weights * x).sum() + solution.value.sum(), (x, solution)
+
+    def by_clarabel(values):
+        found = [
+            cvxpy_models.by_clarabel(problem, parameters, variables, values, i) for i in range(3)
+        ]
+        x, value = np.array([a[0][0] for a in found]), np.array([a[1] for a in found])
+        return (weights * x).sum() + value.sum(), x, value
+
+    gradients, (x, solution) = jax.grad(loss, has_aux=True)([a.astype(dtype) for a in values])
+    assert solution.ok.all() and x.dtype == dtype
+    _, wanted, value = by_clarabel(values)
+    assert_allclose(x, wanted, atol=2e-5)
+    assert_allclose(solution.value, value, 1e-5 if dtype == "float32" else 1e-8)
+    for k, gradient in enumerate(gradients):
+        step = 1e-4 * values[k] * rng.normal(size=gradient.shape)
+        up, down = (
+            by_clarabel([*values[:k], values[k] + s, *values[k + 1 :]])[0] for s in (step, -step)
+        )
+        assert_allclose((gradient * step).sum(), (up - down) / 2, 1e-3, 2e-7)
+
+
+@pytest.mark.parametrize(("n", "dtype"), [(6, "float32"), (2000, "float64")])
+def test_a_cap_of_zero_masks_a_softmax_with_a_temperature(rng, n, dtype):
+    x, scores, caps = cp.Variable(n), cp.Parameter(n), cp.Parameter(n)
+    heat, total = cp.Parameter(nonneg=True), cp.sum(x) == 1
+    problem = cp.Problem(cp.Maximize(scores @ x + heat * cp.sum(cp.entr(x))), [total, x <= caps])
+    layer = CvxpyLayer(problem, [scores, caps, heat], [x, total.dual_variables[0]])
+    layer = pickle.loads(pickle.dumps(layer))
+    y, is_open = rng.normal(size=n).astype(dtype), np.arange(n) % 3 > 0
+
+    def ours(heat):
+        found, price = layer(y, is_open.astype(dtype), heat)
+        return found @ y, (found, price)
+
+    def closed(heat):
+        return jax.nn.softmax(y / heat, where=is_open) @ y
+
+    heat = np.array(0.5, dtype)
+    slope, (found, price) = jax.jit(jax.grad(ours, has_aux=True))(heat)
+    tol = 1e-4 if dtype == "float32" else 1e-10
+    assert_allclose(found, jax.nn.softmax(y / heat, where=is_open), tol)
+    assert_allclose(price, heat * (scipy.special.logsumexp(y[is_open] / heat) - 1), tol)
+    assert_allclose(slope, jax.grad(closed)(heat), tol)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_labels_that_are_all_but_certain(dtype):
+    """Their distance from 1 is below the rounding."""
+    problem, parameters, variables, _ = cvxpy_models.multi_label(np.random.default_rng(0), 1, 20)
+    scores = np.r_[60, 45, np.zeros(16), -45, -60] + np.zeros((3, 1))
+    (x,), solution = CvxpyLayer(problem, parameters, variables).solve(scores.astype(dtype))
+    assert solution.ok.all()
+    assert_allclose(x[0], np.r_[1, 1, np.full(16, 1 / 16), 0, 0], atol=1e-5)
+
+
+def test_a_norm_at_its_kink_is_right_or_not_optimal():
+    x, y = cp.Variable(2), cp.Parameter(2)
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.norm(x) + cp.sum_squares(x - y) / 2)), [y], [x])
+    (found,), solution = layer.solve([[3.0, 4.0], [0.3, 0.4], [0.0, 0.0]])
+    assert solution.ok[0] and set(solution.status.tolist()) <= {
+        0,
+        Status.INACCURATE,
+        Status.MAX_STEPS,
+    }
+    assert_allclose(
+        found[solution.ok], np.array([[2.4, 3.2], [0, 0], [0, 0]])[solution.ok], atol=1e-9
+    )
+
+
+def test_a_domain_that_binds_gives_the_callers_bound_no_price():
+    x, low = cp.Variable(), cp.Parameter()
+    row = x >= low
+    problem = cp.Problem(cp.Minimize(cp.power(x, 1.5) + 2 * x), [row, x <= 4])
+    found = CvxpyLayer(problem, [low], [x, row.dual_variables[0]])([-1.0, 1.0])
+    assert_allclose(found, [[0, 1], [0, 3.5]], atol=1e-12)
