@@ -66,11 +66,12 @@ def _on_every_core(solve: Callable[[int], Any], starts: Sequence[int]) -> list[A
 
 
 def _size(program: Program, arrays: Sequence[Any], target: tuning.Platform) -> int:
-    shapes = [a.shape[is_own:] for a, is_own in zip(arrays, program.own, strict=True)]
-    own = sum(math.prod(shape) for shape, is_own in zip(shapes, program.own, strict=True) if is_own)
-    shared = sum(map(math.prod, shapes)) - own
-    outputs = 4 * max(max(shape, default=1) for shape in shapes)  # about
-    return target.chunk(own + outputs, shared, len(arrays[program.own.index(True)]))
+    pairs = list(zip(arrays, program.own, strict=True))
+    own = sum(math.prod(a.shape[1:]) for a, is_own in pairs if is_own)
+    shared = sum(a.size for a, is_own in pairs if not is_own)
+    # A derivative's outputs are like its inputs, and it is slow to trace.
+    outputs = sum(a.size for a in program.outputs_like(arrays)) // 2 if program.replay else own
+    return target.chunk(own + outputs + 1, shared, len(arrays[program.own.index(True)]))
 
 
 def device_of(arrays: Sequence[Any]) -> tuple[Any, bool]:

@@ -19,7 +19,6 @@ from jaxset._batch import chunks
 from jaxset._batch import program as programs
 from jaxset._batch.program import Program, flattened
 from jaxset._batch.settings import Precision, on_the_host
-from jaxset._batch.staging import shaped
 
 _chunks_p = core.Primitive("jaxset_chunks")
 _chunks_p.multiple_results = True
@@ -53,12 +52,8 @@ def _run(*arrays: Any, program: Program) -> Any:
 
 @_chunks_p.def_abstract_eval
 def _shapes(*arrays: Any, program: Program) -> list[Any]:
-    """From a batch of two, so that a new size traces nothing."""
-    pairs = list(zip(arrays, program.own, strict=True))
-    batch = next((a.shape[:1] for a, own in pairs if own), ())
-    likes = [shaped(a.dtype, *(2,) * own, *a.shape[own:]) for a, own in pairs]
-    with Precision.of(arrays).in_use():
-        outputs = jax.eval_shape(program.function, shaped(bool), *likes)
+    batch = next((a.shape[:1] for a, own in zip(arrays, program.own, strict=True) if own), ())
+    outputs = program.outputs_like(arrays)
     shapes = (
         batch + a.shape[1:] if program.has_batch_axis(i) else a.shape for i, a in enumerate(outputs)
     )

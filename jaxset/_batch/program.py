@@ -82,6 +82,15 @@ class Program:
     def has_batch_axis(self, output: int) -> bool:
         return any(self.own) and output not in self.summed
 
+    def outputs_like(self, arrays: Sequence[Any]) -> Sequence[Any]:
+        """The outputs' shapes and dtypes for a batch of two. A new batch size traces nothing."""
+        pairs = zip(arrays, self.own, strict=True)
+        kinds = tuple(((2,) * own + a.shape[own:], a.dtype) for a, own in pairs)
+        if kinds not in self.cache:
+            likes = (jax.ShapeDtypeStruct(*kind) for kind in kinds)
+            self.cache[kinds] = shapes_of(self.function, np.array(True), *likes)
+        return self.cache[kinds]
+
     def for_derivatives(
         self, inputs: Sequence[Any], outputs: Sequence[Any]
     ) -> tuple["Program", list[Any], int]:

@@ -68,6 +68,23 @@ def in_range(problem: Problem, point: Point) -> Point:
     return Point(problem.onto_bounds(x, sides), multipliers, sides)
 
 
+def with_exact_zeros(problem: Problem, point: Point) -> Point:
+    """Zero each variable that a dense row holds at zero by itself, as those of an l1 norm do.
+
+    Such a row has no terms there, so it allows x no rounding.
+    """
+    m = problem.layout.general
+    pins = (point.held & (problem.row_bounds(point.sides) == 0))[:m]
+
+    def pinned() -> Array:
+        (C,) = problem.C
+        is_entry = (C != 0).astype(C.dtype)
+        weights = (pins & (lanes.total(is_entry, 1) == 1)).astype(C.dtype)
+        return jnp.where(lanes.sum_of_rows(weights, is_entry) > 0, 0, point.x)
+
+    return point._replace(x=lanes.if_any(pins, pinned, point.x)) if m else point
+
+
 def without_noise(new: Array, old: Array | float, noise: Array | float = 0) -> Array:
     """Zero the entries that a step has cancelled, or that are no more than its `noise`.
 

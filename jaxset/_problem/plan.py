@@ -191,7 +191,8 @@ def interior_width(problem: Problem, rank: int) -> int:
         matrices = (a for a in (problem.P, *problem.C) if isinstance(a, Entries))
         entries = 4 * (n + rows + sum(len(a.pattern) for a in matrices))
         if platform().is_cpu:  # one vector of float64, unless a wider tile stays in the cache
-            return 32 if entries <= _SMALL_SPARSE else 4
+            wide = 8 if platform().is_chunk else 32  # a small batch pays for a whole tile
+            return wide if entries <= _SMALL_SPARSE else 4
         return platform().width(max(4 * entries, _factor_entries(problem)))
     if not platform().is_cpu:
         return platform().width(4 * entries)
@@ -285,6 +286,7 @@ def _width(search: Search, problem: Problem, batch: int) -> int:
             entries = n + layout.count - layout.eq
             # On a CPU a tile of a few stragglers costs as much as a full one.
             narrow = min(128 if entries <= 64 else 64, max(batch // 64 * 8, 32))
+            narrow = 32 if platform().is_chunk else narrow
             return narrow if is_cpu else platform().width(8 * entries)
 
 

@@ -30,12 +30,15 @@ class Engine(NamedTuple):
     needs_G: bool = True  # whether `prepare` reads it
     is_last: bool = False  # then it gets the true costs, and gives every problem a status
     takes_singular_P: bool = False  # then it may choose how far x goes along a flat direction
+    leaves_noise: bool = False  # in an entry of x that a row holds at zero
 
 
 GREEDY = Engine(table.prepare, greedy.propose, needs_G=False)
 LAYERS = Engine(table.prepare, subsets.propose, needs_G=False)
-TABLEAU = Engine(parametric.prepare, parametric.propose, takes_singular_P=True)
-SPLITTING = Engine(splitting.prepare, splitting.propose, splitting.memory_like, splitting.PASSES)
+TABLEAU = Engine(parametric.prepare, parametric.propose, takes_singular_P=True, leaves_noise=True)
+SPLITTING = Engine(
+    splitting.prepare, splitting.propose, splitting.memory_like, splitting.PASSES, leaves_noise=True
+)
 SIMPLEX = Engine(simplex.prepare, simplex.propose, takes_singular_P=True)
 INTERIOR = Engine(regularised.prepare, interior.propose, is_last=True, takes_singular_P=True)
 
@@ -126,7 +129,8 @@ def checked(engine: Engine, job: Job, done: Presolved, last: Outcome) -> Outcome
     def attempt(state: tuple[Array, Candidate]) -> tuple[Array, Candidate]:
         status, live = state[0], state[1].can_continue
         new = engine.propose(job, state[1], live)
-        point = lanes.unfused(check.in_range(job.problem, new.point))
+        point = check.with_exact_zeros(job.problem, new.point) if engine.leaves_noise else new.point
+        point = lanes.unfused(check.in_range(job.problem, point))
         proofs = _proofs(engine, job, done, new, point)
         status = check.status_of(status, {kind: live & proof for kind, proof in proofs.items()})
         if new.memory is not None:  # the search goes on from the point as it made it

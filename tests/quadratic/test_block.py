@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import jaxset
 from jaxset import Status
 from jaxset._kkt import refinement
 from jaxset._search import parametric
@@ -134,3 +135,14 @@ def test_max_steps_limits_the_sets_that_are_tried(rng, monkeypatch, name):
         counts.append(len(solves) - sum(counts))
     jax.clear_caches()
     assert counts[0] == (name == "control") < counts[1]  # the splitting solves on its first set
+
+
+@pytest.mark.parametrize("form", [dict(h_lower=0, penalty=2.0), dict()], ids=["l1", "signs"])
+@pytest.mark.parametrize("own", [(), pytest.param((50,), marks=slow)])
+def test_rows_that_hold_variables_at_zero_need_no_fallback(rng, left, form, own):
+    A, b = rng.normal(size=(*own, 40, 30)), rng.normal(size=(50, 1, 40))
+    region = jaxset.Polyhedron(G=np.eye(30), h=0, **form)
+    x = np.asarray(jaxset.solve_qp(A.mT @ A, -(b @ A)[:, 0], region).raise_on_failure().x)
+    slope = ((x[:, None] @ A.mT - b) @ A)[:, 0]
+    assert left == [0] and (x == 0).sum() > 50
+    assert_allclose(slope[x != 0], -form.get("penalty", 0) * np.sign(x[x != 0]), atol=1e-11)
