@@ -11,17 +11,21 @@ import matplotlib.pyplot as plt
 import numpy as np
 from tqdm import tqdm
 
-from bench import linear, models, race, scaling, sparse
+from bench import by_hand, linear, manual, models, race, scaling, slsqp, sparse
 from bench.timing import table
 from problems import sparse_workloads
 from problems.workloads import ALL, LINEAR, SOFT
+
+IN_THE_MANUAL = ("models", "race", "linear", "soft", "sparse", "by-hand", "minimize", "first-call")
 
 
 def sections(data: Path | None) -> dict[str, list]:
     """For each table, a call for each of its rows."""
     return {
         "models": [partial(models.race, name) for name in ALL],
-        "first-call": [partial(models.first_call, name) for name in ALL],
+        "first-call": [partial(models.first_call, name) for name in models.FIRST_CALLS],
+        "by-hand": by_hand.ROWS,
+        "minimize": [slsqp.race],
         "linear": [partial(linear.race, name) for name in LINEAR],
         "soft": [partial(linear.soft, name) for name in SOFT],
         "smoothed": [partial(linear.smoothed, "wide_grid_path", mu) for mu in (0.1, 1e-3)],
@@ -71,10 +75,12 @@ def main() -> int:
     parser.add_argument("--data", type=Path, help="a folder of public problems")
     parser.add_argument("--out", type=Path, default=Path("bench-results"), help="a folder to write")
     parser.add_argument("--only", nargs="+", choices=sections(None), help="these tables alone")
+    parser.add_argument("--manual", action="store_true", help="rewrite the manual's tables")
     options = parser.parse_args()
+    only = options.only or (IN_THE_MANUAL if options.manual else sections(None))
     jax.config.update("jax_num_cpu_devices", os.cpu_count())
     jax.config.update("jax_enable_x64", jax.default_backend() != "tpu")
-    chosen = {k: v for k, v in sections(options.data).items() if v and k in (options.only or [k])}
+    chosen = {k: v for k, v in sections(options.data).items() if v and k in only}
 
     results: dict[str, list[dict]] = {}
     text = f"jax {jax.__version__} on {jax.devices()[0].device_kind}; microseconds a problem\n"
@@ -88,6 +94,8 @@ def main() -> int:
             if name == "growth":
                 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
                 part += f"\nThe process's peak so far: {peak:.2f} GB\n"
+            if options.manual:
+                manual.write(name, results[name])
             progress.write(part)
             text += part
     options.out.mkdir(parents=True, exist_ok=True)

@@ -3,6 +3,7 @@
 It needs the extras `torch` and `cvxpy`, with qpth and cvxpylayers.
 """
 
+import argparse
 import functools
 from collections.abc import Callable
 
@@ -14,6 +15,7 @@ from cvxpylayers.torch import CvxpyLayer as Theirs
 
 import jaxset.cvxpy
 import jaxset.torch
+from bench import manual
 from bench.timing import best_times, compile_timed, table
 from problems import cvxpy_models, planted, workloads
 
@@ -144,17 +146,33 @@ def against_cvxpylayers(model, batch: int = 64) -> dict:
     errors = {key: np.abs(call() - np.array(wanted)).max() for key, call in calls.items()}
     times = {key: 1e6 * t / batch for key, t in best_times(calls, 3).items()}
     leads = {f"JAX over {key}": times[key] / times["JAX"] for key in ("moreau", "diffcp")}
+    if max(errors["JAX"], errors["PyTorch"]) > 1e-4:  # Clarabel is good to about 1e-5 on cones
+        leads = dict.fromkeys(leads, "WRONG")
     accuracy = ", ".join(f"{error:.0e}" for error in errors.values())
     return {"model": model.__name__} | times | leads | {"errors": accuracy}
 
 
-if __name__ == "__main__":
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m bench.bridges", description=__doc__)
+    parser.add_argument("--manual", action="store_true", help="rewrite the manual's tables")
+    options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    models = cvxpy_models.MODELS + cvxpy_models.SMOOTH_MODELS
-    for race, chosen in (
-        (in_small_batches, cvxpy_models.MODELS),
-        (against_hand, (cvxpy_models.lasso, cvxpy_models.portfolio, cvxpy_models.matrix_variable)),
-        (against_cvxpylayers, models),
-    ):
-        print(table([jax.clear_caches() or race(model) for model in chosen]), end="\n\n")
-    print(table([against_qpth(name) for name in ("dense_layer", "few_shot_svm")]))
+    plain = cvxpy_models.lasso, cvxpy_models.portfolio, cvxpy_models.matrix_variable
+    races = {
+        "small-batches": (in_small_batches, cvxpy_models.MODELS[:4]),
+        "cvxpy-by-hand": (against_hand, plain),
+        "cvxpy": (against_cvxpylayers, cvxpy_models.MODELS + cvxpy_models.SMOOTH_MODELS),
+        "qpth": (against_qpth, ("dense_layer", "few_shot_svm")),
+    }
+    for name, (race, cases) in races.items():
+        rows = []
+        for case in cases:
+            jax.clear_caches()  # a process has room for only some dozens of compiled solvers
+            rows.append(race(case))
+        print(table(rows), end="\n\n", flush=True)
+        if options.manual:
+            manual.write(name, rows)
+
+
+if __name__ == "__main__":
+    main()

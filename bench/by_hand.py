@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxset
-from bench.timing import best_times, compile_timed, header, row
+from bench.timing import best_times, compile_timed
 from problems import planted, workloads
 
 TEMPERATURE = 0.05
@@ -62,23 +62,24 @@ def _raced(ours: Callable, theirs: Callable, scores: np.ndarray, tol: float) -> 
         for layer in (ours, theirs)
     }
     error = np.abs(np.subtract(*(call()[0][1] for call in calls.values()))).max()
-    mine, other = (1e6 * t / len(weights) for t in best_times(calls).values())
+    mine, other = (1e6 * t / len(weights) for t in best_times(calls, 7).values())
     return mine, other, mine / other if error < tol else "WRONG"
 
 
 def attention(n: int) -> tuple:
     rng = np.random.default_rng(0)
     problem = planted.cast(workloads.attention(rng, 2**17 // n, n), "float32")
-    return _raced(
-        lambda q: planted.solve(problem | dict(q=q), projection=True).x,
-        lambda q: by_bisection(problem | dict(q=q)),
-        problem["q"],
-        1e-5,
-    )
+    with planted.enable_x64(False):
+        return _raced(
+            lambda q: planted.solve(problem | dict(q=q), projection=True).x,
+            lambda q: by_bisection(problem | dict(q=q)),
+            problem["q"],
+            1e-5,
+        )
 
 
 def entropic_transport(side: int, form: Callable = np.asarray) -> tuple:
-    problem = workloads.entropic_transport(np.random.default_rng(0), 16, side)
+    problem = workloads.entropic_transport(np.random.default_rng(0), 400 // side, side)
     region = jaxset.Polyhedron(A=form(problem["A"]), b=problem["b"], lb=problem["lb"])
     even = np.full(side**2, 1 / side**2)
 
@@ -91,14 +92,15 @@ def entropic_transport(side: int, form: Callable = np.asarray) -> tuple:
     return _raced(jax.vmap(plan), jax.vmap(by_sinkhorn), problem["c"], 1e-6)
 
 
-def main() -> None:
-    header("layer", "jaxset", "by hand", "jaxset's time over that")
-    for n in (8, 32, 256, 1024):
-        row(f"`attention` in float32, n = {n}, against bisection", *attention(n))
-    jax.config.update("jax_enable_x64", True)
-    row("`entropic_transport`, 24 by 24, against Sinkhorn", *entropic_transport(24))
-    row("the same, 100 by 100 with `Sparse` rows", *entropic_transport(100, jaxset.Sparse))
+def _row(layer: str, race: Callable, *arguments: object) -> dict:
+    names = "jaxset", "by hand", "jaxset's time over that"
+    return {"layer": layer} | dict(zip(names, race(*arguments), strict=True))
 
 
-if __name__ == "__main__":
-    main()
+ROWS = [
+    *(functools.partial(_row, f"attention, n = {n}", attention, n) for n in (8, 32, 256, 1024)),
+    functools.partial(_row, "transport, 24 by 24", entropic_transport, 24),
+    functools.partial(
+        _row, "transport, 100 by 100, sparse", entropic_transport, 100, jaxset.Sparse
+    ),
+]

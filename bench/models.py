@@ -11,9 +11,11 @@ import jaxset
 from bench import peers
 from bench.forms import is_own, one_sided
 from bench.timing import best_times, compile_timed, megabytes
+from jaxset._batch import tuning
 from problems import planted, workloads
 
 IN_A_SCAN = ("safety_filter", "unmixing", "control")
+FIRST_CALLS = ("learned_solver", "capped_simplex", "portfolio_each", "safety_filter")
 CLOSED_OVER = ("learned_solver", "large_solver", "large_portfolio")
 _SAMPLE = 2**21  # a peer, whose time is in proportion to the batch, gets this over n^2 problems
 
@@ -69,6 +71,7 @@ def race(name: str) -> dict:
     return {
         "workload": name,
         "n": n,
+        "matrices": "shared" if workloads.ALL[name] in workloads.SHARED else "each",
         "batch": batch,
         "jaxset": mine,
         "DAQP": theirs["DAQP"],
@@ -82,27 +85,37 @@ def race(name: str) -> dict:
 
 
 def first_call(name: str) -> dict:
-    """Outside jit, and then with a shorter batch. Each time is the lesser of two."""
+    """A value with its gradient: outside jit, then with a shorter batch, and under jit."""
+
+    def loss(q: jax.Array, problem: dict) -> jax.Array:
+        return (solve(problem | dict(q=q)).x ** 2).sum()
 
     def seconds(problem: dict) -> float:
         start = time.perf_counter()
-        jax.block_until_ready(solve(problem)).raise_on_failure()
+        jax.block_until_ready(jax.value_and_grad(loss)(problem["q"], problem))
         return time.perf_counter() - start
 
-    def once() -> tuple[float, ...]:
-        jax.clear_caches()
-        theirs = _qpax_first_call(name)
-        jax.clear_caches()
-        return theirs, seconds(problem), seconds(fewer)
-
-    problem = _draw(name)
+    problem = jax.device_put(_draw(name))
     count = len(problem["q"]) * 3 // 4 - 1
     fewer = {key: a[:count] if is_own(key, a) else a for key, a in problem.items()}
-    theirs, first, shorter = map(min, once(), once())
-    calls = dict(outside=lambda: seconds(problem), inside=_forward(name)[0])
-    outside, inside = best_times(calls, 5).values()
-    figures = {"over qpax's": first / theirs, "another batch size, as a share": shorter / first}
-    return {"workload": name, "s": first, **figures, "later calls over jit's": outside / inside}
+    jax.clear_caches()
+    first, shorter = seconds(problem), seconds(fewer)
+    whole, under_jit = compile_timed(jax.value_and_grad(loss), problem["q"], problem)
+    with tuning.in_a_chunk(has_fallback=False):
+        quick = compile_timed(jax.value_and_grad(loss), problem["q"], problem)[0]
+    calls = dict(outside=lambda: jax.block_until_ready(solve(problem)), inside=_forward(name)[0])
+    calls["outside"]()
+    outside, inside = best_times(calls).values()
+    kernels = [call.compiled.as_text().count(" fusion(") for call in (quick, whole)]
+    return {
+        "workload": name,
+        "outside jit, s": first,
+        "another batch size, s": shorter,
+        "under jit, s": under_jit,
+        "qpax's solve under jit, s": _qpax_first_call(name),
+        "kernels without and with the fallbacks": "{}, {}".format(*kernels),
+        "later solves' speed over jit's": inside / outside,
+    }
 
 
 def gradients(name: str) -> dict:

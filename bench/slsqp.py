@@ -7,7 +7,7 @@ import scipy.optimize
 import scipy.special
 
 import jaxset
-from bench.timing import best_times, compile_timed, header, row
+from bench.timing import best_times, compile_timed, table
 from problems.planted import sphere
 
 N, R, TERMS, BATCH = 6, 20, 12, 1024
@@ -33,23 +33,24 @@ def slsqp(W, y, G, **options):
     ).x
 
 
-def main() -> int:
-    jax.config.update("jax_enable_x64", True)
+def race() -> dict:
     rng = np.random.default_rng(0)
     W, y, G = rng.normal(size=(TERMS, N)), 10 * sphere(rng, BATCH, N), sphere(rng, R, N)
     solve, seconds = compile_timed(ours, W, y, G)
     solution = solve()
     calls = dict(jaxset=solve, slsqp=lambda: [slsqp(W, point, G) for point in y])
     careful = np.array([slsqp(W, point, G, ftol=1e-14) for point in y])
-    differences = [np.abs(x - solution.x).max() for x in (np.array(calls["slsqp"]()), careful)]
     mine, theirs = (1e6 * t / BATCH for t in best_times(calls, 3).values())
-    header("jaxset", "SLSQP", "ratio", "OPTIMAL", "difference; at ftol=1e-14", "steps", "compile s")
-    row(
-        *(mine, theirs, f"{theirs / mine:.0f}x", f"{solution.ok.sum()} of {BATCH}"),
-        *("{:.0e}; {:.0e}".format(*differences), float(solution.stats.steps.mean()), seconds),
-    )
-    return 0 if solution.ok.all() and differences[1] <= 1e-5 else 1
+    is_right = solution.ok.all() and np.abs(careful - solution.x).max() <= 1e-5
+    return {
+        "jaxset": mine,
+        "SLSQP": theirs,
+        "over SLSQP": theirs / mine if is_right else "WRONG",
+        "steps": float(solution.stats.steps.mean()),
+        "compile, s": seconds,
+    }
 
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    jax.config.update("jax_enable_x64", True)
+    print(table([race()]))

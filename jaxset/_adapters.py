@@ -52,7 +52,11 @@ class _Fields(NamedTuple):
 
 
 class FeasibleState(_Fields):
-    """The state of `keep_feasible`."""
+    """The state of `keep_feasible`: the last projection's `status` and `ok`, and its `failures`.
+
+    >>> print(jaxset.keep_feasible(jaxset.Polyhedron(lb=0)).init(jnp.ones(2)).failures)
+    0
+    """
 
     __slots__ = ()
 

@@ -32,6 +32,12 @@ _MOST_SETS = 100_000
 
 
 class Test(NamedTuple):
+    """A set of rows that a search tried, with its minimiser and the verdict on it.
+
+    >>> jaxset.explain([3.0, 0.5], jaxset.Polyhedron(ub=1.0))[-1].verdict
+    'optimal'
+    """
+
     rows: tuple[int, ...]
     x: np.ndarray
     verdict: str
@@ -39,8 +45,15 @@ class Test(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Explanation:
+    """What `explain` returns: a sequence of `tests`, the `solution`, and each row's name by number.
+
+    >>> jaxset.explain([3.0, 0.5], jaxset.Polyhedron(ub=1.0)).names
+    ('ub[0]', 'ub[1]')
+    """
+
     tests: tuple[Test, ...]
     solution: Solution
+    names: tuple[str, ...] = ()  # older pickles have none
 
     def __iter__(self) -> Iterator[Test]:
         return iter(self.tests)
@@ -52,7 +65,8 @@ class Explanation:
         return self.tests[index]
 
     def __repr__(self) -> str:
-        names = ["{" + ", ".join(map(str, test.rows)) + "}" for test in self]
+        name_of = self.names.__getitem__ if self.names else str
+        names = ["{" + ", ".join(map(name_of, test.rows)) + "}" for test in self]
         width = max(map(len, names), default=0)
         lines = [
             f"{name:{width}}  {test.verdict:10}  {np.round(test.x, 4) + 0}"
@@ -74,6 +88,13 @@ def _numbers(layout: Layout, sides: np.ndarray | None = None) -> tuple[int, ...]
         numbers -= layout.ineq * (numbers >= layout.ineq)
     numbers = numbers if sides is None else np.sort(numbers[sides[rows] == ends])
     return tuple(numbers.tolist())
+
+
+def _names(layout: Layout) -> tuple[str, ...]:
+    bounds = [name for name in ("lb", "ub") if name in layout.given]
+    blocks = [("G", layout.ineq * bool(layout.given & {"h", "h_lower"}))]
+    blocks += [(name, layout.bounds) for name in bounds]
+    return tuple(f"{name}[{i}]" for name, count in blocks for i in range(count))
 
 
 @compiled
@@ -188,7 +209,7 @@ def explain(y: Any, region: Polyhedron | None = None, *, method: str = "auto") -
 
     The result prints as a table, is a sequence of tests, and has the `.solution`. A test has:
 
-    - `rows`, the set. The rows of `G` are numbered first, then `lb`, then `ub`.
+    - `rows`, the set. The rows of `G` are numbered first, then `lb`, then `ub`; see `names`.
     - `x`, its minimiser as a flat NumPy array. A set that fails fast has the one it inherits.
     - `verdict`: `"survives"` if x violates another row, and `"optimal"` if it does not. `layers`
       also gives `"fails fast"` and `"dependent"`. `greedy` gives `"drops"` where a row leaves on
@@ -198,10 +219,10 @@ def explain(y: Any, region: Polyhedron | None = None, *, method: str = "auto") -
 
     >>> roof = jaxset.Polyhedron(G=[[0, 1], [1, 1], [-1, 1]], h=[0.5, 1, 1])
     >>> jaxset.explain([1, 1], roof, method="layers")
-    {}   survives    [1. 1.]
-    {0}  survives    [1.  0.5]
-    {1}  optimal     [0.5 0.5]
-    {2}  fails fast  [1. 1.]
+    {}      survives    [1. 1.]
+    {G[0]}  survives    [1.  0.5]
+    {G[1]}  optimal     [0.5 0.5]
+    {G[2]}  fails fast  [1. 1.]
     OPTIMAL
     """
     point, blocks = read_point("y", y), blocks_of(region)
@@ -227,8 +248,9 @@ def explain(y: Any, region: Polyhedron | None = None, *, method: str = "auto") -
     if solution.status == Status.INVALID_INPUT:
         return Explanation((), solution)
     if method == "interior":
-        return Explanation(tuple(_by_interior(job, solution)), solution)
-    if search is Search.TABLEAU:
-        return Explanation(tuple(_by_block(job, solution)), solution)
-    tests = _by_layers(job) if search is Search.LAYERS else _by_greedy(job)
-    return Explanation(tuple(tests), solution)
+        tests = _by_interior(job, solution)
+    elif search is Search.TABLEAU:
+        tests = _by_block(job, solution)
+    else:
+        tests = _by_layers(job) if search is Search.LAYERS else _by_greedy(job)
+    return Explanation(tuple(tests), solution, _names(layout))

@@ -39,8 +39,8 @@ _ADVICE = {
     Status.NONCONVEX: "the objective has negative curvature beyond rounding. Check its signs, or "
     "add a multiple of the identity to P.",
     Status.INVALID_INPUT: "the data hold a NaN, a negative penalty, or an infinity that is not a "
-    "bound or a penalty. Check what produced them. On a mesh's complement, the best face may "
-    "instead be buried in another body; join the bodies into one.",
+    "bound, a penalty, or a mask with a finite bound to rest on. Check what produced them. On a "
+    "mesh's complement, the best face may instead be buried in another body; join the bodies.",
     Status.MAX_STEPS: "the search ran out of steps. Raise `max_steps`, or go on from this solution "
     "with `warm_start=`.",
     Status.INACCURATE: "rounding kept the optimality conditions from holding to `tol`. Use "
@@ -52,6 +52,9 @@ class Duals(NamedTuple):
     """Multipliers, with `grad f + G'ineq + A'eq - lb + ub = 0`. An absent block has length 0.
 
     A row of G has a positive one at `h`, and a negative one at `h_lower`.
+
+    >>> print(jaxset.project([3.0, 0.5], jaxset.Polyhedron(ub=1.0)).duals.ub)
+    [2. 0.]
     """
 
     ineq: Array
@@ -61,7 +64,11 @@ class Duals(NamedTuple):
 
 
 class Active(NamedTuple):
-    """The inequalities held as equalities in the set that passed the test."""
+    """The inequalities held as equalities in the set that passed the test.
+
+    >>> print(jaxset.project([3.0, 0.5], jaxset.Polyhedron(ub=1.0)).active.ub)
+    [ True False]
+    """
 
     ineq: Array
     lb: Any
@@ -69,7 +76,11 @@ class Active(NamedTuple):
 
 
 class Stats(NamedTuple):
-    """The work done: moves of the search, black-box calls, and sets rejected without one."""
+    """The work done: moves of the search, black-box calls, and sets rejected without one.
+
+    >>> print(jaxset.project([3.0, 0.5], jaxset.Polyhedron(ub=1.0)).stats.steps)
+    1
+    """
 
     steps: Array
     solves: Array

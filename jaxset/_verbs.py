@@ -16,7 +16,7 @@ from jaxset._problem.options import read_options
 from jaxset._quadratic import route as routes
 from jaxset._regions.polyhedron import Polyhedron, blocks_of
 from jaxset._regions.solid import Solid, shape_of
-from jaxset._regions.sparse import Sparse, read_matrix
+from jaxset._regions.sparse import read_matrix
 from jaxset._smooth import route as smooth
 from jaxset._smooth.task import read_task
 from jaxset._solution import Solution
@@ -121,8 +121,8 @@ def solve_qp(
     >>> print(jaxset.solve_qp([[4, 1], [1, 2]], [0, 0], simplex).x.round(3))
     [0.25 0.75]
     """
-    is_dense = isinstance(P, Sparse) and isinstance(region, Solid)
-    matrix = read_matrix("P", as_array("P", P) if is_dense else P)
+    is_dense = isinstance(region, Solid)
+    matrix = Argument(as_array("P", P), "P", is_typed(P)) if is_dense else read_matrix("P", P)
     point = read_point("q", q)
     if point.is_tree:
         as_array("q", q)  # raises, with advice

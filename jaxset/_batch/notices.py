@@ -1,4 +1,4 @@
-"""Say, through the logger `jaxset`, when a search starts to compile."""
+"""Say, through the logger `jaxset`, when a search starts to compile, and list the searches."""
 
 import contextlib
 import contextvars
@@ -10,6 +10,7 @@ import jax
 
 LOGGER = logging.getLogger("jaxset")
 _level = contextvars.ContextVar("level", default=logging.INFO)  # JAX's users expect to compile
+_names = contextvars.ContextVar[list[str] | None]("names", default=None)
 
 
 @contextlib.contextmanager
@@ -20,6 +21,22 @@ def as_warnings() -> Iterator[None]:
         yield
     finally:
         _level.reset(token)
+
+
+@contextlib.contextmanager
+def listing() -> Iterator[list[str]]:
+    """A list that gets the name of each search that is lowered."""
+    names: list[str] = []
+    token = _names.set(names)
+    try:
+        yield names
+    finally:
+        _names.reset(token)
+
+
+def uses(*searches: str) -> None:
+    if (names := _names.get()) is not None:
+        names.extend(searches)
 
 
 def has_a_cache() -> bool:
@@ -36,6 +53,8 @@ def _advise_once(level: int) -> None:
 
 
 def compiling() -> None:
+    if _names.get() is not None:
+        return
     level = _level.get()
     LOGGER.log(level, "jaxset is compiling for a new shape. That can take some seconds.")
     if LOGGER.isEnabledFor(level) and not has_a_cache():

@@ -14,6 +14,7 @@ from jaxset._batch.staging import shaped, staged
 from jaxset._batch.tuning import platform
 from jaxset._derivative import system as kkt
 from jaxset._kkt import balance, regularised, setup
+from jaxset._problem import masks
 from jaxset._problem.form import Point, Problem
 from jaxset._problem.objective import Objective, entries_read, hessian
 from jaxset._problem.plan import interior_width
@@ -79,6 +80,7 @@ def _on_tile(tile: tuple[_Inputs, None]) -> tuple[Array, Array, Array, Array]:
     dtype, given = given.q.dtype, widened(given)
     point, weight = cast((lanes.widen(point, width), weight), given.q.dtype)
     given = given._replace(q=lanes.widen(given.q, width)).measured()
+    given = masks.fixed_by_infinities(given)[0]
 
     def expansion(x: Array) -> tuple[Array, Array]:
         return cast(_expansion((f, x.astype(dtype))), x.dtype)

@@ -49,6 +49,7 @@ class Goal(NamedTuple):
     def solve(self, rows: Problem, start: Array) -> Outcome:
         if self.task is None:
             q = self(jnp.zeros_like(start))[1]
+            q = jnp.where(jnp.isfinite(q), q, jnp.nan)  # a solid takes no infinite mask
             return pipeline.search(job_of(rows._replace(P=self.P, q=q), self.options))
         start = jnp.where(self.at(start).usable, start, self.start)
         return smooth.search(self.task, rows._replace(q=start), self.options)[0]

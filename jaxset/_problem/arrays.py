@@ -180,8 +180,11 @@ def check_trailing(name: str, array: Array, wanted: tuple[int, ...], why: str) -
         return
     hint = ""
     if len(wanted) == 1 and shape[-2:] == (*wanted, 1):
-        hint = f" It looks like a column vector: pass {name}[..., 0]."
-    elif len(wanted) == 1 and shape == (1,):
-        hint = " A last axis of 1 does not broadcast."
+        hint = f" If it is a column vector, pass {name}[..., 0]."
+    if len(wanted) == 1 and shape[-1:] == (1,):
+        hint += (
+            " A last axis of 1 does not broadcast: to repeat each problem's one value, pass "
+            f"jnp.broadcast_to({name}, {shape[:-1] + wanted})."
+        )
     needs = ", ".join(map(str, ("...", *wanted)))
     raise ValueError(f"{name} has shape {shape}, but needs shape ({needs}) {why}.{hint}")

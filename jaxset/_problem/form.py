@@ -362,7 +362,9 @@ class Problem(NamedTuple):
         return jnp.where(paying, self.cap * beyond, 0).sum() + constant
 
     def value(self, point: Point) -> Array:
-        objective = self.objective(point.x)
+        # An infinite mask's term is left out.
+        q = jnp.where(jnp.isinf(self.q), -point.x if self.P is None else 0, self.q)
+        objective = (self._replace(q=q) if self.layout.bounds else self).objective(point.x)
         if self.normals:  # x - y is -N'w, and the inner product makes that -C'w
             lowered = self._replace(normals=()).C_transpose_times(point.multipliers)
             objective = -((point.x + self.q) * lowered).sum() / 2

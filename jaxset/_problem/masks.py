@@ -6,6 +6,7 @@ afterwards. An *offset* is what all the costs of an equality share, as in a simp
 masked. It changes only that equality's multiplier.
 """
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -61,6 +62,25 @@ def capped_at_bounds(problem: Problem) -> Array:
     # An LP's least cost may be a chance near-tie, beside which all the others would be masks.
     has_no_masks = problem.is_linear and lanes.largest(q) <= _GAP
     return jnp.where(has_no_masks, q, capped(q, limited, ordinary))
+
+
+def fixed_by_infinities(problem: Problem) -> tuple[Problem, Array | None]:
+    """A tile in which each infinite cost fixes its variable on the bound ahead, if that is finite.
+
+    The variable's term is then left out. Also gives the side of each row that was so fixed.
+    """
+    layout, q = problem.layout, problem.q
+    if not layout.bounds:
+        return problem, None
+    lb, ub = problem.variable_bounds()
+    falls = (q == jnp.inf) & jnp.isfinite(lb)
+    rises = (q == -jnp.inf) & jnp.isfinite(ub)
+    q = jnp.where(falls | rises, -jnp.where(falls, lb, ub) if problem.P is None else 0, q)
+    sides = problem.on_bounds(rises.astype(q.dtype) - falls.astype(q.dtype))
+    low = jnp.where(sides > 0, jnp.maximum(problem.low, problem.high), problem.low)
+    high = jnp.where(sides < 0, jnp.minimum(problem.low, problem.high), problem.high)
+    layout = dataclasses.replace(layout, may_be_equalities=True)
+    return problem._replace(q=q, low=low, high=high, layout=layout), sides
 
 
 def undone(point: Point, extra: Array) -> Point:

@@ -51,6 +51,10 @@ class Plan(NamedTuple):
     width: int  # of the search's tiles
     interior_width: int  # 0 if there is no fallback
 
+    def names(self) -> list[str]:
+        first = [self.search.name.lower()] if self.search else []
+        return first + ["interior"] * bool(self.interior_width)
+
 
 def too_large(found: str) -> ValueError:
     return ValueError(

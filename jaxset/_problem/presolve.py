@@ -19,6 +19,7 @@ class Presolved(NamedTuple):
     impossible: Array  # the side of a row that nothing can meet
     extra: Any  # what the multipliers gain under the true costs, from masks
     offsets: Any  # what the equalities' multipliers lose
+    fixed: Any  # the sides on which infinite masks hold their bounds
 
     def keeps_masks(self, problem: Problem, point: Point) -> Array:
         """Whether the masked variables are on their bounds, where true costs leave them."""
@@ -53,6 +54,7 @@ def presolved(job: Job, width: int, is_last: bool) -> tuple[Job, Presolved]:
     The last search for a problem sees its true costs, and decides bounds that cross by rounding.
     """
     problem = job.problem._replace(q=lanes.widen(job.problem.q, width)).measured()
+    problem, fixed = masks.fixed_by_infinities(problem)
     is_valid = check.is_valid(problem)
     start = job.start
     offsets = None
@@ -77,7 +79,7 @@ def presolved(job: Job, width: int, is_last: bool) -> tuple[Job, Presolved]:
         extra = problem.on_bounds(q - problem.q)
     if start is not None:  # its multipliers are only a guess
         start = lanes.widen(start._replace(sides=problem.usable(start.sides)), width)
-    done = Presolved(status, impossible.astype(jnp.int32), extra, offsets)
+    done = Presolved(status, impossible.astype(jnp.int32), extra, offsets, fixed)
     return job._replace(problem=problem._replace(q=q), start=start), done
 
 
@@ -101,6 +103,10 @@ def _postsolve(presolved: Presolved, outcome: Outcome) -> Outcome:
     true = point if presolved.extra is None else masks.undone(point, presolved.extra)
     if presolved.offsets is not None:
         true = true._replace(multipliers=true.multipliers - presolved.offsets)
+    if (fixed := presolved.fixed) is not None:
+        true = true._replace(
+            sides=jnp.where(fixed != 0, fixed, true.sides).astype(true.sides.dtype)
+        )
     point = lanes.choose(status == OPEN, point, true)
     if certificate is not None:
         impossible = jnp.where(status == Status.INFEASIBLE, presolved.impossible, 0)

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxset._batch import eager, tiles
+from jaxset._batch import eager, notices, tiles
 from jaxset._batch.program import Kept
 from jaxset._batch.settings import compiled, standard_promotion
 from jaxset._batch.sharding import keeping_shards, mesh_of
@@ -44,6 +44,7 @@ def _stages(job: Job, rank: int) -> Outcome:
     is_warm = job.start is not None
     plan = plan_for(job.problem, job.method, rank, tiles.batch_size(job, rank), is_warm)
     width = plan.interior_width
+    notices.uses(*plan.names())
 
     def factors() -> Any:
         return setup.shared_factors(regularised.prepare, job, True, rank, width)

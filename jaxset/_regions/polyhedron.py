@@ -8,7 +8,7 @@ from jax import Array
 from jaxset._problem.arguments import FIELDS, Blocks, broadcast_batches, read_point
 from jaxset._problem.arrays import as_array, as_tree, check_trailing, is_typed, refuse_none
 from jaxset._quadratic.route import measure
-from jaxset._regions.sparse import Sparse, as_entries
+from jaxset._regions.sparse import Sparse, as_entries, wrapped
 
 
 class _Spelling(NamedTuple):
@@ -27,6 +27,7 @@ def _has_no_rows(matrix: Any) -> bool:
 def _read_rows(name: str, matrix: Any, sides: dict[str, Any]) -> dict[str, Any]:
     """A matrix and the arguments that have an entry for each of its rows. One side is required."""
     given = {key: as_array(key, side) for key, side in sides.items() if side is not None}
+    matrix = wrapped(matrix)
     matrix = matrix if matrix is None or isinstance(matrix, Sparse) else as_tree(name, matrix)
     if matrix is None or _has_no_rows(matrix):
         for key, side in given.items():

@@ -178,6 +178,12 @@ class Sparse:
         return matrix
 
 
+def wrapped(matrix: Any) -> Any:
+    """A SciPy matrix, or a JAX one with a concrete pattern, as a `Sparse`; or else the same."""
+    is_concrete = hasattr(matrix, "n_dense") and not isinstance(matrix.indices, jax.core.Tracer)
+    return Sparse(matrix) if is_concrete or hasattr(matrix, "tocoo") else matrix
+
+
 def as_entries(matrix: Any) -> Any:
     """A `Sparse` as the solver has it. Anything else stays as it is."""
     if not isinstance(matrix, Sparse):
@@ -189,5 +195,6 @@ def as_entries(matrix: Any) -> Any:
 
 
 def read_matrix(name: str, matrix: Any) -> Argument:
-    value = as_entries(matrix) if isinstance(matrix, Sparse) else as_array(name, matrix)
+    known = wrapped(matrix)
+    value = as_entries(known) if isinstance(known, Sparse) else as_array(name, known)
     return Argument(value, name, is_typed(matrix))

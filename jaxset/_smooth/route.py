@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxset._affine import descent
 from jaxset._affine.line import Sample
+from jaxset._batch import notices
 from jaxset._batch.algebra import size
 from jaxset._batch.lanes import alone, as_tile, choose, only_lane
 from jaxset._batch.program import Kept
@@ -85,6 +86,7 @@ def _finish(by_layers: bool, search: _Search) -> tuple[Outcome, Array]:
 
 def _in_tiles(by_layers: bool, search: _Search, rank: int) -> tuple[Outcome, Array]:
     n, problem = search.start.shape[-1], search.job.problem
+    notices.uses(search.task.black_box)
     width = platform().table_width(n, problem.layout.count)
     if search.task.black_box == "lbfgs" and is_long(problem, "auto"):
         entries = n * (2 * descent.MEMORY + problem.layout.general)
@@ -128,6 +130,7 @@ def search(
         x = jnp.where(options.warm_start.ok & jnp.isfinite(x), job.start.x / units, x)
 
     # This projection also shows whether the region is empty.
+    x = jnp.where(jnp.isfinite(x), x, jnp.nan)  # an infinite x0 is no mask
     start = pipeline.search(job_of(scaled._replace(q=-x), Options())._replace(wanted=wanted))
     f: Any = jax.tree_util.Partial(_in_units, task.f, units)
     status = jnp.where(has_point(start.status), OPEN, start.status)

@@ -21,6 +21,7 @@ PAGES = {
 }
 NAMES = dict(jax=jax, jnp=jnp, np=np, optax=optax, jaxset=jaxset)
 BRIDGES = {"pytorch.md": "torch", "cvxpy.md": "cvxpy"}
+NEEDS = BRIDGES | {"training.md": "torch"}
 SLOW = "recipes.md", "Solid", "local_minima"
 
 
@@ -32,7 +33,7 @@ def run(examples):
 
 
 def marked(name):
-    marks = [pytest.mark.bridge] * (name in BRIDGES) + [pytest.mark.slow] * (name in SLOW)
+    marks = [pytest.mark.bridge] * (name in NEEDS) + [pytest.mark.slow] * (name in SLOW)
     return pytest.param(name, marks=marks)
 
 
@@ -51,7 +52,7 @@ def test_docstrings_of_a_bridge(name):
 
 @pytest.mark.parametrize("name", list(map(marked, PAGES)))
 def test_page(name):
-    if name in BRIDGES:
-        pytest.importorskip(BRIDGES[name])
+    if name in NEEDS:
+        pytest.importorskip(NEEDS[name])
     text = re.sub(r"^```.*$", "", PAGES[name].read_text("utf-8"), flags=re.MULTILINE)
     run([doctest.DocTestParser().get_doctest(text, dict(NAMES), name, str(PAGES[name]), 0)])

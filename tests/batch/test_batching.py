@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxset
 from jaxset import Polyhedron, Status
-from jaxset._batch import chunks
+from jaxset._batch import chunks, tuning
 from jaxset._batch.settings import Precision
 from problems import planted
 from problems.planted import sphere
@@ -181,3 +181,12 @@ def test_the_block_order_leaves_the_rounds_almost_nothing_and_ignores_its_neighb
     same = ~np.isin(np.arange(1000) % 7, (0, 3))
     assert not disturbed.ok[~same].any()
     np.testing.assert_array_equal(disturbed.x[same], solution.x[same])
+
+
+@pytest.mark.parametrize(("has_fallback", "most"), [(False, 3400), (True, 12_500)])
+def test_a_program_does_not_grow(has_fallback, most):
+    """Compiling takes time in proportion to these operations. The limits have a tenth to spare."""
+    y, G = jax.ShapeDtypeStruct((4096, 4), "f4"), jax.ShapeDtypeStruct((4096, 8, 4), "f4")
+    with tuning.lowering_for(tuning.CPU._replace(has_fallback=has_fallback)):
+        text = jax.jit(jax.value_and_grad(_sum_of_projections)).lower(y, G).as_text()
+    assert text.count("stablehlo.") <= most

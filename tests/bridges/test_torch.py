@@ -345,3 +345,11 @@ def test_a_forked_worker_is_told_to_spawn():
     with multiprocessing.get_context("fork").Pool(1) as pool:
         with pytest.raises(RuntimeError, match="spawn"):
             pool.apply_async(project, ([1.0, 2.0],)).get(60)
+
+
+def test_a_solution_is_indexed_and_printed_and_names_a_conflict():
+    solution = project(torch.ones(3, 2), Polyhedron(G=[1, 1], h=[[1], [-1], [4]], lb=0))
+    close(solution[::2].x, torch.tensor([[0.5, 0.5], [1, 1]]))
+    assert "2 OPTIMAL, 1 INFEASIBLE" in repr(solution)
+    with pytest.raises(RuntimeError, match=r"at index 1: G\[0\]; lb"):
+        solution.raise_on_failure()

@@ -58,3 +58,18 @@ def test_a_layer_that_is_made_at_each_step_compiles_once_and_is_freed(compilatio
         torch.testing.assert_close((found, floor.grad), (wanted, wanted))
         counts.append(compilations())
     assert len(set(counts)) == 1 and all(reference() is None for reference in kept)
+
+
+def test_a_layer_with_an_entropy_and_its_conflicts(rng):
+    problem, parameters, variables, _ = cvxpy_models.capped_softmax(rng, 1, 4)
+    layer = CvxpyLayer(problem, parameters, variables)
+    scores = torch.tensor(rng.normal(size=(3, 4)), requires_grad=True)
+    (x,), solution = layer.solve(scores, torch.tensor([[1.0], [1.0], [0.1]]).expand(3, 4))
+    found = [
+        (a, *torch.autograd.grad(a[:, 0].sum(), scores)) for a in (x[:2], scores[:2].softmax(1))
+    ]
+    torch.testing.assert_close(*found)
+    assert [text[:14] for text in layer.conflicts(solution[2])[:2]] == [
+        "constraints[0]",
+        "constraints[1]",
+    ]
