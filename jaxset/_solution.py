@@ -170,7 +170,7 @@ class Solution:
         [0.5]
         """
         shape = self.status.shape
-        places = np.arange(self.status.size, dtype=np.int32).reshape(shape)
+        places: Any = np.arange(self.status.size, dtype=np.int32).reshape(shape)
         is_traced = any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(index))
         places = (jnp.asarray(places) if is_traced else places)[index]
         return jax.tree.map(
@@ -242,7 +242,9 @@ def raise_on_failure(solution: Solution, conflicts: Callable[[Solution], list[st
         more = f" and {len(where) - 5} more" if len(where) > 5 else ""
         place = f" at index {', '.join(names)}{more}" if status.ndim else ""
         lines.append(f"{kind.name}{place}: {advice}")
-        if kind == Status.INFEASIBLE and (rows := conflicts(solution[tuple(where[0])])):
+        if kind == Status.INFEASIBLE and (
+            rows := conflicts(jax.device_get(solution)[tuple(where[0])])
+        ):
             place = f" at index {names[0]}" if status.ndim else ""
             lines.append(f"These conflict{place}: {_some(rows, 12)}.")
     if lines:

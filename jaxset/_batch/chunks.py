@@ -45,7 +45,7 @@ def _compiled(program: Program) -> Any:
 def _solved(program: Program, xp: Any, wanted: np.ndarray, arrays: Sequence[Any]) -> list[Any]:
     """One chunk's outputs."""
 
-    def attempt(wanted: np.ndarray, has_fallback: bool) -> tuple[list[Any], np.ndarray]:
+    def attempt(wanted: np.ndarray, has_fallback: bool) -> tuple[list[Any], Any]:
         with tuning.in_a_chunk(has_fallback):
             outputs, left = _compiled(program)(has_fallback, wanted, *arrays)
         return outputs, np.asarray(left)

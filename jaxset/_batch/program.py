@@ -71,7 +71,7 @@ class Program:
     own: Flags  # by input
     data_count: int  # of the first inputs, which describe the problems. Tangents follow them
     summed: Places = ()  # the outputs that are sums over the batch
-    needs_fallback: Callable[[Sequence[Array]], list[Array]] = _has_nan  # masks, from the outputs
+    needs_fallback: Callable[[Sequence[Array]], list[Any]] = _has_nan  # masks, from the outputs
     # For derivatives: the same results without a search, from the inputs and the last outputs.
     replay: "Program | None" = None
     cache: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False)

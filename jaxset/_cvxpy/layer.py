@@ -22,7 +22,7 @@ from jaxset._cvxpy.terms import Term
 from jaxset._problem.arguments import broadcast_batches, working_dtype
 from jaxset._problem.arrays import as_array, check_trailing, is_typed
 from jaxset._problem.options import layer_start, read_options
-from jaxset._solution import Duals, Solution, Status, raise_on_failure
+from jaxset._solution import Solution, Status, raise_on_failure
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -71,7 +71,7 @@ class Model:
     def conflicts(self, solution: Solution) -> list[str]:
         if np.ndim(solution.status):
             raise ValueError("conflicts takes one problem. Index the batch, as in solution[i].")
-        weights = Duals(*map(np.asarray, solution.certificate))
+        weights = jax.device_get(solution.certificate)
         # One two-sided row can conflict with itself.
         is_crossed = sum(map(np.count_nonzero, weights)) == 1
         weights = row_duals(weights, is_crossed)[self.structure.places]

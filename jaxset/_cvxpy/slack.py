@@ -104,9 +104,9 @@ def _own_entries(qp: Reduced, candidates: np.ndarray, count: int) -> np.ndarray:
     is_right &= (candidates & (_count(columns, n) == count))[columns]
     is_right &= _count(rows[is_right], qp.side.shape[0])[rows] == 1
     at = np.flatnonzero(is_right & (_count(columns[is_right], n) == count)[columns])
-    at = at[np.argsort(columns[at], kind="stable")].reshape(-1, count)
+    by_variable = at[np.argsort(columns[at], kind="stable")].reshape(-1, count)
     entries = np.full((n, count), -1)
-    entries[columns[at[:, 0]]] = at
+    entries[columns[by_variable[:, 0]]] = by_variable
     return entries
 
 

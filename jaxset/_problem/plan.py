@@ -31,7 +31,8 @@ _MOST_SOFT_TABLEAU_ROWS = 192  # past these its steps cost more than a fallback 
 _SMALL_SPARSE = 2**13
 USE_SPARSE = (
     "For the sparse solver, wrap the matrices in jaxset.Sparse and call project, solve_qp or "
-    'solve_lp, with method="auto" or "interior" and no inner=. All else takes dense data only.'
+    'solve_lp, with method="auto" or "interior" and no inner=; or minimize, with a diagonal '
+    "Hessian. All else takes dense data only."
 )
 
 

@@ -84,7 +84,7 @@ def _proofs(
     A last search's finding may still rest on the region having a point. `confirmed` sees to that.
     """
     problem = job.problem
-    floor = None if new.certificate is None else check.floor(job, point, new.certificate)
+    floor: Any = None if new.certificate is None else check.floor(job, point, new.certificate)
     found = _residuals(job, done, new, point, floor)
     no = jnp.zeros_like(point.x[0], bool)
     proofs = {}

@@ -133,12 +133,13 @@ def search(
     x = jnp.where(jnp.isfinite(x), x, jnp.nan)  # an infinite x0 is no mask
     start = pipeline.search(job_of(scaled._replace(q=-x), Options())._replace(wanted=wanted))
     f: Any = jax.tree_util.Partial(_in_units, task.f, units)
-    status = jnp.where(has_point(start.status), OPEN, start.status)
+    has_start = has_point(start.status)  # in a chunk's first run, the start may still be open
+    status = jnp.where(has_start, OPEN, Status.INFEASIBLE).astype(jnp.int32)
     inputs = _Search(dataclasses.replace(task, f=f), job, start.x, status)
     by_layers = options.method == "layers" and not is_warm and layout.inequalities > 0
     like = outcome_like(problem), shaped(x.dtype)
     found, value = staged(functools.partial(_in_tiles, by_layers), inputs, 0, like)
-    found = choose(status == OPEN, found, start._replace(stats=found.stats))
+    found = choose(has_start, found, start._replace(stats=found.stats))
     return only_lane(as_found(out_of_units(as_tile(found), layout, units[:, None]))), value
 
 

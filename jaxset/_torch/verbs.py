@@ -26,6 +26,7 @@ class Solution(jaxset.Solution):
     """A `jaxset.Solution` whose fields are tensors."""
 
     x: Any
+    status: Any
 
     def __getitem__(self, index: Any) -> "Solution":
         """Some problems of the batch, indexed as its `status` would be."""
@@ -35,8 +36,8 @@ class Solution(jaxset.Solution):
         flat = (a.reshape(self.status.numel(), *a.shape[rank:]) for a in fields_of(self))
         return solution_of(Solution, [a[places] for a in flat])
 
-    def _known_status(self) -> np.ndarray | None:
-        return np.array(torch.func.debug_unwrap(self.status).tolist())
+    def _known_status(self) -> np.ndarray:
+        return _array(self.status)
 
     def x_or(self, fallback: Any) -> Tensor:
         """`x` where `ok`, and `fallback` elsewhere. It keeps a failure's NaN out of a model."""
@@ -45,20 +46,19 @@ class Solution(jaxset.Solution):
 
     def raise_on_failure(self) -> "Solution":
         """Return this solution, or raise `RuntimeError` saying which problems failed and why."""
-        in_numpy(self).raise_on_failure()
+        if self._known_status().any():
+            in_numpy(self).raise_on_failure()
         return self
 
 
+def _array(tensor: Tensor) -> np.ndarray:
+    """It can read a tensor under a transform, too."""
+    tensor = torch.func.debug_unwrap(tensor)
+    return np.reshape(tensor.tolist(), tensor.shape)
+
+
 def in_numpy(solution: Solution) -> jaxset.Solution:
-    """Enough of a solution to say why it failed."""
-
-    def array(a: Tensor) -> np.ndarray:
-        return np.array(torch.func.debug_unwrap(a).tolist())
-
-    status = array(solution.status)
-    if not status.any():
-        return jaxset.Solution(*[None] * 2, status, *[None] * 5)
-    return solution_of(jaxset.Solution, list(map(array, fields_of(solution))))
+    return solution_of(jaxset.Solution, list(map(_array, fields_of(solution))))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)

@@ -18,6 +18,14 @@ pytestmark = pytest.mark.every_jax
 EYE, ONES = np.eye(3), np.ones(3)
 
 
+def as_dense(G, P=None):
+    """A call that has no sparse route."""
+    q, region = np.zeros(G.shape[1], "f4"), Polyhedron(G=G, h=1)
+    if P is None:
+        return project(q, region, method="greedy")
+    return solve_qp(P, q, region, method="greedy")
+
+
 def as_read(y, **blocks):
     return assemble(read_point("y", y), blocks_of(Polyhedron(**blocks)))
 
@@ -123,8 +131,8 @@ BOX = Polyhedron(G=EYE, h=ONES)
         (lambda: Polyhedron(G=EYE, h=[1]), ValueError, "does not broadcast"),
         (lambda: Polyhedron(G=EYE, h=1, penalty=[1, 2]), ValueError, "penalty has shape"),
         (lambda: Polyhedron(G=[[1, 2], [3]], h=1), ValueError, "G is ragged"),
-        (lambda: Polyhedron(G=scipy.sparse.eye(10**6), h=1), ValueError, "at most 1024.*G has"),
-        (lambda: Polyhedron(G=scipy.sparse.eye(900, 10**7), h=1), ValueError, "its dense form"),
+        (lambda: as_dense(scipy.sparse.eye(10**6)), ValueError, "at most 1024.*G has"),
+        (lambda: as_dense(scipy.sparse.eye(900, 10**7)), ValueError, "its dense form"),
         (lambda: Polyhedron(G=EYE, h=[jnp.ones(())] * 3), TypeError, "jnp.stack"),
         (lambda: Polyhedron(lb="zero"), TypeError, "lb must hold real"),
         (lambda: project(ONES[:, None], BOX), ValueError, "y has shape .3, 1.*column"),
@@ -163,7 +171,11 @@ BOX = Polyhedron(G=EYE, h=ONES)
         (lambda: solve_qp(EYE, ONES[:, None]), ValueError, "q has shape.*column"),
         (lambda: solve_qp(ONES, ONES), ValueError, "P has shape"),
         (lambda: solve_qp(EYE, {"w": ONES}), TypeError, "q must be one array"),
-        (lambda: solve_qp(scipy.sparse.eye(10**6), ONES), ValueError, "at most 1024.*P has"),
+        (
+            lambda: as_dense(np.ones((1, 2000)), scipy.sparse.eye(2000)),
+            ValueError,
+            "at most 1024.*P has",
+        ),
         (lambda: solve_qp(np.eye(1025), np.ones(1025)), ValueError, "at most 1024.*sparse solver"),
         (lambda: project(np.ones(5000), Polyhedron(lb=0), smoothing=1), ValueError, "smoothing="),
         (lambda: jaxset.project_gram(EYE, np.ones(2)), ValueError, "excess has shape.*gram"),

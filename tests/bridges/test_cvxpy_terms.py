@@ -103,3 +103,16 @@ def test_a_domain_that_binds_gives_the_callers_bound_no_price():
     problem = cp.Problem(cp.Minimize(cp.power(x, 1.5) + 2 * x), [row, x <= 4])
     found = CvxpyLayer(problem, [low], [x, row.dual_variables[0]])([-1.0, 1.0])
     assert_allclose(found, [[0, 1], [0, 3.5]], atol=1e-12)
+
+
+def test_a_bound_beyond_the_domain_is_infeasible():
+    x, high = cp.Variable(), cp.Parameter()
+    layer = CvxpyLayer(
+        cp.Problem(cp.Minimize(cp.square(x) - cp.log(x + 1)), [x <= high]), [high], [x]
+    )
+    (found,), solution = layer.solve([-0.5, -2.0])
+    assert solution.status.tolist() == [Status.OPTIMAL, Status.INFEASIBLE] and found[0] == -0.5
+    assert [text[:14] for text in layer.conflicts(solution[1])] == [
+        "constraints[0]",
+        "perhaps the do",
+    ]

@@ -175,8 +175,9 @@ def test_indefinite_only_beyond_rounding(rng, dtype):
 @pytest.mark.parametrize(
     ("key", "value", "status"),
     [(key, np.nan, Status.INVALID_INPUT) for key in ("P", "q", "G", "h", "A", "b", "lb", "ub")]
-    + [(key, np.inf, Status.INVALID_INPUT) for key in ("P", "q", "G", "A", "b")]
+    + [(key, np.inf, Status.INVALID_INPUT) for key in ("P", "G", "A", "b")]
     + [
+        ("q", np.inf, Status.INVALID_INPUT),  # with no bound to rest on, it is no mask
         ("h", -np.inf, Status.INFEASIBLE),
         ("lb", np.inf, Status.INFEASIBLE),
         ("ub", -1e9, Status.INFEASIBLE),
@@ -186,6 +187,7 @@ def test_a_failure_leaves_its_neighbours_alone(rng, method, key, value, status):
     problem = planted.stack(solvable(rng))
     problem["lb"][7] = problem["x"][7] - 1
     before = planted.solve(problem, method=method)
+    problem["lb"][7, 0] = -np.inf if key == "q" else problem["lb"][7, 0]
     problem[key][7].flat[0] = value
     after = planted.solve(problem, method=method)
     assert after.status[7] == status

@@ -240,7 +240,7 @@ def test_the_whole_space(black_box):
         (ValueError, "vmap", dict(region=Polyhedron(ub=np.ones((3, 2))))),
         (ValueError, "black_box must be one of", dict(black_box="bfgs")),
         (ValueError, "like x0", dict(black_box=lambda A, b, mask, x0: b[:1])),
-        (ValueError, "lbfgs", dict(x0=np.ones(2000), black_box="newton")),
+        (ValueError, "lbfgs", dict(f=jax.nn.logsumexp, x0=np.ones(2000), black_box="newton")),
         (ValueError, "greedy", dict(x0=np.ones(30), region=Polyhedron(lb=0), method="layers")),
     ],
 )

@@ -101,9 +101,9 @@ def test_integers_have_no_say_in_the_dtype():
         lambda y, region: jaxset.project(y, region, method="layers"),
         lambda y, region: jaxset.project(y, region, inner=jnp.dot),
         lambda y, region: jaxset.project(y, Solid.union([region])),
-        lambda y, region: jaxset.minimize(jnp.sum, y, region),
+        lambda y, region: jaxset.minimize(jax.nn.logsumexp, y, region),
         lambda y, region: jaxset.explain(y, region),
-        lambda y, region: jaxset.solve_qp(scipy.sparse.eye(len(y)), y, region),
+        lambda y, region: jaxset.solve_qp(scipy.sparse.eye(len(y)), y, region, method="block"),
     ],
 )
 def test_what_takes_dense_data_only_says_so(call):
