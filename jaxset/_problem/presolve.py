@@ -10,7 +10,7 @@ from jaxset._batch import lanes
 from jaxset._problem import check, masks
 from jaxset._problem.form import Point, Problem
 from jaxset._problem.outcome import CROSSED, Job, Outcome
-from jaxset._problem.tolerances import ordinary_size
+from jaxset._problem.tolerances import near_overflow, ordinary_size
 from jaxset._solution import OPEN, Status, has_point
 
 
@@ -25,8 +25,9 @@ class Presolved(NamedTuple):
         """Whether the masked variables are on their bounds, where true costs leave them."""
         if self.extra is None:
             return jnp.array(True)
-        pushed = (self.extra * point.sides > 0) | (problem.is_equality & point.held)
-        return lanes.every((self.extra == 0) | pushed)
+        sides = jnp.where(self.fixed != 0, self.fixed, self.extra)
+        pushed = (sides * point.sides > 0) | (problem.is_equality & point.held)
+        return lanes.every((sides == 0) | pushed)
 
 
 def uncrossed(problem: Problem) -> Problem:
@@ -54,8 +55,10 @@ def presolved(job: Job, width: int, is_last: bool) -> tuple[Job, Presolved]:
     The last search for a problem sees its true costs, and decides bounds that cross by rounding.
     """
     problem = job.problem._replace(q=lanes.widen(job.problem.q, width)).measured()
-    problem, fixed = masks.fixed_by_infinities(problem)
-    is_valid = check.is_valid(problem)
+    without_masks, fixed = masks.fixed_by_infinities(problem)
+    is_valid = check.is_valid(problem._replace(q=without_masks.q))
+    # A quick search caps an infinite mask like any other, which leaves the bounds shared.
+    problem = without_masks if is_last else problem
     start = job.start
     offsets = None
     impossible = jnp.where(problem.high == -jnp.inf, 1, jnp.where(problem.low == jnp.inf, -1, 0))
@@ -75,8 +78,12 @@ def presolved(job: Job, width: int, is_last: bool) -> tuple[Job, Presolved]:
         start = start and start._replace(multipliers=start.multipliers + offsets)
     q, extra = problem.q, None
     if not is_last and problem.layout.bounds:
-        q = masks.capped_at_bounds(problem)
-        extra = problem.on_bounds(q - problem.q)
+        most = near_overflow(q.dtype)
+        is_infinite = jnp.isinf(q)
+        q = masks.capped_at_bounds(
+            problem._replace(q=jnp.where(is_infinite, jnp.sign(q) * most, q))
+        )
+        extra = problem.on_bounds(q - jnp.where(is_infinite, without_masks.q, problem.q))
     if start is not None:  # its multipliers are only a guess
         start = lanes.widen(start._replace(sides=problem.usable(start.sides)), width)
     done = Presolved(status, impossible.astype(jnp.int32), extra, offsets, fixed)

@@ -20,7 +20,7 @@ pytestmark = [pytest.mark.bridge, pytest.mark.filterwarnings("ignore:Solution ma
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("model", cvxpy_models.SMOOTH_MODELS, ids=lambda model: model.__name__)
 def test_values_and_gradients(model, dtype, rng):
-    """On these cones Clarabel's x is good to about 1e-5, and its differences to about 1e-3."""
+    """Clarabel's differences have errors near 1e-6 here, so the layer's own judge more finely."""
     problem, parameters, variables, values = model(rng, 3)
     layer = CvxpyLayer(problem, parameters, variables)
     weights = rng.normal(size=(3, *variables[0].shape))
@@ -42,11 +42,11 @@ def test_values_and_gradients(model, dtype, rng):
     assert_allclose(x, wanted, atol=2e-5)
     assert_allclose(solution.value, value, 1e-5 if dtype == "float32" else 1e-8)
     for k, gradient in enumerate(gradients):
-        step = 1e-4 * values[k] * rng.normal(size=gradient.shape)
-        up, down = (
-            by_clarabel([*values[:k], values[k] + s, *values[k + 1 :]])[0] for s in (step, -step)
-        )
-        assert_allclose((gradient * step).sum(), (up - down) / 2, 1e-3, 2e-7)
+        way = values[k] * rng.normal(size=gradient.shape)
+        for judge, step, tol in (by_clarabel, 1e-3, 1e-3), (loss, 1e-6, 2e-5):
+            moved = ([*values[:k], values[k] + s * way, *values[k + 1 :]] for s in (step, -step))
+            up, down = (judge(a)[0] for a in moved)
+            assert_allclose((gradient * way).sum(), (up - down) / (2 * step), tol, tol)
 
 
 @pytest.mark.parametrize(("n", "dtype"), [(6, "float32"), (2000, "float64")])

@@ -61,11 +61,12 @@ def test_derivatives_of_both_modes_and_orders_search_once(qp, monkeypatch):
     searches, search = [], pipeline.search
     monkeypatch.setattr(pipeline, "search", lambda job: searches.append(job) or search(job))
     close(layer(*qp[0]).x, qp[1], atol=1e-12, rtol=0)
+    before = len(searches)
     assert torch.autograd.gradcheck(outputs, qp[0], check_forward_ad=True, fast_mode=True)
     assert torch.autograd.gradgradcheck(
         lambda *data: layer(*data).x, qp[0], check_fwd_over_rev=True, fast_mode=True
     )
-    assert len(searches) <= 1 and not jax.config.jax_enable_x64
+    assert len(searches) == before and not jax.config.jax_enable_x64
 
 
 def test_each_compilation_is_announced_and_the_cache_once(caplog, monkeypatch):

@@ -128,9 +128,9 @@ def test_max_steps_limits_the_sets_that_are_tried(rng, monkeypatch, name):
 
     jax.clear_caches()
     monkeypatch.setattr(owner, key, counted)
-    counts = []
+    counts, run = [], jax.jit(lambda most: solve(problem, method="block", max_steps=most))
     for most in (0, 1000):
-        jax.block_until_ready(solve(problem, method="block", max_steps=most))
+        jax.block_until_ready(run(most))
         jax.effects_barrier()
         counts.append(len(solves) - sum(counts))
     jax.clear_caches()
