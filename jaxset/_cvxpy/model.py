@@ -37,7 +37,11 @@ def _arguments_among(
         if term.least is None and (count <= _MOST_FOR_A_HESSIAN or not term.is_elementwise)
     ]
     every = _marked(n, [columns[a.id] for stand_in in stand_ins for a in stand_in.arguments])
-    return _marked(n, free) | (every & slack.names_among(qp, every).is_alias)
+    names = slack.names_among(qp, every)
+    # A power above 1 is finite beyond its domain, so only a bound can refuse a constant base.
+    powers = [columns[a.arguments[0].id] for a in stand_ins if (a.term.exponent or 0) > 1]
+    stays = _marked(n, powers) & ~_marked(n, [names.meaning.F.rows])
+    return _marked(n, free) | (every & names.is_alias & ~stays)
 
 
 def _add(structure: Structure, name: str, matrix: Matrix, shape: tuple[int, int]) -> None:

@@ -61,9 +61,8 @@ def _is_separable(kinds: tuple[Term, ...], patterns: Patterns) -> bool:
 
 def bounds_of(data: Data, patterns: Patterns) -> tuple[Array, Array]:
     low, high = domain(data, patterns)
-    return jnp.where(data["lb"] < low, low, data["lb"]), jnp.where(
-        data["ub"] > high, high, data["ub"]
-    )
+    lb, ub = data["lb"], data["ub"]
+    return jnp.where(lb < low, low, lb), jnp.where(ub > high, high, ub)
 
 
 def objective_of(kinds: tuple[Term, ...], patterns: Patterns, data: Data) -> Objective:
@@ -73,12 +72,8 @@ def objective_of(kinds: tuple[Term, ...], patterns: Patterns, data: Data) -> Obj
     for i, term in enumerate(kinds):
         names = [f"argument {i} {k}" for k in range(len(term.shapes))]
         matrices = (_matrix(data, patterns, name, term.least is None) for name in names)
-        arguments.append(
-            [
-                terms.Argument(F, data[f"{name} shift"])
-                for F, name in zip(matrices, names, strict=True)
-            ]
-        )
+        shifts = (data[f"{name} shift"] for name in names)
+        arguments.append(list(map(terms.Argument, matrices, shifts)))
         first = arguments[-1][0]
         moves = first._replace(f=0 * first.f).at((lb != ub).astype(lb.dtype)) != 0
         is_zero = ~moves & (first.at(jnp.where(lb == ub, lb, 0)) == 0)

@@ -54,11 +54,7 @@ def presolved(job: Job, width: int, is_last: bool) -> tuple[Job, Presolved]:
 
     The last search for a problem sees its true costs, and decides bounds that cross by rounding.
     """
-    problem = job.problem._replace(q=lanes.widen(job.problem.q, width)).measured()
-    without_masks, fixed = masks.fixed_by_infinities(problem)
-    is_valid = check.is_valid(problem._replace(q=without_masks.q))
-    # A quick search caps an infinite mask like any other, which leaves the bounds shared.
-    problem = without_masks if is_last else problem
+    problem = given = job.problem._replace(q=lanes.widen(job.problem.q, width)).measured()
     start = job.start
     offsets = None
     impossible = jnp.where(problem.high == -jnp.inf, 1, jnp.where(problem.low == jnp.inf, -1, 0))
@@ -66,8 +62,11 @@ def presolved(job: Job, width: int, is_last: bool) -> tuple[Job, Presolved]:
         crossed = _crossed(problem, job.tol) if is_last else problem.low > problem.high
         impossible = jnp.where(crossed & (impossible == 0), CROSSED, impossible)
         problem = uncrossed(problem) if is_last else problem
+    without_masks, fixed = masks.fixed_by_infinities(problem)
+    # A quick search caps an infinite mask like any other, which leaves the bounds shared.
+    problem = without_masks if is_last else problem
     proofs = {
-        Status.INVALID_INPUT: ~is_valid,
+        Status.INVALID_INPUT: ~check.is_valid(given._replace(q=without_masks.q)),
         Status.INFEASIBLE: ~lanes.every(impossible == 0),
     }
     status = check.status_of(jnp.full(width, OPEN, jnp.int32), proofs)

@@ -116,3 +116,11 @@ def test_a_bound_beyond_the_domain_is_infeasible():
         "constraints[0]",
         "perhaps the do",
     ]
+
+
+def test_a_constant_base_of_a_power_must_be_in_its_domain():
+    x, shift = cp.Variable(), cp.Parameter()
+    cost = cp.sum(cp.power(cp.hstack([x, shift]), 3)) - 3 * x
+    (found,), solution = CvxpyLayer(cp.Problem(cp.Minimize(cost)), [shift], [x]).solve([2.0, -2.0])
+    assert solution.status.tolist() == [Status.OPTIMAL, Status.INFEASIBLE]
+    assert_allclose([found[0], solution.value[0]], [1, 6], 1e-10)
