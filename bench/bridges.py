@@ -132,7 +132,9 @@ def _first(layer, *values):
 
 
 def against_cvxpylayers(model, batch: int = 64) -> dict:
-    *posed, values = model(np.random.default_rng(0), batch)
+    # cvxpylayers refuses parameters in both a term's weights and its argument.
+    options = dict(fixed_returns=True) if model is cvxpy_models.log_growth else {}
+    *posed, values = model(np.random.default_rng(0), batch, **options)
     wanted = [cvxpy_models.by_clarabel(*posed, values, i)[0][0] for i in range(batch)]
 
     layers = dict(JAX=jaxset.cvxpy.CvxpyLayer(*posed), PyTorch=jaxset.torch.CvxpyLayer(*posed))

@@ -67,13 +67,13 @@ def multi_label(rng, batch, n=20, labels=3):
     return problem, [scores], [x], [3 * rng.normal(size=(batch, n))]
 
 
-def log_growth(rng, batch, outcomes=20, n=6):
+def log_growth(rng, batch, outcomes=20, n=6, fixed_returns=False):
     """Kelly's bets, given the chance of each outcome and what each asset returns in it."""
     x, chances = cp.Variable(n), cp.Parameter(outcomes, nonneg=True)
-    returns = cp.Parameter((outcomes, n))
-    problem = cp.Problem(cp.Maximize(chances @ cp.log(returns @ x)), [cp.sum(x) == 1, x >= 0])
     values = [rng.dirichlet(np.full(outcomes, 3), batch), rng.lognormal(0, 0.5, (outcomes, n))]
-    return problem, [chances, returns], [x], values
+    returns = values.pop() if fixed_returns else cp.Parameter((outcomes, n))
+    problem = cp.Problem(cp.Maximize(chances @ cp.log(returns @ x)), [cp.sum(x) == 1, x >= 0])
+    return problem, [chances, returns][: len(values)], [x], values
 
 
 def logistic_fit(rng, batch, rows=40, n=5):
