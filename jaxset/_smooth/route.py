@@ -42,6 +42,8 @@ from jaxset._smooth import driver, layers
 from jaxset._smooth.task import Task, can_keep_a_diagonal, choose_black_box
 from jaxset._solution import OPEN, Solution, Status, has_point
 
+_NEAR_A_POLE = 16  # roundings of x that change the value by its own size
+
 
 class _Search(NamedTuple):
     task: Task
@@ -51,7 +53,10 @@ class _Search(NamedTuple):
 
 
 def _first_sample(job: _Search, problem: Problem) -> Sample:
-    """The start, or else x0, or else a point just beside a kink or an edge at one of them."""
+    """The start, or else x0, or else a point just beside a kink or an edge at one of them.
+
+    A start may also lie so few roundings from a pole that Newton's step is too short to move it.
+    """
     evaluate = driver.evaluator(job.task, problem)
     starts = jnp.stack([job.start, problem.q])
     first = evaluate(job.start)
@@ -59,11 +64,16 @@ def _first_sample(job: _Search, problem: Problem) -> Sample:
     def fallback() -> Sample:
         ramp = 1 + jnp.arange(len(job.start), dtype=starts.dtype) / len(job.start)
         nudge = eps(starts.dtype) ** 0.5 * jnp.maximum(size(starts), 1)[:, None] * ramp
-        samples = jax.vmap(evaluate)(jnp.concatenate([starts[1:], starts + nudge, starts - nudge]))
-        best = jnp.argmax(jax.vmap(lambda sample: sample.usable)(samples))
-        return jax.tree.map(lambda a: a[best], samples)
+        others = jnp.where(first.usable, job.start, starts)
+        samples = jax.vmap(evaluate)(jnp.concatenate([others[1:], others + nudge, others - nudge]))
+        is_better = jax.vmap(lambda sample: sample.usable)(samples)
+        is_better &= ~first.usable | (_NEAR_A_POLE * size(samples.gradient) < size(first.gradient))
+        best = jax.tree.map(lambda a: a[jnp.argmax(is_better)], samples)
+        return choose(is_better.any(), best, first)
 
-    return lazily(~first.usable & (job.status == OPEN), fallback, first)
+    rounding = eps(starts.dtype) * size(first.x * first.gradient)
+    is_in_doubt = ~first.usable | (_NEAR_A_POLE * rounding > jnp.abs(first.value))
+    return lazily(is_in_doubt & (job.status == OPEN), fallback, first)
 
 
 def _finish(by_layers: bool, search: _Search) -> tuple[Outcome, Array]:

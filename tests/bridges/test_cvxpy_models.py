@@ -16,6 +16,14 @@ def test_the_reductions_of_random_models():
     assert not any(faults) and set(statuses) == {"optimal", "infeasible", "unbounded"}
 
 
+def test_the_reductions_of_random_smooth_models():
+    """The last two start beside a pole, and with a step that raises the value to 1e30."""
+    seeds = *range(24), 990, 1789
+    found = (cvxpy_soak.faults(seed, is_padded=True, is_smooth=True) for seed in seeds)
+    statuses, faults = zip(*found, strict=True)
+    assert not any(faults) and set(statuses) >= {"optimal", "infeasible"}
+
+
 @pytest.mark.parametrize("seed", [1, 2])
 def test_a_random_model_unaltered(seed):
     assert cvxpy_soak.faults(seed, is_padded=False) == ("optimal", [])

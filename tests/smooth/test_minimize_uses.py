@@ -247,3 +247,18 @@ def test_the_whole_space(black_box):
 def test_bad_input(error, words, call):
     with pytest.raises(error, match=words):
         jaxset.minimize(**dict(f=lambda x: x @ x, x0=np.ones(2)) | call)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_a_start_that_is_projected_to_one_rounding_from_a_pole(dtype, rng):
+    def solve(pole, x0, G, h):
+        region = Polyhedron(G=G, h=h, lb=jnp.nextafter(pole, np.inf))
+        return jaxset.minimize(lambda x: ((x - pole) ** -2 + 2 * x).sum(), x0, region)
+
+    poles, offsets = rng.normal(size=(2, 200, 3))
+    G = rng.normal(size=(200, 2, 3))
+    h = np.einsum("bij,bj->bi", G, poles + 1) + rng.uniform(0, 0.5, (200, 2))
+    solution = jax.jit(jax.vmap(solve))(*(a.astype(dtype) for a in (poles, poles + offsets, G, h)))
+    assert solution.ok.all()
+    assert_allclose(solution.x, poles + 1, atol=1000 * np.finfo(dtype).eps)
