@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxset._batch import algebra
-from jaxset._sparse import entries
-from jaxset._sparse.entries import Entries, Matrix
+from jaxset._problem.form import times
+from jaxset._sparse.entries import Matrix
 
 Shape = tuple[int, ...]
 
@@ -57,10 +56,6 @@ def _evaluated(term: Term, t: Array, *others: Array, is_zero: Array) -> Array:
             unit = jax.lax.stop_gradient(jnp.abs(t).max(term.axis, keepdims=True))
             return unit * jnp.sqrt(jnp.square(t / unit).sum(term.axis, keepdims=True))
     return dict(exp=jnp.exp, log=jnp.log, log1p=jnp.log1p)[term.atom](t)
-
-
-def times(matrix: Matrix, x: Array) -> Array:
-    return entries.product(matrix, x) if isinstance(matrix, Entries) else algebra.apply(matrix, x)
 
 
 class Argument(NamedTuple):

@@ -112,7 +112,8 @@ class Curvatures(Diagonal):
     """The diagonal Hessian of `minimize`, in its derivative."""
 
 
-def _times(matrix: Matrix, x: Array) -> Array:
+def times(matrix: Matrix, x: Array) -> Array:
+    """The product for one problem, or for a tile."""
     if isinstance(matrix, Entries):
         return entries.product(matrix, x)
     return algebra.apply(matrix, x) if x.ndim == 1 else lanes.matvec(matrix, x)
@@ -204,7 +205,7 @@ class Problem(NamedTuple):
         """Px, where a projection's P is the identity."""
         if isinstance(self.P, Diagonal):
             return self.P.entries * x
-        return x if self.P is None else _times(self.P, x)
+        return x if self.P is None else times(self.P, x)
 
     def P_terms(self, x: Array) -> Array:
         """|P| |x|, the size of the terms of Px."""
@@ -234,7 +235,7 @@ class Problem(NamedTuple):
 
     def C_times(self, x: Array) -> Array:
         """Cx: each row's activity."""
-        general = [_times(block, x) for block in self.C]
+        general = [times(block, x) for block in self.C]
         return lanes.concatenate([*general, x[: self.layout.bounds]])
 
     def C_transpose_times(self, weights: Array) -> Array:
