@@ -11,7 +11,7 @@ LARGEST_IN_LANES = 40  # LAPACK spends most of so small a factorisation on the c
 _CPU_ENTRIES = 2**20  # in the largest array of a tile
 _ACCELERATOR_ENTRIES = 2**26
 LAUNCH_ENTRIES = 2**17  # a kernel on arrays of this size takes about as long as its launch
-_CHUNK_ENTRIES = 2**17  # a small batch pays for a pass or two over these
+_CHUNK_ENTRIES = 2**18  # a small batch pays for a pass or two over these
 _CHUNK_RATIO = 16  # four sizes, and so four programs, then serve every batch
 
 
