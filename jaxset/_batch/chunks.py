@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array
 
 from jaxset._batch import tuning
-from jaxset._batch.program import Program
+from jaxset._batch.program import Kept, Program
 from jaxset._batch.settings import Precision, on_the_host
 from jaxset._solution import per_problem
 
@@ -45,15 +45,16 @@ def _compiled(program: Program) -> Any:
 def _solved(program: Program, xp: Any, wanted: np.ndarray, arrays: Sequence[Any]) -> list[Any]:
     """One chunk's outputs."""
 
-    def attempt(wanted: np.ndarray, has_fallback: bool) -> tuple[list[Any], Any]:
+    def attempt(program: Program, has_fallback: bool, *inputs: Any) -> tuple[list[Any], Any]:
         with tuning.in_a_chunk(has_fallback):
-            outputs, left = _compiled(program)(has_fallback, wanted, *arrays)
+            outputs, left = _compiled(program)(has_fallback, *inputs)
         return outputs, np.asarray(left)
 
-    outputs, left = attempt(wanted, False)
+    outputs, left = attempt(program, False, wanted, *arrays)
     if not left.any():
         return outputs
-    mended = attempt(left, True)[0]
+    kept = outputs[-len(Kept._fields) :] if program.finish else []
+    mended = attempt(program.finish or program, True, left, *arrays, *kept)[0]
     if program.summed or not left.ndim:
         return mended
     return [xp.where(per_problem(left, a), a, b) for a, b in zip(mended, outputs, strict=True)]

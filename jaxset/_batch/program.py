@@ -26,12 +26,17 @@ Places = tuple[int, ...]
 
 
 class Kept(NamedTuple):
-    """What a derivative needs of a search."""
+    """What a derivative or the fallback needs of a search."""
 
     x: Array
     multipliers: Array
     sides: Array
+    stats: Array  # stacked, since each output of a small call costs time
     status: Array
+
+
+class Unfinished(Kept):
+    """From a search that has left some problems to the fallback."""
 
 
 def _has_nan(outputs: Sequence[Array]) -> list[Array]:
@@ -74,6 +79,8 @@ class Program:
     needs_fallback: Callable[[Sequence[Array]], list[Any]] = _has_nan  # masks, from the outputs
     # For derivatives: the same results without a search, from the inputs and the last outputs.
     replay: "Program | None" = None
+    # For failures: the fallback alone, from the same. With None, the whole function runs again.
+    finish: "Program | None" = None
     cache: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False)
 
     def __repr__(self) -> str:
@@ -140,10 +147,9 @@ class Program:
             return function(jnp.broadcast_to(wanted, size) if is_a_batch else wanted, *arrays)
 
         own = axes if is_a_batch else (False,) * len(axes)
-        replay = self.replay and self.replay.mapped(
-            axes + (True,) * (len(self.replay.own) - len(axes))
-        )
-        return Program(compiled(over_axis), own, self.data_count, (), self.needs_fallback, replay)
+        with_kept = axes + (True,) * len(Kept._fields)
+        later = (a and a.mapped(with_kept) for a in (self.replay, self.finish))
+        return Program(compiled(over_axis), own, self.data_count, (), self.needs_fallback, *later)
 
 
 def flattened(
@@ -151,7 +157,8 @@ def flattened(
 ) -> tuple[Program, Callable[[Sequence[Any]], Any]]:
     """A function of pytrees as a program, and a call that makes its result from the outputs.
 
-    `solve(wanted, kept, *arguments)` gives its result and a `Kept`. It searches if `kept` is None.
+    `solve(wanted, kept, *arguments)` gives its result and a `Kept`. It searches if `kept` is None,
+    and goes on to the fallback if that is `Unfinished`.
     """
     traced = types.SimpleNamespace()
 
@@ -167,12 +174,17 @@ def flattened(
         arguments = structure.unflatten(arrays[: len(own)])
         return jax.tree.leaves(solve(wanted, kept._replace(status=status), *arguments)[0])
 
+    def finished(wanted: Array, *arrays: Array) -> list[Array]:
+        kept = Unfinished(*arrays[len(own) :])
+        return jax.tree.leaves(solve(wanted, kept, *structure.unflatten(arrays[: len(own)])))
+
     def result_of(outputs: Sequence[Any]) -> Any:
         return traced.result.unflatten(outputs[: traced.result.num_leaves])
 
     with_kept = own + (any(own),) * len(Kept._fields)
     replay = Program(compiled(again), with_kept, len(with_kept))
-    return Program(compiled(first), own, len(own), (), _is_open, replay), result_of
+    finish = Program(compiled(finished), with_kept, len(with_kept), (), _is_open)
+    return Program(compiled(first), own, len(own), (), _is_open, replay, finish), result_of
 
 
 def shapes_of(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -11,7 +11,6 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
@@ -118,8 +117,6 @@ def gathered(a: Array) -> Array:
 
 def pieces(a: Array, sizes: Sequence[int]) -> Sequence[Array]:
     """Split the last axis."""
-    if isinstance(a, np.ndarray):
-        return np.split(a, np.cumsum(sizes)[:-1], -1)
     if 0 in sizes:  # the TPU's compiler aborts on an empty slice of a concatenation
         filled = iter(pieces(a, [size for size in sizes if size]) if any(sizes) else ())
         empty = jnp.zeros((*a.shape[:-1], 0), a.dtype)

@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxset._batch.program import Kept
 from jaxset._batch.sharding import pieces
 from jaxset._batch.staging import shaped
+from jaxset._batch.tiles import filled
 from jaxset._problem.form import Layout, Point, Problem
 from jaxset._solution import Active, Duals, Solution, Stats, Status
 
@@ -78,6 +80,17 @@ def outcome_like(problem: Problem, axis: int = -1) -> Outcome:
     return Outcome(point, count, Stats(count, count, count), by_row, x)
 
 
+def kept_of(outcome: Outcome) -> Kept:
+    return Kept(*outcome.point, jnp.stack(outcome.stats, -1), outcome.status)
+
+
+def restored(kept: Kept, problem: Problem) -> Outcome:
+    """The outcome that was kept, without its certificate or ray."""
+    blank = filled(outcome_like(problem), kept.status.shape)
+    stats = Stats(*jnp.unstack(kept.stats, axis=-1))
+    return blank._replace(point=Point(*kept[:3]), status=kept.status, stats=stats)
+
+
 def after(steps: Array) -> Stats:
     """The work of a search that solves on the whole space, and once more for each step."""
     return Stats(steps, 1 + steps, jnp.zeros_like(steps))
@@ -102,25 +115,22 @@ def by_block(layout: Layout, by_row: Array, at_lb: Array, at_ub: Array) -> Duals
 
 
 def duals_of(layout: Layout, multipliers: Array, sides: Array) -> Duals:
-    xp = multipliers.__array_namespace__()
-    at_lb = xp.where(sides < 0, -multipliers, 0)
-    at_ub = xp.where(sides > 0, multipliers, 0)
+    at_lb = jnp.where(sides < 0, -multipliers, 0)
+    at_ub = jnp.where(sides > 0, multipliers, 0)
     return by_block(layout, multipliers, at_lb, at_ub)
 
 
 def as_solution(layout: Layout, outcome: Outcome, value: Array) -> Solution:
-    """The arrays may be JAX's or NumPy's."""
     (x, multipliers, sides), weights = outcome.point, outcome.certificate
-    xp = weights.__array_namespace__()
     active = by_block(layout, abs(sides) == 1, sides == -1, sides == 1)
-    at_lb = xp.where(sides == CROSSED, weights, xp.maximum(-weights, 0))
+    at_lb = jnp.where(sides == CROSSED, weights, jnp.maximum(-weights, 0))
     return Solution(
         x=x,
         value=value,
         status=outcome.status,
         duals=duals_of(layout, multipliers, sides),
         active=Active(active.ineq, active.lb, active.ub),
-        certificate=by_block(layout, weights, at_lb, xp.maximum(weights, 0)),
+        certificate=by_block(layout, weights, at_lb, jnp.maximum(weights, 0)),
         ray=outcome.ray,
         stats=outcome.stats,
     )

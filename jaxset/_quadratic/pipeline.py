@@ -14,16 +14,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxset._batch import eager, notices, tiles
-from jaxset._batch.program import Kept
+from jaxset._batch.program import Kept, Unfinished
 from jaxset._batch.settings import compiled, standard_promotion
 from jaxset._batch.sharding import keeping_shards, mesh_of
 from jaxset._batch.staging import staged
 from jaxset._batch.tuning import platform
 from jaxset._derivative import rule
 from jaxset._kkt import regularised, setup
-from jaxset._problem.form import Point, Problem
-from jaxset._problem.outcome import Job, Outcome, outcome_like
-from jaxset._problem.plan import Search, is_long, plan_for, require_a_table
+from jaxset._problem.form import Problem
+from jaxset._problem.outcome import Job, Outcome, kept_of, outcome_like, restored
+from jaxset._problem.plan import Plan, Search, is_long, plan_for, require_a_table
 from jaxset._problem.precision import with_float64
 from jaxset._quadratic import driver, fallback, gram
 from jaxset._quadratic.dual import DUAL, HEAD_START
@@ -40,18 +40,29 @@ _ENGINES = {
 }
 
 
-def _stages(job: Job, rank: int) -> Outcome:
+def _plan(job: Job, rank: int) -> Plan:
     is_warm = job.start is not None
-    plan = plan_for(job.problem, job.method, rank, tiles.batch_size(job, rank), is_warm)
+    return plan_for(job.problem, job.method, rank, tiles.batch_size(job, rank), is_warm)
+
+
+def _with_fallback(job: Job, rank: int, outcome: Outcome, left: Array) -> Outcome:
+    width = _plan(job, rank).interior_width
+    left = left if job.wanted is None else left & job.wanted
+    job = job._replace(factors=None)  # the fallback is rare, so its factors wait until then
+    factors = functools.partial(setup.shared_factors, regularised.prepare, job, True, rank, width)
+    with with_float64():
+        known = job._replace(factors=tiles.only_if(left, factors))
+        return tiles.update_where(fallback.on_tile, known, left, outcome, width)
+
+
+def _stages(job: Job, rank: int) -> Outcome:
+    plan = _plan(job, rank)
     width = plan.interior_width
     notices.uses(*plan.names())
-
-    def factors() -> Any:
-        return setup.shared_factors(regularised.prepare, job, True, rank, width)
-
     if plan.search is None:
         with with_float64():
-            known = job._replace(factors=factors())
+            factors = setup.shared_factors(regularised.prepare, job, True, rank, width)
+            known = job._replace(factors=factors)
             return tiles.map_tiles(fallback.on_tile, (known, None), rank, width, job.wanted)
     engine = _ENGINES[plan.search]
     blank = tiles.filled(outcome_like(job.problem), tiles.batch_shape(job, rank))
@@ -64,11 +75,14 @@ def _stages(job: Job, rank: int) -> Outcome:
     left = (outcome.status == OPEN) | (outcome.status >= int(Status.MAX_STEPS))
     if not platform().has_fallback:
         return outcome._replace(status=jnp.where(left, OPEN, outcome.status))
-    left = left if job.wanted is None else left & job.wanted
-    job = job._replace(factors=None)  # the fallback is rare, so its factors wait until then
-    with with_float64():
-        known = job._replace(factors=tiles.only_if(left, factors))
-        return tiles.update_where(fallback.on_tile, known, left, outcome, width)
+    return _with_fallback(job, rank, outcome, left)
+
+
+def _finished(inputs: tuple[Job, Kept], rank: int) -> Outcome:
+    """No certificate is kept, so a wanted problem that has one is solved again."""
+    job, kept = inputs
+    outcome = restored(kept, job.problem)
+    return _with_fallback(job, rank, outcome, ~outcome.ok)
 
 
 def search(job: Job) -> Outcome:
@@ -102,15 +116,14 @@ def solve_chunk(
 ) -> tuple[Solution, Kept]:
     """The solutions outside `jit`, as a `Program` calls for them."""
     _require_smoothable(job, smoothing)
-    if kept is not None:
+    job = job._replace(wanted=per_problem(wanted, job.tol))
+    if kept is None:
+        found = search(job)
+    elif isinstance(kept, Unfinished):
+        found = staged(_finished, (job, kept), job.tol.ndim, outcome_like(job.problem))
+    else:
         return _with_derivatives(job, restored(kept, job.problem), smoothing), kept
-    found = search(job._replace(wanted=per_problem(wanted, job.tol)))
-    return _with_derivatives(job, found, None), Kept(*found.point, found.status)
-
-
-def restored(kept: Kept, problem: Problem) -> Outcome:
-    blank = tiles.filled(outcome_like(problem), kept.status.shape)
-    return blank._replace(point=Point(*kept[:3]), status=kept.status)
+    return _with_derivatives(job, found, None), kept_of(found)
 
 
 def _require_smoothable(job: Job, smoothing: Any) -> None:

@@ -13,7 +13,7 @@ from jaxset._affine.line import Sample
 from jaxset._batch import notices
 from jaxset._batch.algebra import size
 from jaxset._batch.lanes import alone, as_tile, choose, only_lane
-from jaxset._batch.program import Kept
+from jaxset._batch.program import Kept, Unfinished
 from jaxset._batch.settings import compiled
 from jaxset._batch.sharding import keeping_shards
 from jaxset._batch.staging import shaped, staged
@@ -25,7 +25,16 @@ from jaxset._problem.arguments import Blocks, assemble, shaped_like, working_dty
 from jaxset._problem.form import Point, Problem
 from jaxset._problem.objective import Objective, entries_read
 from jaxset._problem.options import Options, job_of
-from jaxset._problem.outcome import Job, Method, Outcome, after, outcome_like, then
+from jaxset._problem.outcome import (
+    Job,
+    Method,
+    Outcome,
+    after,
+    kept_of,
+    outcome_like,
+    restored,
+    then,
+)
 from jaxset._problem.plan import (
     interior_width,
     is_long,
@@ -156,13 +165,13 @@ def search(
 def _solve(
     task: Task, problem: Problem, options: Options, wanted: Any, kept: Kept | None
 ) -> tuple[Solution, Kept]:
-    if kept is None:
+    if kept is None or isinstance(kept, Unfinished):  # each step may need the fallback
         found, value = search(task, problem, options, wanted)
     else:
-        found = pipeline.restored(kept, problem)
+        found = restored(kept, problem)
         value = lax.stop_gradient(task.f(kept.x)[0] + problem.penalties(kept.x))
     solution = attach(problem, found, value, options.smoothing, Method("auto"), task.f)
-    return solution, Kept(*found.point, found.status)
+    return solution, kept_of(found)
 
 
 def planned(task: Task, blocks: Blocks, options: Options) -> tuple[Task, Problem]:

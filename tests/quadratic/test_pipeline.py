@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxset
 from jaxset import Polyhedron, Status
+from jaxset._quadratic import driver
 from problems import planted, workloads
 
 slow = pytest.mark.slow
@@ -48,6 +49,20 @@ def test_a_conflict_below_a_rounding_of_x_is_none(dtype):
         solution.x[:2] / sizes[:2, None], [[0, 0, 0, 1]] * 2, atol=100 * np.finfo(dtype).eps
     )
     assert region.contains(solution.x)[:2].all()
+
+
+def test_the_fallback_goes_on_from_a_search_that_is_traced_once(monkeypatch, left):
+    searches, propose = [], driver.propose
+    monkeypatch.setattr(driver, "propose", lambda *given: searches.append(0) or propose(*given))
+    # The batch's two axes cannot be merged, so whole rows of it go to the fallback.
+    y = np.array([[3.0, 0, 0], [-3, 0, 0], [0, 0, 0]])[:, None]
+    h = np.array([[1.0, 1], [1, -2]])[None]
+    solution = jaxset.project(y, Polyhedron(G=[[1, 0, 0], [-1, 0, 0]], h=h))
+    assert len(searches) == 1 and left == [3]
+    assert_array_equal(solution.status, [[Status.OPTIMAL, Status.INFEASIBLE]] * 3)
+    assert_allclose(solution.x[:, 0], y[:, 0].clip(-1, 1))
+    assert_array_equal(solution.stats.steps[:, 0], [1, 1, 0])
+    assert_allclose(solution.certificate.ineq, [[[0, 0], [1, 1]]] * 3)
 
 
 def test_a_soft_row_with_crossed_sides_pays_for_both():
