@@ -20,7 +20,7 @@ GROUP = 50  # problems that share their matrices
 
 
 class Run(NamedTuple):
-    order: str  # what `auto` picks at this size, unless it is the name of a method
+    search: str  # what `auto` picks at this size, unless it is the name of a method
     shape: tuple[int, int, int]  # n, inequalities and equalities
     share: float  # of the problems
     is_well_conditioned: bool = False  # such problems are also judged by their x
@@ -55,7 +55,7 @@ def draw(rng: np.random.Generator, run: Run, dtype: str, projection: bool) -> di
     (n, r, m), shift = run.shape, rng.choice([0, 0, 100 if dtype == "float32" else 1e6])
     if not run.is_well_conditioned:
         return planted.draw(rng, n, r, m, dtype, projection)
-    if run.order == "solve_lp":
+    if run.search == "solve_lp":
         p = planted.degenerate_lp(rng, n, r, m)
     else:
         p = planted.well_conditioned(rng, n, r, not projection and r > n and rng.random() < 0.5)
@@ -111,18 +111,18 @@ def as_sparse(matrices: jax.Array) -> Sparse:
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
-def with_gradients(problem: dict, weights: jax.Array, order: str, projection: bool) -> tuple:
+def with_gradients(problem: dict, weights: jax.Array, search: str, projection: bool) -> tuple:
     def solve(problem: dict, weights: jax.Array) -> tuple:
         varied = {key: problem[key] for key in ("q", "h", "h_lower") if key in problem}
         gradient = jax.grad(planted.weighted_x, has_aux=True)
-        if order == "sparse":
+        if search == "sparse":
             problem = problem | {key: as_sparse(problem[key]) for key in "PGA"}
             return gradient(varied, problem, weights, projection, method="interior")
-        method = order if order in ("layers", "block", "interior") else "auto"
-        is_linear = "lp" in order
+        method = search if search in ("layers", "block", "interior") else "auto"
+        is_linear = "lp" in search
         return gradient(varied, problem, weights, projection, method=method, is_linear=is_linear)
 
-    if "shared" not in order:
+    if "shared" not in search:
         return solve(problem, weights)
     groups = jax.tree.map(
         lambda a: a.reshape(BATCH // GROUP, GROUP, *a.shape[1:]), (problem, weights)
@@ -144,11 +144,11 @@ def soak(
         batch = disguise(rng, drawn, dtype, family)
         if run.shape[0] > 3:
             batch = planted.with_lower_sides(rng, batch)
-        batch = with_shared_matrices(rng, batch) if "shared" in run.order else batch
+        batch = with_shared_matrices(rng, batch) if "shared" in run.search else batch
         batch = planted.cast(batch, dtype)
         weights = (rng.normal(size=batch["q"].shape) / batch.get("units", 1)).astype(dtype)
         data = {key: a for key, a in batch.items() if key in ("P", "q", *planted.BLOCKS)}
-        slopes, solution = jax.device_get(with_gradients(data, weights, run.order, projection))
+        slopes, solution = jax.device_get(with_gradients(data, weights, run.search, projection))
 
         wrong = planted.false_statuses(batch, solution)
         if run.is_well_conditioned:
@@ -160,7 +160,7 @@ def soak(
             got, truth = (Status(int(s[i])).name for s in (solution.status, batch["status"]))
             fault = f"{got} for {truth}" if wrong[i] else "gradient"
             counts[
-                f"{fault} ({run.order} {run.shape}, {batch['geometry'][i]}, {family}, {dtype})"
+                f"{fault} ({run.search} {run.shape}, {batch['geometry'][i]}, {family}, {dtype})"
             ] += 1
     return counts
 
@@ -170,16 +170,25 @@ def main() -> int:
     parser.add_argument("--problems", type=int, default=1_000_000)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--dtypes", nargs="+", default=["float64", "float32"])
-    parser.add_argument("--orders", nargs="+", choices={run.order for run in RUNS})
+    parser.add_argument("--searches", nargs="+", choices={run.search for run in RUNS})
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     runs = itertools.product(RUNS, options.dtypes, (True, False))
-    runs = [(run, *rest) for run, *rest in runs if run.order in (options.orders or [run.order])]
-    runs = [(run, dtype, p) for run, dtype, p in runs if run.order != ("solve_lp" if p else "dual")]
+    runs = [(run, *rest) for run, *rest in runs if run.search in (options.searches or [run.search])]
+    runs = [
+        (run, dtype, p) for run, dtype, p in runs if run.search != ("solve_lp" if p else "dual")
+    ]
     each = options.problems / sum(run.share for run, _, _ in runs)
     undecided = (f"undecided: {family}" for family in FAMILIES)
     header(
-        "order", "n, r, m", "dtype", "verb", "problems", "gradients judged", "faults", *undecided
+        "search",
+        "n, r, m",
+        "dtype",
+        "function",
+        "problems",
+        "gradients judged",
+        "faults",
+        *undecided,
     )
     faults: collections.Counter = collections.Counter()
     for run, dtype, projection in runs:
@@ -187,12 +196,14 @@ def main() -> int:
         rng = np.random.default_rng([options.seed, RUNS.index(run), int(dtype[-2:]), projection])
         counts = soak(rng, run, dtype, projection, batches)
         judged, *left = (counts.pop(key, 0) for key in ("judged", *FAMILIES))
-        verb = "project" if projection else "solve_lp" if run.order == "solve_lp" else "solve_qp"
+        function = (
+            "project" if projection else "solve_lp" if run.search == "solve_lp" else "solve_qp"
+        )
         row(
-            run.order,
+            run.search,
             str(run.shape)[1:-1],
             dtype,
-            verb,
+            function,
             batches * run.batch,
             judged,
             counts.total(),
