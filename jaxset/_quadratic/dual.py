@@ -71,8 +71,9 @@ def _certificate(problem: Problem, gram: Array, weight: Array, free: Array, d: A
     d = lax.fori_loop(0, 3, refine, jnp.where(used, d, 0))
     size = jnp.abs(d / rows.weight)
     d = rows.with_bounded_sides(jnp.where(size > default_tol(d.dtype) * lanes.largest(size), d, 0))
-    weights = lanes.concatenate([d, -rows.C_transpose_times(d)[: problem.layout.bounds]])
-    return problem.with_bounded_sides(weights)
+    noise = default_tol(d.dtype) / 4 * rows.C_transpose_terms(d)
+    push = check.without_noise(rows.C_transpose_times(d), 0, noise)
+    return problem.with_bounded_sides(lanes.concatenate([d, -push[: problem.layout.bounds]]))
 
 
 def _line_search(problem: Problem, v: Array, push: Array, slope: Array, reach: Array) -> Array:

@@ -36,8 +36,18 @@ class Guess(NamedTuple):
         return problem._replace(q=jnp.where(self.exists, 0, problem.q), low=low, high=high)
 
 
-def guessed(problem: Problem, point: Point, wanted: Array) -> Guess:
-    """What a point suggests, in the `wanted` lanes."""
+def _lag_behind(y: Array, push: Array) -> Array:
+    """The multipliers that plainly do not diverge, and whose rows so have no part in the conflict.
+
+    They only balance the gradient, and stay about as large as `push`, the size of C'y.
+    """
+    lags = jnp.abs(y) <= jnp.sqrt(push) * jnp.sqrt(lanes.largest(y))
+    others = lanes.least(jnp.where(lags, jnp.inf, jnp.abs(y)))
+    return lags & (_OUTGROWN * lanes.largest(jnp.where(lags, y, 0)) < others)
+
+
+def guessed(problem: Problem, point: Point, wanted: Array, is_first: Array) -> Guess:
+    """What a point suggests, in the `wanted` lanes. A first guess weights as few rows as it can."""
     x = point.x
     y = jnp.where(problem.is_hard, point.multipliers, 0)
     rise = problem.C_times(x)
@@ -52,8 +62,11 @@ def guessed(problem: Problem, point: Point, wanted: Array) -> Guess:
 
     # A row whose bounds are close takes a small weight of either sign, at little cost to the gap.
     either = problem.is_hard & (4 * (problem.high - problem.low) * push <= gap) & is_infeasible
-    either |= problem.is_equality
-    sides = jnp.where(is_infeasible, jnp.sign(y) * (jnp.abs(y) > push), jnp.sign(rise) * against)
+    takes_part = ~(is_first & _lag_behind(y, push))
+    either = (either & takes_part) | problem.is_equality
+    sides = jnp.where(
+        is_infeasible, jnp.sign(y) * (jnp.abs(y) > push) * takes_part, jnp.sign(rise) * against
+    )
     sides = jnp.where(either, 1, sides)
 
     def zeroed(bound: Array, side: int) -> Array:

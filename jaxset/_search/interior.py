@@ -42,6 +42,7 @@ class Memory(NamedTuple):
     has_restarted: Array  # from zero multipliers, since the last run
     path_is_exhausted: Array
     tried_certificate: Array  # or a ray, for the last candidate
+    has_guessed: Array  # either, for any candidate
     reserve: Point  # the first candidate that solved its set; until then its x is NaN
 
 
@@ -70,7 +71,8 @@ def first_memory(job: Job) -> Memory:
         activity = problem.C_times(point.x)
     on_set = crossover.Iterate.at(point, activity, _even(problem, point, on_path.regularisation))
     reserve = Point(jnp.full_like(on_path.x, jnp.nan), none, none)
-    return Memory(on_path, on_set, count, count, is_warm, is_warm, count > 0, count > 0, reserve)
+    no = count > 0
+    return Memory(on_path, on_set, count, count, is_warm, is_warm, no, no, no, reserve)
 
 
 def _even(problem: Problem, point: Point, now: Regularisation) -> Regularisation:
@@ -192,6 +194,7 @@ def _after_crossing(problem: Problem, memory: Memory, found: _Crossing, is_guess
         is_fresh=jnp.where(is_guess, memory.is_fresh, restarts),
         has_restarted=restarts,
         tried_certificate=is_guess,
+        has_guessed=memory.has_guessed | is_guess,
         reserve=lanes.choose(is_first, found.now.point, memory.reserve),
     )
 
@@ -222,7 +225,8 @@ def propose(job: Job, last: Candidate, live: Array) -> Candidate:
     most = jnp.where(follows, jnp.minimum(left, LONGEST_RUN), 0)
     memory, point, path_steps = _along_the_path(problem, matrices, memory, most)
 
-    guess = certificates.guessed(problem, point, ~waits & (follows | ~memory.tried_certificate))
+    may_guess = ~waits & (follows | ~memory.tried_certificate)
+    guess = certificates.guessed(problem, point, may_guess, ~memory.has_guessed)
     regularisation = memory.on_set.regularisation._replace(primal_weight=guess.primal_weight)
     on_guess = crossover.Iterate.at(guess.point, guess.activity, regularisation)
     first = lanes.choose(guess.exists, on_guess, memory.on_set)

@@ -47,6 +47,19 @@ def test_a_failure_names_the_rows_that_conflict(batch):
         batch.raise_on_failure()
 
 
+@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("n", [6, pytest.param(200, marks=pytest.mark.slow)])
+def test_rows_and_bounds_outside_a_conflict_get_no_weight(rng, n, dtype):
+    G, h = rng.normal(size=(50, 8, n)), np.ones((50, 8))
+    G[:, 1], h[:, 0], h[:, 1] = -G[:, 0], 0.2, -0.2 - 10 ** rng.uniform(-2, 0, 50)
+    region = Polyhedron(G=G.astype(dtype), h=h.astype(dtype), lb=-3, ub=3)
+    solution = jaxset.project(rng.normal(size=(50, n)).astype(dtype), region)
+    assert (solution.status == Status.INFEASIBLE).all()
+    weights = np.hstack(solution.certificate)
+    assert_allclose(weights[:, :2], 1, rtol=1e-5)
+    assert not weights[:, 2:].any()
+
+
 def test_the_advice_for_a_column_of_bounds_offers_a_bound_for_each_problem():
     """With square scores `ub[..., 0]` would run, and cap the wrong axis."""
     with pytest.raises(ValueError, match=r"broadcast_to\(ub, \(4, 4\)\)"):
