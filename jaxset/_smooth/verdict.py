@@ -154,13 +154,11 @@ def _recorded(old: State, here: Sample, error: Array, settled: Array, feasible: 
     # On the way into the region, or to a bound at an edge, neither of those need fall.
     approaching = moved & (~feasible | (~settled & old.met_edge))
     improved = lower | (settled & (error < 0.99 * record.least_error)) | approaching
-    # Such a step may raise the value a long way, and progress then counts from there.
-    higher = here.value > record.least_value + jnp.abs(record.least_value)
     return record._replace(
         steepest=jnp.maximum(record.steepest, jnp.abs(here.gradient)),
         farthest=jnp.maximum(record.farthest, jnp.abs(here.x)),
         least_error=jnp.where(settled, jnp.minimum(error, record.least_error), record.least_error),
-        least_value=jnp.where((feasible & lower) | higher, here.value, record.least_value),
+        least_value=jnp.where(feasible & lower, here.value, record.least_value),
         stalls=jnp.where(improved, 0, record.stalls + 1),
     )
 

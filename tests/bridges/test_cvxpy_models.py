@@ -17,7 +17,7 @@ def test_the_reductions_of_random_models():
 
 
 def test_the_reductions_of_random_smooth_models():
-    """The last two start beside a pole, and with a step that raises the value to 1e30."""
+    """The last two start a few roundings from a pole."""
     seeds = *range(24), 990, 1789
     found = (cvxpy_soak.faults(seed, is_padded=True, is_smooth=True) for seed in seeds)
     statuses, faults = zip(*found, strict=True)
