@@ -10,7 +10,7 @@ from jaxset._kkt.balance import Matrices, balanced
 from jaxset._problem import check, masks
 from jaxset._problem.form import Point, Problem
 from jaxset._problem.outcome import Job, Outcome
-from jaxset._problem.tolerances import LOOSE, half_precision
+from jaxset._problem.tolerances import LOOSE, eps, half_precision
 from jaxset._search import path
 from jaxset._solution import Status
 
@@ -82,7 +82,8 @@ def _capped_costs(problem: Problem, matrices: Matrices, hints: Hints, distance: 
     bounds = jnp.abs(problem.bounds_towards(-problem.C_times(jnp.sign(problem.q))))
     reach = bounds * problem.weight * problem.C_terms(problem.P_diagonal * matrices.size)
     limits = masks.outweighs(problem.C_terms(problem.q), reach)
-    is_near = problem.violation(problem.C_times(hints.x)) >= -half_precision(seen.dtype) * seen
+    near = half_precision(problem.data_dtype) * seen
+    is_near = problem.violation(problem.C_times(hints.x)) >= -near
     limits &= matrices.is_single & problem.is_hard & (is_near | (seen == 0))
     limited = problem.C_transpose_terms(limits.astype(seen.dtype)) > 0
     ordinary = jnp.maximum(hints.ordinary, distance * matrices.size)
@@ -119,6 +120,28 @@ def scaled(job: Job, hints: Hints) -> Scaled:
     return Scaled(job, length, x, multipliers, problem.q, capped)
 
 
+def _with_masks_on_bounds(tile: Scaled, found: Outcome) -> Point:
+    """Put each capped variable on its bound, if the answer then still passes the check.
+
+    At a degenerate vertex the data's rounding may keep one just off it. A higher cap would chase
+    that rounding, until the multipliers were so large that the check allowed any x.
+    """
+    problem, point = tile.job.problem, found.point
+    if not problem.layout.bounds:
+        return point
+    extra = tile.capped - tile.true
+    bounds = jnp.where(extra < 0, *problem.variable_bounds())
+    moves = found.ok & (extra != 0) & jnp.isfinite(bounds) & (point.x != bounds)
+    moved = point._replace(x=jnp.where(moves, bounds, point.x))
+    tol = tile.job.tol - eps(problem.data_dtype)  # the point is yet to be rounded
+
+    def checked() -> Array:
+        passes = check.is_optimal(moved, check.residuals(problem, moved, tol))
+        return jnp.where(passes, moved.x, point.x)
+
+    return point._replace(x=lanes.if_any(moves, checked, point.x))
+
+
 def _with_true_costs(tile: Scaled, point: Point) -> tuple[Point, Array]:
     """The point in the caller's units, and the capped variables that no limit of theirs holds."""
     problem = tile.job.problem
@@ -140,7 +163,7 @@ def _with_true_costs(tile: Scaled, point: Point) -> tuple[Point, Array]:
 def unscaled(tile: Scaled, found: Outcome) -> tuple[Outcome, Array]:
     """The outcome in the caller's terms, and the variables whose caps it shows to be too low."""
     matrices, ray = tile.job.factors, found.ray
-    point, is_loose = _with_true_costs(tile, found.point)
+    point, is_loose = _with_true_costs(tile, _with_masks_on_bounds(tile, found))
     is_loose &= found.ok
     if ray is not None:
         is_loose |= (found.status == Status.UNBOUNDED) & (ray != 0) & (tile.capped != tile.true)

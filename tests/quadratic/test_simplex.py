@@ -129,3 +129,14 @@ def test_an_lp_on_which_the_textbook_rule_cycles():
     G = np.array([[1 / 4, -60, -1 / 25, 9], [1 / 2, -90, -1 / 50, 3], [0, 0, 1, 0]])
     solution = jaxset.solve_lp([-3 / 4, 150, -1 / 50, 6], Polyhedron(G=G, h=[0, 0, 1], lb=0))
     assert_allclose(solution.raise_on_failure().x, [1 / 25, 0, 1, 0], atol=1e-15)
+
+
+@slow
+def test_masks_that_the_rounding_of_a_degenerate_vertex_keeps_off_their_bounds(rng):
+    """Under their true cost the rows' multipliers would be so large that any x passed."""
+    drawn = [planted.degenerate_lp(rng, 40, 60, 8) for _ in range(300)]
+    drawn = planted.stack([planted.rescale(rng, p, shift=100.0) for p in drawn])
+    problem = planted.cast(planted.with_masks(rng, drawn, 1e9), "float32")
+    solution = solve(problem, method="interior")
+    assert solution.ok.all() and not planted.misplaced(problem, solution).any()
+    assert np.abs(solution.duals.ineq).max() < 1e6
