@@ -136,9 +136,9 @@ def maros_meszaros_sparse(folder: Path) -> Iterator[Line]:
     yield solved >= max(len(paths) - 1, 1), f"in all: {solved} of {len(paths)} OPTIMAL"
 
 
-def netlib(folder: Path, names: str = "*") -> Iterator[Line]:
+def netlib(folder: Path) -> Iterator[Line]:
     """Feasible and infeasible LPs, against HiGHS."""
-    paths, agreed = sorted(folder.glob(f"netlib*/{names}.mps.gz")), 0
+    paths, agreed = sorted(folder.glob("netlib*/*.mps.gz")), 0
     for path in paths:
         p = read_text(path, ".mps")
         rows = scipy.optimize.LinearConstraint(p["G"], p["h_lower"], p["h"])
@@ -162,15 +162,6 @@ def power_grids(folder: Path) -> Iterator[Line]:
     yield from map(_grid, sorted((folder / "power_grids").glob("*.mat")))
 
 
-def sparse_sample(folder: Path) -> Iterator[Line]:
-    yield _grid(folder / "power_grids/case118_ieee.mat")
-    for name in ("QGROW7", "YAO"):
-        is_right, _, _, text = _sparse(folder / f"maros_meszaros_sparse/{name}.mat")
-        yield is_right, text
-    for name in ("greenbea", "vol1"):  # a slight slope that leads far, and a slight conflict
-        yield from netlib(folder, name)
-
-
 def awkward_cases(folder: Path) -> Iterator[Line]:
     for case in json.loads(
         (folder / "awkward_cases.json")
@@ -188,7 +179,7 @@ def awkward_cases(folder: Path) -> Iterator[Line]:
 
 
 _DENSE = robotics, robotics_float32, warm_starts, gradients, maros_meszaros, awkward_cases
-_SPARSE = maros_meszaros_sparse, power_grids, netlib, sparse_sample
+_SPARSE = maros_meszaros_sparse, power_grids, netlib
 CHECKS = {check.__name__: check for check in _DENSE + _SPARSE}
 
 
